@@ -1,0 +1,68 @@
+// Package table divides the metadata store's key space. Every key starts with
+// the byte of one table, and every table has one package that owns its records.
+package table
+
+import "encoding/binary"
+
+// Table is the first byte of a key. The values are part of the on-disk format.
+type Table byte
+
+// The tables, grouped by the package that owns them.
+const (
+	System Table = 0x01 // store: its own counters and marks
+
+	Chunks  Table = 0x10 // chunks: chunk id → shards, frames, references
+	Regions Table = 0x11 // chunks: drive, region → committed space
+	Repairs Table = 0x12 // chunks: cursors and findings of scrub, rebuild and rebalance
+
+	Maps    Table = 0x20 // content: map id → header of a long extent map
+	Extents Table = 0x21 // content: map id, offset → extent
+	Garbage Table = 0x22 // content: references that wait to be dropped
+	Keys    Table = 0x23 // content: wrapped encryption keys
+
+	Buckets      Table = 0x30 // catalog: name → bucket
+	Settings     Table = 0x31 // catalog: bucket id, kind → document
+	Usage        Table = 0x32 // catalog: counters of buckets and tenants
+	Versions     Table = 0x33 // catalog: bucket id, key, age → noncurrent version or delete marker
+	NullVersions Table = 0x34 // catalog: bucket id, key → place of the null version in Versions
+
+	Entries     Table = 0x40 // tree: directory id, name → entry
+	Directories Table = 0x41 // tree: directory id → directory
+	Inodes      Table = 0x42 // tree: inode number → version that has hard links
+
+	Uploads     Table = 0x50 // objects: bucket id, key, upload id → multipart upload
+	Parts       Table = 0x51 // objects: upload id, part number → part
+	DeadUploads Table = 0x52 // objects: upload id → nothing; its parts wait to be dropped
+
+	Drafts Table = 0x60 // files: inode number → saved draft
+
+	Outbox  Table = 0x70 // outbox: endpoint, position → message
+	Cursors Table = 0x71 // lifecycle and other scans: job → place to resume from
+	Remotes Table = 0x72 // cloud pools: remote copies that wait to be deleted
+
+	Secrets Table = 0x80 // identity: the key that seals temporary credentials
+)
+
+// Key returns the table's byte followed by each id in big-endian order, with
+// room to append a short name.
+func (t Table) Key(ids ...uint64) []byte {
+	key := make([]byte, 1, 1+8*len(ids)+39)
+	key[0] = byte(t)
+	for _, id := range ids {
+		key = binary.BigEndian.AppendUint64(key, id)
+	}
+	return key
+}
+
+// End returns the first key after all those that start with prefix, or nil if
+// there is none.
+func End(prefix []byte) []byte {
+	for i := len(prefix) - 1; i >= 0; i-- {
+		if prefix[i] != 0xff {
+			end := append([]byte(nil), prefix[:i+1]...)
+			end[i]++
+			return end
+		}
+	}
+	return nil
+}
