@@ -1,0 +1,71 @@
+PREFIX  ?= /usr/local
+DESTDIR ?=
+ARCHES  ?= amd64 arm64
+VERSION ?= $(shell git describe --tags --match 'v[0-9]*' --dirty 2>/dev/null | sed 's/^v//' | grep . || echo 0.1.0)
+
+LINT_VERSION := v2.15.0
+NFPM_VERSION := v2.45.2
+
+# One setting for the binary, the end-to-end tests and the linter, so that they share what they compile.
+export CGO_ENABLED := 0
+
+LDFLAGS := -X github.com/basaltstore/basalt/daemon/cli.version=$(VERSION)
+LINT    := bin/golangci-lint-$(LINT_VERSION)
+NFPM    := bin/nfpm-$(NFPM_VERSION)
+UNIT     = $(shell go list ./... | grep -v '/basalt/test/')
+REPORT  := go run ./test/report
+
+SHELL := bash
+.SHELLFLAGS := -eu -o pipefail -c
+
+.PHONY: run build test test-packages test-unit test-end-to-end lint soak bench install deb clean
+
+run: build
+	bin/basalt serve
+
+build:
+	go build -ldflags '$(LDFLAGS)' -o bin/basalt ./daemon/cmd/basalt
+
+test: test-unit test-end-to-end
+
+test-packages:
+	test/install-packages
+
+# The race detector needs cgo; the product doesn't.
+test-unit: test-packages
+	CGO_ENABLED=1 go test -json -race -vet=off -timeout 20m $(UNIT) | $(REPORT)
+
+test-end-to-end: test-packages
+	go test -json -count=1 -vet=off -timeout 20m ./test/... | $(REPORT)
+
+lint: $(LINT)
+	$(LINT) run ./...
+
+# Runs the simulations on new seeds until one fails or it is stopped.
+soak:
+	test/soak
+
+bench: build
+	go run ./test/compare
+
+install: build
+	etc/install bin/basalt '$(DESTDIR)' '$(PREFIX)'
+
+deb: $(NFPM)
+	for arch in $(ARCHES); do \
+		GOARCH=$$arch go build -trimpath -ldflags '-s -w $(LDFLAGS)' -o dist/$$arch/basalt ./daemon/cmd/basalt; \
+		rm -rf dist/root; \
+		etc/install dist/$$arch/basalt dist/root /usr; \
+		ARCH=$$arch VERSION=$(VERSION) $(NFPM) package --config etc/deb/nfpm.yaml --packager deb --target dist/; \
+	done
+
+clean:
+	rm -rf bin dist
+
+$(LINT):
+	GOBIN='$(CURDIR)/bin' go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+	mv bin/golangci-lint $@
+
+$(NFPM):
+	GOBIN='$(CURDIR)/bin' go install github.com/goreleaser/nfpm/v2/cmd/nfpm@$(NFPM_VERSION)
+	mv bin/nfpm $@
