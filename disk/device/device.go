@@ -1,0 +1,83 @@
+// Package device is the one way in which Basalt reads and writes drives.
+//
+// A [Queue] opens drives and carries requests to them. One call takes requests
+// for any number of drives, and calls may be made from any number of
+// goroutines. Package host has the queues for real drives, and package sim a
+// simulated one.
+//
+// Requests are unordered, within a call too. A write is volatile until a flush
+// that started after the write ended has itself ended.
+package device
+
+import (
+	"errors"
+	"time"
+)
+
+// BlockSize is the unit of all I/O: offsets, lengths and the addresses of
+// buffers are multiples of it. Drives with larger sectors are refused.
+const BlockSize = 4096
+
+// MaxTransfer is the most bytes that one request may read or write.
+const MaxTransfer = 64 << 20
+
+// DefaultTimeout is how long a request may take before its drive counts as
+// hung. It outlasts the kernel's own 30 seconds and one retry.
+const DefaultTimeout = 75 * time.Second
+
+// Device is an open drive: a block device, an image file or a simulated drive.
+type Device interface {
+	// Path is the name under which the drive was opened.
+	Path() string
+	// Size is the usable length in bytes, a multiple of BlockSize.
+	Size() int64
+	// SectorSize is the most that the drive writes atomically.
+	SectorSize() int
+	// Stats counts the requests since the drive was opened.
+	Stats() Stats
+	// Close refuses further requests and doesn't wait for those under way. The
+	// drive can't be opened again until they have ended, so that a late write
+	// never lands on a drive that is back in use.
+	Close() error
+}
+
+// Queue carries requests to the drives that it has opened.
+type Queue interface {
+	// Name is "uring", "sync" or "sim".
+	Name() string
+	// Create makes a sparse image. It fails with fs.ErrExist if path exists.
+	Create(path string, size int64) error
+	// Open claims a drive. It fails with fs.ErrNotExist or ErrBusy, among others.
+	Open(path string) (Device, error)
+	// Do runs the requests concurrently, waits for all, sets the Err of each
+	// and returns the first that isn't nil.
+	Do(requests []Request) error
+	// Start is Do without the wait. The slice and its buffers belong to the
+	// queue until Wait returns.
+	Start(requests []Request) Pending
+	// Close frees the queue. Every Pending must have been waited for.
+	Close() error
+}
+
+// Pending is a call of [Queue.Start] that is under way.
+type Pending interface {
+	// Wait returns what Do would have returned. Call it exactly once.
+	Wait() error
+}
+
+// The failures that callers tell apart, with errors.Is. Any other is the drive's own.
+var (
+	// ErrNoSpace means that the host has no room for a sparse image or a thin
+	// volume to grow. The drive is sound.
+	ErrNoSpace = errors.New("no room on the host")
+	// ErrTimeout means that the drive has hung. It may yet read or fill the
+	// request's Data: quarantine the buffer, and trust none of those bytes.
+	// Later requests fail at once with ErrGone.
+	ErrTimeout = errors.New("the drive does not answer")
+	// ErrGone means that the drive is closed, hung or no longer attached.
+	ErrGone = errors.New("the drive is gone")
+	// ErrBusy means that the drive is mounted or that a process has claimed it.
+	ErrBusy = errors.New("the drive is in use")
+	// ErrInvalid means that a request is misaligned or out of bounds, which is the caller's bug.
+	ErrInvalid = errors.New("invalid request")
+)
