@@ -1,0 +1,250 @@
+// Package filelock keeps the advisory locks of all mounts in one table, so that
+// a lock taken through one mount excludes the users of another.
+//
+// Byte-range locks (fcntl) and whole-file locks (flock) never conflict with each
+// other, as on a local file system. Locks live in memory: they end with the
+// daemon, and so do the descriptors that held them.
+package filelock
+
+import (
+	"errors"
+	"slices"
+	"sync"
+)
+
+// MaxPerFile is the number of separate locked ranges that one file can have.
+const MaxPerFile = 16384
+
+// The ways in which a request for a lock fails.
+var (
+	ErrHeld        = errors.New("the range is locked by another owner")
+	ErrDeadlock    = errors.New("waiting for the lock would deadlock")
+	ErrInterrupted = errors.New("the wait for the lock was interrupted")
+	ErrTooMany     = errors.New("the file has too many locked ranges")
+)
+
+// Mode says whom a lock excludes.
+type Mode uint8
+
+// The modes. Setting a range to Unlocked releases it.
+const (
+	Unlocked Mode = iota
+	Shared
+	Exclusive
+)
+
+// Owner is a process or an open file, as one mount's kernel names it.
+type Owner struct {
+	Mount uint64
+	ID    uint64
+	Flock bool
+}
+
+// Lock covers the bytes from Start to End, both included.
+type Lock struct {
+	Owner      Owner
+	Handle     uint64 // the open file through which it was taken
+	PID        uint32
+	Start, End uint64
+	Mode       Mode
+}
+
+func (l Lock) overlaps(other Lock) bool { return l.Start <= other.End && other.Start <= l.End }
+
+func (l Lock) touches(other Lock) bool {
+	return l.overlaps(other) || l.End+1 == other.Start && other.Start != 0 || other.End+1 == l.Start && l.Start != 0
+}
+
+func (l Lock) excludes(other Lock) bool {
+	return l.Owner != other.Owner && l.Owner.Flock == other.Owner.Flock && l.overlaps(other) &&
+		other.Mode != Unlocked && (l.Mode == Exclusive || other.Mode == Exclusive)
+}
+
+// Table holds the locks of every file. The zero value is empty and ready.
+type Table struct {
+	mu      sync.Mutex
+	files   map[uint64]*lockedFile
+	waiting map[*waiter]struct{}
+}
+
+type lockedFile struct {
+	locks   []Lock
+	changed chan struct{} // made by the first waiter, closed by the next change
+}
+
+type waiter struct {
+	inode uint64
+	want  Lock
+}
+
+// Conflict returns a lock that stands in the way of want, if there is one.
+func (t *Table) Conflict(inode uint64, want Lock) (Lock, bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.conflict(inode, want)
+}
+
+// Try sets want's range to want's mode, or fails with ErrHeld.
+func (t *Table) Try(inode uint64, want Lock) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.try(inode, want)
+}
+
+// Wait is Try, repeated whenever the file's locks change, until cancel is closed.
+func (t *Table) Wait(cancel <-chan struct{}, inode uint64, want Lock) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for {
+		if err := t.try(inode, want); !errors.Is(err, ErrHeld) {
+			return err
+		}
+		if !want.Owner.Flock && t.waitsFor(waiter{inode, want}, want.Owner, map[Owner]bool{}) {
+			return ErrDeadlock
+		}
+		if !t.sleep(cancel, &waiter{inode, want}) {
+			return ErrInterrupted
+		}
+	}
+}
+
+// ReleaseOwner drops one owner's locks on a file.
+func (t *Table) ReleaseOwner(inode uint64, owner Owner) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.drop(inode, func(l Lock) bool { return l.Owner == owner })
+}
+
+// ReleaseHandle drops the locks that were taken through one open file.
+func (t *Table) ReleaseHandle(inode, handle uint64) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.drop(inode, func(l Lock) bool { return l.Handle == handle })
+}
+
+func (t *Table) conflict(inode uint64, want Lock) (Lock, bool) {
+	for _, held := range t.locks(inode) {
+		if held.excludes(want) {
+			return held, true
+		}
+	}
+	return Lock{}, false
+}
+
+func (t *Table) locks(inode uint64) []Lock {
+	if file := t.files[inode]; file != nil {
+		return file.locks
+	}
+	return nil
+}
+
+func (t *Table) try(inode uint64, want Lock) error {
+	if _, found := t.conflict(inode, want); found {
+		if want.Owner.Flock {
+			// flock(2) gives up the old lock before it converts, or two holders
+			// of a shared lock would wait for each other's upgrade.
+			t.drop(inode, func(l Lock) bool { return l.Owner == want.Owner })
+		}
+		return ErrHeld
+	}
+	before := t.locks(inode)
+	after := overlay(before, want)
+	if len(after) > MaxPerFile && len(after) > len(before) {
+		return ErrTooMany
+	}
+	t.replace(inode, after)
+	return nil
+}
+
+// overlay returns locks with want laid over its owner's earlier ones, which it
+// splits or absorbs.
+func overlay(locks []Lock, want Lock) []Lock {
+	result := make([]Lock, 0, len(locks)+2)
+	merged := want
+	for _, held := range locks {
+		switch {
+		case held.Owner == want.Owner && held.Mode == want.Mode && held.touches(want):
+			merged.Start, merged.End = min(merged.Start, held.Start), max(merged.End, held.End)
+		case held.Owner == want.Owner && held.overlaps(want):
+			if left := held; held.Start < want.Start {
+				left.End = want.Start - 1
+				result = append(result, left)
+			}
+			if right := held; held.End > want.End {
+				right.Start = want.End + 1
+				result = append(result, right)
+			}
+		default:
+			result = append(result, held)
+		}
+	}
+	if want.Mode != Unlocked {
+		result = append(result, merged)
+	}
+	return result
+}
+
+func (t *Table) drop(inode uint64, match func(Lock) bool) {
+	if locks := t.locks(inode); slices.ContainsFunc(locks, match) {
+		t.replace(inode, slices.DeleteFunc(locks, match))
+	}
+}
+
+func (t *Table) replace(inode uint64, locks []Lock) {
+	if file := t.files[inode]; file != nil && file.changed != nil {
+		close(file.changed)
+	}
+	if len(locks) == 0 {
+		delete(t.files, inode)
+		return
+	}
+	if t.files == nil {
+		t.files = map[uint64]*lockedFile{}
+	}
+	t.files[inode] = &lockedFile{locks: locks}
+}
+
+// sleep gives up the table until the file's locks change. It reports false if
+// cancel came first.
+func (t *Table) sleep(cancel <-chan struct{}, w *waiter) bool {
+	file := t.files[w.inode]
+	if file.changed == nil {
+		file.changed = make(chan struct{})
+	}
+	changed := file.changed
+	if t.waiting == nil {
+		t.waiting = map[*waiter]struct{}{}
+	}
+	t.waiting[w] = struct{}{}
+	t.mu.Unlock()
+	defer func() {
+		t.mu.Lock()
+		delete(t.waiting, w)
+	}()
+	select {
+	case <-changed:
+		return true
+	case <-cancel:
+		return false
+	}
+}
+
+// waitsFor reports whether w is blocked by target, directly or through a chain
+// of other waiters.
+func (t *Table) waitsFor(w waiter, target Owner, seen map[Owner]bool) bool {
+	for _, held := range t.locks(w.inode) {
+		if !held.excludes(w.want) || seen[held.Owner] {
+			continue
+		}
+		if held.Owner == target {
+			return true
+		}
+		seen[held.Owner] = true
+		for next := range t.waiting {
+			if next.want.Owner == held.Owner && t.waitsFor(*next, target, seen) {
+				return true
+			}
+		}
+	}
+	return false
+}
