@@ -1,0 +1,122 @@
+// Package config reads and checks basalt.toml.
+//
+// A section is a struct whose fields have `toml` tags. If it has a method defaults(), that runs
+// before its keys are read; if it has check(*place), that runs once the whole file is read.
+// A Path is made absolute, a Secret or Document gains the key NAME_file, a pointer tells an absent
+// key from a zero one, and a key tagged `reload:"live"`, with all below it, needs no restart.
+package config
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"reflect"
+)
+
+// The places in which Find looks, after the flag.
+const (
+	EnvironmentVariable = "BASALT_CONFIG"
+	LocalFile           = "basalt-data/basalt.toml"
+	SystemFile          = "/etc/basalt/basalt.toml"
+)
+
+// ErrNotFound means that no file was named and none is in the usual places.
+var ErrNotFound = errors.New("no configuration: there is no --config, $" + EnvironmentVariable +
+	", ./" + LocalFile + " or " + SystemFile + "; `basalt serve` creates a trial one")
+
+// Config is the whole file, checked, with defaults filled in.
+type Config struct {
+	// File is the absolute path that this was read from.
+	File string
+
+	StateDir Path `toml:"state_dir"`
+
+	Log Log `toml:"log"`
+
+	Pool Pool `toml:"pool"`
+
+	Encryption Encryption `toml:"encryption"`
+
+	S3 S3 `toml:"s3"`
+
+	Admin Admin `toml:"admin"`
+
+	Audit Audit `toml:"audit"`
+
+	Mounts []Mount `toml:"mount"`
+
+	Tenants []Tenant `toml:"tenant" reload:"live"`
+
+	ILM ILM `toml:"ilm"`
+}
+
+func (c *Config) defaults() { c.StateDir = "state" }
+
+func (c *Config) check(at *place) {
+	at.require("state_dir", c.StateDir != "")
+	unique(at, "tenant", c.Tenants, "name", func(t Tenant) string { return t.Name })
+	unique(at, "tenant", c.Tenants, "id", func(t Tenant) string { return t.ID })
+	checkAccessKeys(at, c.Tenants)
+	checkListeners(at, c)
+}
+
+// Tenant returns the tenant with the name given, or nil.
+func (c *Config) Tenant(name string) *Tenant {
+	for i := range c.Tenants {
+		if c.Tenants[i].Name == name {
+			return &c.Tenants[i]
+		}
+	}
+	return nil
+}
+
+// Find returns the file to use: the one that a flag or the environment names, whether or not it
+// exists, else the first of the usual ones that does.
+func Find(flag string) (string, error) {
+	for _, named := range []string{flag, os.Getenv(EnvironmentVariable)} {
+		if named != "" {
+			return named, nil
+		}
+	}
+	for _, usual := range []string{LocalFile, SystemFile} {
+		// A file that we may not read is still the one that is meant.
+		if _, err := os.Lstat(usual); !errors.Is(err, fs.ErrNotExist) {
+			return usual, nil
+		}
+	}
+	return "", ErrNotFound
+}
+
+// Load reads a file. What is wrong with its contents is reported as Problems.
+func Load(file string) (*Config, error) {
+	absolute, err := filepath.Abs(file)
+	if err != nil {
+		return nil, err
+	}
+	text, err := readText(file)
+	if err != nil {
+		return nil, fmt.Errorf("configuration: %w", err)
+	}
+	config := &Config{File: absolute}
+	source := &source{name: file, folder: filepath.Dir(absolute), config: config}
+	root := &place{source: source}
+
+	// Each stage would only add noise to the problems of the one before.
+	tables := source.parse(text)
+	for _, stage := range []func(){
+		func() { root.decodeSection(reflect.ValueOf(config).Elem(), tables) },
+		source.checkPaths,
+		source.readNamedFiles,
+		source.checkSections,
+	} {
+		if len(source.problems) == 0 {
+			stage()
+		}
+	}
+	if len(source.problems) > 0 {
+		return nil, source.problems.sorted()
+	}
+	return config, nil
+}

@@ -1,0 +1,166 @@
+package config
+
+import (
+	"fmt"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"time"
+)
+
+// StandardClass is the class of pool.drives.
+const StandardClass = "standard"
+
+const (
+	minMemory    = 64 << 20
+	minImageSize = 64 << 20
+	maxParity    = 8
+)
+
+// Pool is the section [pool].
+type Pool struct {
+	Drives       []Path   `toml:"drives" reload:"live"` // may be globs
+	Parity       int      `toml:"parity"`
+	ImageSize    Size     `toml:"image_size" reload:"live"`
+	Compression  string   `toml:"compression"`
+	IO           string   `toml:"io"`
+	Memory       Size     `toml:"memory"`
+	RebuildAfter Duration `toml:"rebuild_after"`
+	Classes      []Class  `toml:"class" reload:"live"`
+}
+
+// Class is one [[pool.class]]: drives that ILM rules can place data on.
+type Class struct {
+	Name   string `toml:"name"`
+	Drives []Path `toml:"drives"` // may be globs
+}
+
+// Drive is a path that the configuration names or matches.
+type Drive struct {
+	Path  string
+	Class string
+}
+
+func (p *Pool) defaults() {
+	*p = Pool{
+		Parity: 2, ImageSize: 4 << 30, Compression: "fast", IO: "auto", Memory: 512 << 20,
+		RebuildAfter: Duration(15 * time.Minute),
+	}
+}
+
+func (p *Pool) check(at *place) {
+	oneOf(at.key("compression"), p.Compression, "off", "fast", "small")
+	oneOf(at.key("io"), p.IO, "auto", "uring", "sync")
+	if p.Memory < minMemory {
+		at.key("memory").failf("must be at least %v", Size(minMemory))
+	}
+	if p.ImageSize < minImageSize {
+		at.key("image_size").failf("must be at least %v", Size(minImageSize))
+	}
+	unique(at, "class", p.Classes, "name", func(c Class) string { return c.Name })
+
+	taken := map[string]*place{}
+	exact := checkDrives(at, p.Drives, taken)
+	for i, class := range p.Classes {
+		checkDrives(at.key("class").index(i), class.Drives, taken)
+	}
+	// A glob matches fewer drives when some have failed, and the daemon must start all the same.
+	if p.Parity > maxParity {
+		at.key("parity").failf("can be at most %d", maxParity)
+	} else if exact && len(p.Drives) > 0 && p.Parity >= len(p.Drives) {
+		at.key("parity").failf("%d needs at least %d drives, and pool.drives has %d", p.Parity, p.Parity+1, len(p.Drives))
+	}
+}
+
+// checkDrives reports whether the list is free of globs.
+func checkDrives(at *place, drives []Path, taken map[string]*place) (exact bool) {
+	at.require("drives", len(drives) > 0)
+	exact = true
+	for i, drive := range drives {
+		here := at.key("drives").index(i)
+		matches, glob, err := expand(at.folder, drive)
+		if drive == "" {
+			here.failf("a path is empty")
+		} else if err != nil {
+			here.failf("%q: %v", drive, err)
+		}
+		exact = exact && !glob
+		for _, match := range matches {
+			resolved, _ := follow(match, "")
+			if !glob {
+				here.claim(taken, resolved)
+			} else if other := taken[resolved]; other != nil && other.parent.address != here.parent.address {
+				here.failf("matches %s, which line %d puts in another class", match, other.line())
+			}
+		}
+	}
+	return exact
+}
+
+var className = regexp.MustCompile(`^[a-z][a-z0-9_-]{0,31}$`)
+
+func (c *Class) check(at *place) {
+	if c.Name == StandardClass {
+		at.key("name").failf("%q is the class of pool.drives", c.Name)
+	} else if at.require("name", c.Name != "") && !className.MatchString(c.Name) {
+		at.key("name").failf("needs up to 32 lower-case letters, digits, - and _, starting with a letter")
+	}
+}
+
+// Drives returns the drives of all classes, with globs matched now. A plain path is returned
+// whether or not it exists. A drive with several names is returned once.
+func (c *Config) Drives() ([]Drive, error) {
+	var drives []Drive
+	classOf := map[string]string{}
+	for _, class := range append([]Class{{StandardClass, c.Pool.Drives}}, c.Pool.Classes...) {
+		for _, pattern := range class.Drives {
+			matches, _, err := expand(filepath.Dir(c.File), pattern)
+			if err != nil {
+				return nil, fmt.Errorf("%s: %w", pattern, err)
+			}
+			for _, match := range matches {
+				resolved, _ := follow(match, "")
+				if other, seen := classOf[resolved]; !seen {
+					classOf[resolved] = class.Name
+					drives = append(drives, Drive{match, class.Name})
+				} else if other != class.Name {
+					return nil, fmt.Errorf("%s is in both of the classes %q and %q", match, other, class.Name)
+				}
+			}
+		}
+	}
+	return drives, nil
+}
+
+var partitionLink = regexp.MustCompile(`^/dev/disk/.*-part\d+$`)
+
+// expand matches a glob. The configuration's own folder is no part of the pattern, whatever its name.
+// udev's links to partitions are left out, unless the pattern asks for them.
+func expand(folder string, path Path) (matches []string, glob bool, err error) {
+	pattern, relative := strings.CutPrefix(string(path), folder+"/")
+	if !strings.ContainsAny(pattern, "*?[") {
+		return []string{string(path)}, false, nil
+	}
+	if relative {
+		pattern = strings.NewReplacer(`\`, `\\`, `*`, `\*`, `?`, `\?`, `[`, `\[`).Replace(folder) + "/" + pattern
+	}
+	all, err := filepath.Glob(pattern)
+	for _, match := range all {
+		if strings.Contains(pattern, "-part") || !partitionLink.MatchString(match) {
+			matches = append(matches, match)
+		}
+	}
+	return matches, true, err
+}
+
+// Encryption is the section [encryption].
+type Encryption struct {
+	KeyFile Path `toml:"key_file"`
+	Always  bool `toml:"always"`
+}
+
+func (e *Encryption) check(at *place) {
+	if e.Always && e.KeyFile == "" {
+		at.key("always").failf("needs key_file too")
+	}
+}
