@@ -20,7 +20,7 @@ import (
 )
 
 // CertificateFile returns the path of the certificate that the daemon generates.
-func (d *Daemon) CertificateFile() string { return d.StateDir + "/tls/certificate.pem" }
+func (d *Daemon) CertificateFile() string { return d.StateDir + "/tls/cert.pem" }
 
 // HTTPClient returns a client that trusts the generated certificate and uses no proxy.
 func (d *Daemon) HTTPClient() *http.Client {

@@ -1,0 +1,103 @@
+package api
+
+import "time"
+
+// Health is the state of the pool as a whole.
+type Health string
+
+// The states of a pool.
+const (
+	HealthOK       Health = "ok"
+	HealthDegraded Health = "degraded"
+	HealthReadOnly Health = "read-only"
+)
+
+// Status is the appliance at a glance.
+type Status struct {
+	Health Health `json:"health"`
+	// Next is the most urgent thing for the admin to do, in a sentence or two.
+	Next string `json:"next"`
+
+	Version string    `json:"version"`
+	Started time.Time `json:"started"`
+	PoolID  string    `json:"pool_id"`
+	IO      string    `json:"io"` // uring or sync
+	Parity  int       `json:"parity"`
+
+	UsedBytes   int64 `json:"used_bytes"` // raw, over all drives
+	FreeBytes   int64 `json:"free_bytes"`
+	UsableBytes int64 `json:"usable_bytes"` // of large objects that still fit, after parity
+
+	Objects     int64 `json:"objects"`      // every version
+	ObjectBytes int64 `json:"object_bytes"` // as clients see them
+	// CompressionRatio is plain bytes over stored bytes, before parity; 0 if nothing is stored.
+	CompressionRatio float64 `json:"compression_ratio"`
+
+	S3        []string   `json:"s3"` // URLs
+	Mounts    []Mount    `json:"mounts"`
+	Drives    []Drive    `json:"drives"`
+	Jobs      []Job      `json:"jobs"` // under way
+	LastScrub *Scrub     `json:"last_scrub,omitempty"`
+	Endpoints []Endpoint `json:"endpoints"`
+}
+
+// Mount is a configured mount.
+type Mount struct {
+	Path    string `json:"path"`
+	Mounted bool   `json:"mounted"`
+	Error   string `json:"error,omitempty"` // why not
+}
+
+// Drive is a member of the pool.
+type Drive struct {
+	ID        string `json:"id"`
+	Path      string `json:"path"` // of a missing drive, where it was last seen
+	State     string `json:"state"`
+	Reason    string `json:"reason,omitempty"` // for a state other than online
+	Class     string `json:"class"`
+	SizeBytes int64  `json:"size_bytes"`
+	UsedBytes int64  `json:"used_bytes"`
+	Errors    int64  `json:"errors"` // failed requests and bad checksums since the start
+
+	Hardware *Hardware `json:"hardware,omitempty"` // absent if the drive reports nothing, as an image file
+}
+
+// Hardware is what a drive says about itself. What it doesn't say is absent.
+type Hardware struct {
+	Model       string `json:"model,omitempty"`
+	Serial      string `json:"serial,omitempty"`
+	Firmware    string `json:"firmware,omitempty"`
+	Health      string `json:"health"` // good, failing or unknown
+	Reason      string `json:"reason,omitempty"`
+	Celsius     *int   `json:"celsius,omitempty"`
+	WearPercent *int   `json:"wear_percent,omitempty"`
+	MediaErrors *int64 `json:"media_errors,omitempty"`
+	Slot        string `json:"slot,omitempty"` // in an enclosure; without one there is no light
+	Locating    bool   `json:"locating"`
+}
+
+// Job is a piece of background work.
+type Job struct {
+	Kind       string `json:"kind"` // such as scrub, rebuild or rebalance
+	DoneBytes  int64  `json:"done_bytes"`
+	TotalBytes int64  `json:"total_bytes"`
+	Paused     bool   `json:"paused"`
+	Error      string `json:"error,omitempty"` // what holds it up
+}
+
+// Scrub is the outcome of a finished scrub.
+type Scrub struct {
+	Finished time.Time `json:"finished"`
+	Bytes    int64     `json:"bytes"`
+	Repaired int64     `json:"repaired"`
+	Lost     int64     `json:"lost"`    // chunks beyond repair
+	Damaged  []string  `json:"damaged"` // the objects that they belong to
+}
+
+// Endpoint is a target of mirroring, notifications or search.
+type Endpoint struct {
+	Tenant    string `json:"tenant"`
+	URN       string `json:"urn"`
+	Backlog   int64  `json:"backlog"`
+	LastError string `json:"last_error,omitempty"`
+}
