@@ -116,3 +116,6 @@ func (r *Reader) Bytes() []byte { return r.Fixed(r.Count()) }
 
 // Text reads what AppendBytes wrote, as a string.
 func (r *Reader) Text() string { return string(r.Bytes()) }
+
+// Rest reads all that remains, without copying it.
+func (r *Reader) Rest() []byte { return r.Fixed(len(r.rest)) }
