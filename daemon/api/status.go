@@ -53,6 +53,7 @@ type Drive struct {
 	ID        string `json:"id"`
 	Path      string `json:"path"` // of a missing drive, where it was last seen
 	State     string `json:"state"`
+	Up        bool   `json:"up"`               // it can be read
 	Reason    string `json:"reason,omitempty"` // for a state other than online
 	Class     string `json:"class"`
 	SizeBytes int64  `json:"size_bytes"`

@@ -1,0 +1,40 @@
+// Package heap sets Go's collector to work within a budget.
+package heap
+
+import (
+	"context"
+	"os"
+	"runtime/debug"
+	"runtime/metrics"
+	"time"
+)
+
+// growthPercent lets a small heap grow fivefold between collections; the limit stops a large one.
+const growthPercent = 400
+
+// Govern keeps the Go runtime's memory under a budget until ctx ends. If what is live nears the
+// budget all the same, the limit gives way: a collector that runs without pause would serve nobody.
+// GOGC or GOMEMLIMIT in the environment turns this off.
+func Govern(ctx context.Context, budgetBytes int64) {
+	if os.Getenv("GOGC") != "" || os.Getenv("GOMEMLIMIT") != "" {
+		return
+	}
+	debug.SetGCPercent(growthPercent)
+	samples := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/memory/classes/heap/stacks:bytes"}}
+	ticker := time.NewTicker(time.Second)
+	defer ticker.Stop()
+	for current := int64(0); ; {
+		metrics.Read(samples)
+		if next := limit(budgetBytes, int64(samples[0].Value.Uint64()+samples[1].Value.Uint64())); next != current {
+			debug.SetMemoryLimit(next)
+			current = next
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-ticker.C:
+		}
+	}
+}
+
+func limit(budgetBytes, liveBytes int64) int64 { return max(budgetBytes, liveBytes+liveBytes/2) }

@@ -1,0 +1,120 @@
+package metrics
+
+import (
+	"context"
+	"strings"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/basaltstore/basalt/daemon/api"
+)
+
+// stateCollector turns the reports of the admin API into metrics, so that the two can't disagree.
+type stateCollector struct{ source Source }
+
+// Describe sends nothing: which metrics exist depends on the hardware.
+func (stateCollector) Describe(chan<- *prometheus.Desc) {}
+
+func (c stateCollector) Collect(out chan<- prometheus.Metric) {
+	if status, err := c.source.Status(context.Background()); err == nil {
+		s := series{out: out}
+		s.pool(status)
+		s.work(status)
+		for _, drive := range status.Drives {
+			s.with("drive", drive.ID).with("path", drive.Path).drive(drive)
+		}
+	}
+	tenants, _ := c.source.Tenants(context.Background()) // absent series say that it failed
+	for _, tenant := range tenants {
+		s := series{out: out}.with("tenant", tenant.Name)
+		s.put("tenant_objects", "Versions that a tenant holds.", float64(tenant.Objects))
+		s.put("tenant_bytes", "Bytes that a tenant holds, as clients see them.", float64(tenant.Bytes))
+		if tenant.QuotaBytes > 0 {
+			s.put("tenant_quota_bytes", "A tenant's quota.", float64(tenant.QuotaBytes))
+		}
+	}
+}
+
+// series writes metrics that share some labels.
+type series struct {
+	out           chan<- prometheus.Metric
+	names, values []string
+}
+
+func (s series) with(name, value string) series {
+	n := len(s.names)
+	return series{s.out, append(s.names[:n:n], name), append(s.values[:n:n], strings.ToValidUTF8(value, "?"))}
+}
+
+func (s series) put(name, help string, value float64) {
+	kind := prometheus.GaugeValue
+	if strings.HasSuffix(name, "_total") {
+		kind = prometheus.CounterValue
+	}
+	s.out <- prometheus.MustNewConstMetric(prometheus.NewDesc(namespace+"_"+name, help, s.names, nil), kind, value, s.values...)
+}
+
+func truth(b bool) float64 {
+	if b {
+		return 1
+	}
+	return 0
+}
+
+func (s series) pool(status api.Status) {
+	s.with("version", status.Version).with("io", status.IO).put("info", "Always 1.", 1)
+	for _, health := range []api.Health{api.HealthOK, api.HealthDegraded, api.HealthReadOnly} {
+		s.with("health", string(health)).put("pool_health", "1 for the state that the pool is in.", truth(health == status.Health))
+	}
+	s.put("pool_parity", "Drives that may fail.", float64(status.Parity))
+	s.put("pool_used_bytes", "Raw bytes in use, over all drives.", float64(status.UsedBytes))
+	s.put("pool_free_bytes", "Raw bytes free, over all drives.", float64(status.FreeBytes))
+	s.put("pool_usable_bytes", "Bytes of large objects that still fit.", float64(status.UsableBytes))
+	s.put("pool_compression_ratio", "Plain bytes over stored bytes, before parity.", status.CompressionRatio)
+	for _, mount := range status.Mounts {
+		s.with("path", mount.Path).put("mount_up", "1 if a configured mount is served.", truth(mount.Mounted))
+	}
+}
+
+func (s series) work(status api.Status) {
+	for _, job := range status.Jobs {
+		s := s.with("kind", job.Kind)
+		s.put("job_done_bytes", "What a running job has done.", float64(job.DoneBytes))
+		s.put("job_size_bytes", "What a running job has to do in all.", float64(job.TotalBytes))
+		s.put("job_paused", "1 if a job is paused or held up.", truth(job.Paused || job.Error != ""))
+	}
+	if scrub := status.LastScrub; scrub != nil {
+		s.put("scrub_finished_timestamp_seconds", "When the last scrub ended.", float64(scrub.Finished.Unix()))
+		s.put("scrub_repaired", "What the last scrub repaired.", float64(scrub.Repaired))
+		s.put("scrub_lost", "Chunks that the last scrub found beyond repair.", float64(scrub.Lost))
+	}
+	for _, endpoint := range status.Endpoints {
+		s := s.with("tenant", endpoint.Tenant).with("urn", endpoint.URN)
+		s.put("outbox_backlog", "Messages that wait for an endpoint.", float64(endpoint.Backlog))
+		s.put("outbox_failing", "1 if the last delivery to an endpoint failed.", truth(endpoint.LastError != ""))
+	}
+}
+
+func (s series) drive(drive api.Drive) {
+	s.with("state", drive.State).with("class", drive.Class).put("drive_info", "Always 1.", 1)
+	s.put("drive_up", "1 if a drive can be read.", truth(drive.Up))
+	s.put("drive_size_bytes", "A drive's size.", float64(drive.SizeBytes))
+	s.put("drive_used_bytes", "Bytes in use on a drive.", float64(drive.UsedBytes))
+	s.put("drive_errors_total", "Failed requests and bad checksums of a drive.", float64(drive.Errors))
+	hardware := drive.Hardware
+	if hardware == nil {
+		return
+	}
+	if hardware.Health != "unknown" {
+		s.put("drive_failing", "1 if a drive predicts its own failure.", truth(hardware.Health == "failing"))
+	}
+	if hardware.Celsius != nil {
+		s.put("drive_temperature_celsius", "A drive's temperature.", float64(*hardware.Celsius))
+	}
+	if hardware.WearPercent != nil {
+		s.put("drive_wear_ratio", "The share of its rated life that a drive has used.", float64(*hardware.WearPercent)/100)
+	}
+	if hardware.MediaErrors != nil {
+		s.put("drive_media_errors_total", "Media errors that a drive has counted in its life.", float64(*hardware.MediaErrors))
+	}
+}
