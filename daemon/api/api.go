@@ -18,6 +18,10 @@ const (
 	RouteDriveRemove  = "POST /api/v1/drives/remove"  // DriveChange → Done
 	RouteDriveLocate  = "POST /api/v1/drives/locate"  // Locate → Done
 
+	// These answer once the work has ended.
+	RouteScrubWait = "POST /api/v1/scrub/wait"  // starts a scrub → Scrub
+	RouteDriveWait = "POST /api/v1/drives/wait" // → Done, when no data is left to move
+
 	RouteVersions = "POST /api/v1/versions"  // Browse → Page
 	RouteDownload = "POST /api/v1/downloads" // Object → Link
 )

@@ -102,3 +102,6 @@ type Endpoint struct {
 	Backlog   int64  `json:"backlog"`
 	LastError string `json:"last_error,omitempty"`
 }
+
+// ShortID returns as much of the id as commands need.
+func (d Drive) ShortID() string { return d.ID[:min(len(d.ID), 8)] }

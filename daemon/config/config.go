@@ -91,32 +91,43 @@ func Find(flag string) (string, error) {
 
 // Load reads a file. What is wrong with its contents is reported as Problems.
 func Load(file string) (*Config, error) {
-	absolute, err := filepath.Abs(file)
+	source, tables, err := open(file)
 	if err != nil {
 		return nil, err
 	}
+	root := &place{source: source}
+	err = source.run(
+		func() { root.decodeSection(reflect.ValueOf(source.config).Elem(), tables) },
+		source.checkPaths, source.readNamedFiles, source.checkSections)
+	if err != nil {
+		return nil, err
+	}
+	return source.config, nil
+}
+
+// StateDir reads that one key, and lets the rest of the file be wrong.
+func StateDir(file string) (string, error) {
+	const key = "state_dir"
+	source, tables, err := open(file)
+	if err != nil {
+		return "", err
+	}
+	config, root := source.config, &place{source: source}
+	config.defaults()
+	value, present := tables[key]
+	err = source.run(func() { root.key(key).decodeField(reflect.ValueOf(&config.StateDir).Elem(), value, present) })
+	return string(config.StateDir), err
+}
+
+func open(file string) (*source, map[string]any, error) {
+	absolute, err := filepath.Abs(file)
+	if err != nil {
+		return nil, nil, err
+	}
 	text, err := readText(file)
 	if err != nil {
-		return nil, fmt.Errorf("configuration: %w", err)
+		return nil, nil, fmt.Errorf("configuration: %w", err)
 	}
-	config := &Config{File: absolute}
-	source := &source{name: file, folder: filepath.Dir(absolute), config: config}
-	root := &place{source: source}
-
-	// Each stage would only add noise to the problems of the one before.
-	tables := source.parse(text)
-	for _, stage := range []func(){
-		func() { root.decodeSection(reflect.ValueOf(config).Elem(), tables) },
-		source.checkPaths,
-		source.readNamedFiles,
-		source.checkSections,
-	} {
-		if len(source.problems) == 0 {
-			stage()
-		}
-	}
-	if len(source.problems) > 0 {
-		return nil, source.problems.sorted()
-	}
-	return config, nil
+	source := &source{name: file, folder: filepath.Dir(absolute), config: &Config{File: absolute}}
+	return source, source.parse(text), nil
 }

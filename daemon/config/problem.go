@@ -36,11 +36,6 @@ func (p Problems) Error() string {
 	return strings.Join(lines, "\n")
 }
 
-func (p Problems) sorted() Problems {
-	slices.SortStableFunc(p, func(a, b Problem) int { return cmp.Compare(a.Line, b.Line) })
-	return p
-}
-
 // source is a file while it is being read.
 type source struct {
 	name     string
@@ -58,6 +53,20 @@ func (s *source) report(line int, message string) {
 	if len(s.problems) < maxProblems {
 		s.problems = append(s.problems, Problem{s.name, line, message})
 	}
+}
+
+// run stops at the first stage that finds problems, since the next would only add noise.
+func (s *source) run(stages ...func()) error {
+	for _, stage := range stages {
+		if len(s.problems) == 0 {
+			stage()
+		}
+	}
+	if len(s.problems) == 0 {
+		return nil
+	}
+	slices.SortStableFunc(s.problems, func(a, b Problem) int { return cmp.Compare(a.Line, b.Line) })
+	return s.problems
 }
 
 func (s *source) readNamedFiles() {
