@@ -1,5 +1,7 @@
 package policy
 
+import "slices"
+
 // Policy is a parsed policy. A nil *Policy has no statements.
 type Policy struct {
 	statements []statement
@@ -87,6 +89,20 @@ func (p *Policy) MayDeny(a Action) bool { return p != nil && p.denied.has(a) }
 
 // HasDenies reports whether any statement denies anything.
 func (p *Policy) HasDenies() bool { return p != nil && p.denied != actionSet{} }
+
+// Denies returns the policy without the statements that allow.
+func (p *Policy) Denies() *Policy {
+	if !p.HasDenies() {
+		return nil
+	}
+	denies := &Policy{statements: slices.Clone(p.statements), denied: p.denied}
+	for i := range denies.statements {
+		if s := &denies.statements[i]; s.effect == Allow {
+			s.effect = Silent // kept, so that the others keep their numbers
+		}
+	}
+	return denies
+}
 
 // Public reports whether a statement allows something to callers whom it doesn't narrow down to fixed
 // accounts, users or networks.

@@ -1,0 +1,115 @@
+package identity
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/base64"
+	"errors"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/policy"
+)
+
+// The reasons for which Lookup refuses a key. It may also fail with a fault.
+var (
+	ErrUnknownKey   = errors.New("the access key is unknown or has expired")
+	ErrBadToken     = errors.New("the session token is not valid for this access key")
+	ErrExpiredToken = errors.New("the temporary credentials have expired")
+)
+
+// Registry holds the current identities. It is safe for concurrent use.
+type Registry struct {
+	current atomic.Pointer[Set]
+	sealKey atomic.Pointer[SealKey]
+	now     func() time.Time
+}
+
+// NewRegistry returns a registry that starts with set. It has no temporary credentials until UseSealKey.
+func NewRegistry(set *Set, now func() time.Time) *Registry {
+	r := &Registry{now: now}
+	r.current.Store(set)
+	return r
+}
+
+// Current returns the identities in force.
+func (r *Registry) Current() *Set { return r.current.Load() }
+
+// Swap puts a freshly compiled set in force for every request that begins from now on.
+func (r *Registry) Swap(set *Set) {
+	set.inherit(r.Current())
+	r.current.Store(set)
+}
+
+// Lookup returns what an access key stands for; token is the session token, or empty. It may wait for a
+// directory, so it is never called inside a transaction.
+func (r *Registry) Lookup(ctx context.Context, accessKey, token string) (Credential, error) {
+	if token != "" {
+		return r.lookupSession(ctx, accessKey, token)
+	}
+	k := r.Current().keys[accessKey]
+	if k == nil {
+		return Credential{}, ErrUnknownKey
+	}
+	p, err := r.holder(ctx, k)
+	if err != nil {
+		return Credential{}, err
+	}
+	return Credential{Secret: k.Secret, Principal: p, KeyHash: k.hash}, nil
+}
+
+func (r *Registry) holder(ctx context.Context, k *key) (*Principal, error) {
+	switch {
+	case !k.Expires.IsZero() && !r.now().Before(k.Expires):
+		return nil, ErrUnknownKey
+	case k.principal != nil:
+		return k.principal, nil
+	default:
+		return r.federatedUser(ctx, k.tenant, k.federated)
+	}
+}
+
+func (r *Registry) federatedUser(ctx context.Context, t *Tenant, name string) (*Principal, error) {
+	if t.directory == nil {
+		return nil, errNotInDirectory
+	}
+	found, err := t.directory.person(ctx, name, r.now)
+	if err != nil {
+		return nil, err
+	}
+	return t.federatedPrincipal(found), nil
+}
+
+func (t *Tenant) federatedPrincipal(found *person) *Principal {
+	p := t.principal(policy.FederatedUser, found.name, found.uuid)
+	p.FederatedGroups = found.groups
+	for _, name := range found.groups {
+		if g := t.federated[strings.ToLower(name)]; g != nil {
+			p.MemberOf = append(p.MemberOf, g)
+		}
+	}
+	return p
+}
+
+// Find returns the principal that a tenant knows as "root", "NAME", "user/NAME" or "federated-user/NAME".
+func (r *Registry) Find(ctx context.Context, t *Tenant, name string) (*Principal, error) {
+	if name == "root" {
+		return t.root, nil
+	}
+	if federated, ok := strings.CutPrefix(name, "federated-user/"); ok {
+		return r.federatedUser(ctx, t, federated)
+	}
+	if p := t.users[strings.TrimPrefix(name, "user/")]; p != nil {
+		return p, nil
+	}
+	return nil, fault.Newf(fault.InvalidArgument, "the tenant %s has no user %q", t.Name, name)
+}
+
+// NewKey returns a random pair of keys with the lengths of Amazon's.
+func NewKey() Key {
+	var secret [30]byte
+	_, _ = rand.Read(secret[:]) // never fails
+	return Key{Access: rand.Text()[:20], Secret: base64.StdEncoding.EncodeToString(secret[:])}
+}
