@@ -133,3 +133,6 @@ func (a Action) OnVersion() Action {
 		return a
 	}
 }
+
+// NamesVersion reports whether a is a permission that OnVersion returns in place of another.
+func (a Action) NamesVersion() bool { return a.Valid() && (a-1).OnVersion() == a }
