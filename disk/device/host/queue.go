@@ -1,0 +1,139 @@
+// Package host is the [device.Queue] for this machine's block devices and image
+// files. It uses io_uring, or pread and pwrite where that is refused.
+package host
+
+import (
+	"cmp"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/basaltstore/basalt/disk/device"
+	"github.com/basaltstore/basalt/disk/device/uring"
+)
+
+// Mode chooses how requests reach the kernel.
+type Mode string
+
+// The modes, as the configuration spells them.
+const (
+	Auto  Mode = "auto" // Uring if it works, or else Sync
+	Uring Mode = "uring"
+	Sync  Mode = "sync"
+)
+
+// ticksPerTimeout is how finely deadlines are kept. One clock for all calls
+// costs less than a timer for each. Counting ticks also means that a process
+// which was suspended doesn't wake to find that all its drives have timed out.
+const ticksPerTimeout = 8
+
+// Options configure a Queue. The zero value gives the defaults.
+type Options struct {
+	Mode    Mode
+	Timeout time.Duration // after which a drive counts as hung
+}
+
+// Queue is a [device.Queue].
+type Queue struct {
+	ring      *uring.Ring // nil in Sync mode
+	fallback  error
+	idleCalls sync.Pool
+	stop      chan struct{}
+	closeOnce sync.Once
+
+	mu       sync.Mutex
+	calls    []*call // under way
+	timedOut bool    // the ring may hold requests that will never end
+}
+
+// NewQueue returns a queue with no drives open.
+func NewQueue(options Options) (*Queue, error) {
+	q := &Queue{stop: make(chan struct{})}
+	switch options.Mode {
+	case Sync:
+	case Auto, Uring, "":
+		q.ring, q.fallback = uring.New()
+		if q.fallback != nil && options.Mode == Uring {
+			return nil, fmt.Errorf("io_uring is not usable here, though the mode %q would be: %w", Sync, q.fallback)
+		}
+	default:
+		return nil, fmt.Errorf("unknown I/O mode %q: use %q, %q or %q", options.Mode, Auto, Uring, Sync)
+	}
+	go q.keepDeadlines(cmp.Or(options.Timeout, device.DefaultTimeout))
+	return q, nil
+}
+
+// Name returns the mode in use, "uring" or "sync".
+func (q *Queue) Name() string {
+	if q.ring == nil {
+		return string(Sync)
+	}
+	return string(Uring)
+}
+
+// Fallback says why the mode Auto became Sync. It is nil if it didn't.
+func (q *Queue) Fallback() error { return q.fallback }
+
+// Close frees the queue. After a timeout the ring is left in place, so that the
+// hung drive is released if it ever answers.
+func (q *Queue) Close() (err error) {
+	q.closeOnce.Do(func() {
+		close(q.stop)
+		q.mu.Lock()
+		idle := !q.timedOut && len(q.calls) == 0
+		q.mu.Unlock()
+		if q.ring != nil && idle {
+			err = q.ring.Close()
+		}
+	})
+	return err
+}
+
+func (q *Queue) watch(c *call) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	c.place, c.ticks = len(q.calls), 0
+	q.calls = append(q.calls, c)
+}
+
+// unwatch reports whether the kernel may still hold some of the call's transfers.
+func (q *Queue) unwatch(c *call) (timedOut bool) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	last := len(q.calls) - 1
+	q.calls[c.place] = q.calls[last]
+	q.calls[c.place].place = c.place
+	q.calls[last] = nil
+	q.calls = q.calls[:last]
+	return c.timedOut
+}
+
+func (q *Queue) keepDeadlines(timeout time.Duration) {
+	clock := time.NewTicker(max(timeout/ticksPerTimeout, time.Millisecond))
+	defer clock.Stop()
+	for {
+		select {
+		case <-q.stop:
+			return
+		case <-clock.C:
+			for _, d := range q.tick() {
+				d.failBacklog()
+			}
+		}
+	}
+}
+
+func (q *Queue) tick() (hung []*drive) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	for _, c := range q.calls {
+		if c.ticks++; c.ticks <= ticksPerTimeout {
+			continue
+		}
+		if drives := c.expire(); len(drives) > 0 {
+			c.timedOut, q.timedOut = true, true
+			hung = append(hung, drives...)
+		}
+	}
+	return hung
+}
