@@ -207,3 +207,11 @@ func (v *Version) readField(r *wire.Reader, tag byte) {
 		r.Fail()
 	}
 }
+
+// SizeHint returns a capacity that is usually enough for Append.
+func (v *Version) SizeHint() int {
+	return 128 + len(v.Headers.ContentType) + v.Metadata.Size() + v.Content.EncodedSize()
+}
+
+// IsUnpublished reads only that flag from a version's record.
+func IsUnpublished(raw []byte) bool { return len(raw) > 1 && raw[1]&flagUnpublished != 0 }

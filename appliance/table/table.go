@@ -2,7 +2,10 @@
 // the byte of one table, and every table has one package that owns its records.
 package table
 
-import "encoding/binary"
+import (
+	"bytes"
+	"encoding/binary"
+)
 
 // Table is the first byte of a key. The values are part of the on-disk format.
 type Table byte
@@ -20,11 +23,11 @@ const (
 	Garbage Table = 0x22 // content: references that wait to be dropped
 	Keys    Table = 0x23 // content: wrapped encryption keys
 
-	Buckets      Table = 0x30 // catalog: name → bucket
-	Settings     Table = 0x31 // catalog: bucket id, kind → document
-	Usage        Table = 0x32 // catalog: counters of buckets and tenants
-	Versions     Table = 0x33 // catalog: bucket id, key, age → noncurrent version or delete marker
-	NullVersions Table = 0x34 // catalog: bucket id, key → place of the null version in Versions
+	Buckets  Table = 0x30 // catalog: name → bucket
+	Settings Table = 0x31 // catalog: bucket id, kind → document
+	Usage    Table = 0x32 // catalog: counters of buckets and tenants
+	Versions Table = 0x33 // catalog: bucket id, key, age → noncurrent version or delete marker
+	Heads    Table = 0x34 // catalog: bucket id, key → which of its Versions are the null one and the current delete marker
 
 	Entries     Table = 0x40 // tree: directory id, name → entry
 	Directories Table = 0x41 // tree: directory id → directory
@@ -32,13 +35,13 @@ const (
 
 	Uploads     Table = 0x50 // objects: bucket id, key, upload id → multipart upload
 	Parts       Table = 0x51 // objects: upload id, part number → part
-	DeadUploads Table = 0x52 // objects: upload id → nothing; its parts wait to be dropped
+	DeadUploads Table = 0x52 // objects: id of an upload or a bucket whose parts or uploads wait to be dropped
 
 	Drafts Table = 0x60 // files: inode number → saved draft
 
 	Outbox  Table = 0x70 // outbox: endpoint, position → message
 	Cursors Table = 0x71 // lifecycle and other scans: job → place to resume from
-	Remotes Table = 0x72 // cloud pools: remote copies that wait to be deleted
+	Remotes Table = 0x72 // catalog: copies in cloud pools that are shared, or wait to be deleted
 
 	Secrets Table = 0x80 // identity: the key that seals temporary credentials
 )
@@ -65,4 +68,32 @@ func End(prefix []byte) []byte {
 		}
 	}
 	return nil
+}
+
+// AppendPrefix appends text so that the result is a prefix of what AppendName
+// gives for every name that starts with text.
+func AppendPrefix(key []byte, text string) []byte {
+	for i := range len(text) {
+		if key = append(key, text[i]); text[i] == 0 {
+			key = append(key, 0xff)
+		}
+	}
+	return key
+}
+
+// AppendName appends a name of any bytes and a terminator, so that keys sort by
+// the name first, whatever follows it.
+func AppendName(key []byte, name string) []byte { return append(AppendPrefix(key, name), 0, 1) }
+
+// CutName undoes AppendName: it appends the name at the start of rest to name,
+// and returns that and what follows.
+func CutName(name, rest []byte) (_, after []byte) {
+	for {
+		piece, tail, _ := bytes.Cut(rest, []byte{0})
+		name = append(name, piece...)
+		if len(tail) == 0 || tail[0] != 0xff {
+			return name, tail[min(1, len(tail)):]
+		}
+		name, rest = append(name, 0), tail[1:]
+	}
 }
