@@ -25,8 +25,8 @@ type TenantConfig struct {
 	Email       string
 	AllowSelect bool
 
-	Quota             Quota
-	BucketQuotas      map[string]Quota // by the bucket's name
+	QuotaBytes        int64            // zero: no limit
+	BucketQuotaBytes  map[string]int64 // by the bucket's name
 	MaxBuckets        int              // zero: DefaultMaxBuckets
 	RequestsPerSecond int              // zero: no limit
 
@@ -38,12 +38,6 @@ type TenantConfig struct {
 
 // DefaultMaxBuckets is how many buckets a tenant may have unless it is configured otherwise.
 const DefaultMaxBuckets = 1000
-
-// Quota limits what is stored. A zero field is no limit.
-type Quota struct {
-	Bytes   int64
-	Objects int64
-}
 
 // Key is a long-lived pair of keys.
 type Key struct {

@@ -68,7 +68,7 @@ func (s *Set) addTenant(c *TenantConfig) error {
 	}
 	t := &Tenant{
 		ID: c.ID, Name: c.Name, Email: c.Email, AllowSelect: c.AllowSelect,
-		Quota: c.Quota, MaxBuckets: cmp.Or(c.MaxBuckets, DefaultMaxBuckets), bucketQuotas: c.BucketQuotas,
+		QuotaBytes: c.QuotaBytes, MaxBuckets: cmp.Or(c.MaxBuckets, DefaultMaxBuckets), bucketQuotas: c.BucketQuotaBytes,
 		users: map[string]*Principal{}, groups: map[string]*Group{}, federated: map[string]*Group{},
 	}
 	t.root = t.principal(policy.Root, "root", "")

@@ -18,10 +18,10 @@ type Tenant struct {
 	Name        string
 	Email       string
 	AllowSelect bool
-	Quota       Quota
+	QuotaBytes  int64 // zero: no limit
 	MaxBuckets  int
 
-	bucketQuotas map[string]Quota
+	bucketQuotas map[string]int64
 	root         *Principal
 	users        map[string]*Principal
 	groups       map[string]*Group
@@ -35,11 +35,8 @@ type Tenant struct {
 // Root returns the tenant's root.
 func (t *Tenant) Root() *Principal { return t.root }
 
-// Federated reports whether the tenant has a directory.
-func (t *Tenant) Federated() bool { return t.directory != nil }
-
-// BucketQuota returns the quota of the tenant's bucket with the name given.
-func (t *Tenant) BucketQuota(name string) Quota { return t.bucketQuotas[name] }
+// BucketQuotaBytes returns the quota of the tenant's bucket with the name given, or zero if it has none.
+func (t *Tenant) BucketQuotaBytes(name string) int64 { return t.bucketQuotas[name] }
 
 // Admit counts one request signed by the tenant, or fails with fault.SlowDown.
 func (t *Tenant) Admit(now time.Time) error { return admit(t.signed, now) }

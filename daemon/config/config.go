@@ -13,6 +13,7 @@ import (
 	"os"
 	"path/filepath"
 	"reflect"
+	"strings"
 )
 
 // The places in which Find looks, after the flag.
@@ -58,6 +59,7 @@ func (c *Config) check(at *place) {
 	at.require("state_dir", c.StateDir != "")
 	unique(at, "tenant", c.Tenants, "name", func(t Tenant) string { return t.Name })
 	unique(at, "tenant", c.Tenants, "id", func(t Tenant) string { return t.ID })
+	unique(at, "tenant", c.Tenants, "email", func(t Tenant) string { return strings.ToLower(t.Email) })
 	checkAccessKeys(at, c.Tenants)
 	checkListeners(at, c)
 }

@@ -18,7 +18,7 @@ type S3 struct {
 
 	AllowLegacyCompliance     bool `toml:"allow_legacy_compliance"`
 	AllowInsecureSSEC         bool `toml:"allow_insecure_sse_c"`
-	PreventClientModification bool `toml:"prevent_client_modification"`
+	PreventClientModification bool `toml:"prevent_client_modification" reload:"live"`
 }
 
 func (s *S3) defaults() {
