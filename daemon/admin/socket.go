@@ -46,9 +46,9 @@ func ServeSocket(stateDir string, handler http.Handler) (*Socket, error) {
 }
 
 // Close ends every call and removes the socket.
-func (s *Socket) Close() {
-	_ = s.server.Close()
+func (s *Socket) Close() error {
 	_ = os.Remove(s.path) // the next start removes it otherwise
+	return s.server.Close()
 }
 
 // ownersOnly covers the moment between the socket's creation and its chmod.

@@ -24,6 +24,15 @@ const (
 
 	RouteVersions = "POST /api/v1/versions"  // Browse → Page
 	RouteDownload = "POST /api/v1/downloads" // Object → Link
+
+	RouteMetrics = "GET /metrics" // in Prometheus's formats
+)
+
+// The routes that the admin listener serves without the token.
+const (
+	RouteHealth = "GET /healthz"           // 200 while the process runs
+	RouteReady  = "GET /readyz"            // 200 while it serves reads and writes, else 503
+	RouteLink   = "GET /download/{ticket}" // what RouteDownload links to
 )
 
 // Error is the body of a failure.

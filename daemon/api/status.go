@@ -28,6 +28,9 @@ type Status struct {
 	FreeBytes   int64 `json:"free_bytes"`
 	UsableBytes int64 `json:"usable_bytes"` // of large objects that still fit, after parity
 
+	StateDir          string `json:"state_dir"`
+	StateDirFreeBytes int64  `json:"state_dir_free_bytes"`
+
 	Objects     int64 `json:"objects"`      // every version
 	ObjectBytes int64 `json:"object_bytes"` // as clients see them
 	// CompressionRatio is plain bytes over stored bytes, before parity; 0 if nothing is stored.

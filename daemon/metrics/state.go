@@ -70,6 +70,7 @@ func (s series) pool(status api.Status) {
 	s.put("pool_used_bytes", "Raw bytes in use, over all drives.", float64(status.UsedBytes))
 	s.put("pool_free_bytes", "Raw bytes free, over all drives.", float64(status.FreeBytes))
 	s.put("pool_usable_bytes", "Bytes of large objects that still fit.", float64(status.UsableBytes))
+	s.put("state_dir_free_bytes", "Bytes free on the state directory's file system.", float64(status.StateDirFreeBytes))
 	s.put("pool_compression_ratio", "Plain bytes over stored bytes, before parity.", status.CompressionRatio)
 	for _, mount := range status.Mounts {
 		s.with("path", mount.Path).put("mount_up", "1 if a configured mount is served.", truth(mount.Mounted))

@@ -7,8 +7,17 @@ import (
 	"errors"
 	"fmt"
 	"math/big"
+	"net"
 	"os"
 	"path/filepath"
+
+	"github.com/basaltstore/basalt/appliance/identity"
+)
+
+// The ports that are tried, in order. Other programs like 9000 too.
+const (
+	firstPort = 9000
+	lastPort  = 9099
 )
 
 //go:embed basalt.toml.in
@@ -19,8 +28,7 @@ func Write(path string) error {
 	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
 		return err
 	}
-	limit := new(big.Int).Exp(big.NewInt(10), big.NewInt(20), nil)
-	id, err := rand.Int(rand.Reader, limit)
+	id, err := rand.Int(rand.Reader, new(big.Int).Exp(big.NewInt(10), big.NewInt(20), nil))
 	if err != nil {
 		return err
 	}
@@ -28,9 +36,20 @@ func Write(path string) error {
 	if err != nil {
 		return err
 	}
-	_, err = fmt.Fprintf(file, template, rand.Text(), id, rand.Text()[:20], (rand.Text() + rand.Text())[:40])
+	s3Port, key := freePort(firstPort), identity.NewKey()
+	_, err = fmt.Fprintf(file, template, s3Port, freePort(s3Port+1), rand.Text(), id, key.Access, key.Secret)
 	if err = errors.Join(err, file.Sync(), file.Close()); err != nil {
 		return errors.Join(err, os.Remove(path))
 	}
 	return nil
+}
+
+// freePort falls back on the first port, so that the daemon's own attempt says what is wrong.
+func freePort(first int) int {
+	for port := first; port <= lastPort; port++ {
+		if listener, err := net.Listen("tcp", fmt.Sprintf("127.0.0.1:%d", port)); err == nil && listener.Close() == nil {
+			return port
+		}
+	}
+	return first
 }
