@@ -1,0 +1,127 @@
+package pool
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/basaltstore/basalt/disk/device"
+)
+
+// Pending is a call of [Pool.Start] that is under way.
+type Pending struct {
+	pool     *Pool
+	requests []device.Request
+	queued   device.Pending // nil if the call was refused
+}
+
+// Do runs requests as [device.Queue.Do] does, and faults every drive that
+// fails a write or a flush, hangs or vanishes. A failed read and a full host
+// fault nothing. While the pool is read-only, a call with anything but reads
+// fails whole with ErrReadOnly.
+func (p *Pool) Do(requests []device.Request) error { return p.Start(requests).Wait() }
+
+// Start is Do without the wait.
+func (p *Pool) Start(requests []device.Request) Pending {
+	if err := p.Writable(); err != nil && slices.ContainsFunc(requests, func(r device.Request) bool { return r.Op != device.Read }) {
+		for i := range requests {
+			requests[i].Err = err
+		}
+		return Pending{requests: requests}
+	}
+	return Pending{p, requests, p.queue.Start(requests)}
+}
+
+// Wait returns what Do would have returned. Call it exactly once.
+func (c Pending) Wait() error {
+	if c.queued != nil {
+		if c.queued.Wait() == nil {
+			return nil
+		}
+		for i := range c.requests {
+			c.pool.judge(&c.requests[i])
+		}
+	}
+	return device.FirstError(c.requests)
+}
+
+// judge draws the consequences of a finished request.
+func (p *Pool) judge(r *device.Request) {
+	if r.Device == nil {
+		r.Err = device.ErrGone
+		return
+	}
+	if r.Err == nil || errors.Is(r.Err, device.ErrInvalid) {
+		return
+	}
+	// After a failed flush nobody knows what the drive has kept, whatever the cause.
+	if errors.Is(r.Err, device.ErrNoSpace) && r.Op != device.Flush {
+		return
+	}
+	for _, d := range p.Drives() {
+		if d.Device() != r.Device {
+			continue
+		}
+		d.errors.Add(1)
+		if r.Op.Writes() || r.Op == device.Flush || errors.Is(r.Err, device.ErrGone) || errors.Is(r.Err, device.ErrTimeout) {
+			p.fault(d, r.Device, r.Err)
+		}
+	}
+}
+
+// Flush makes durable what has been written to those of the drives that are up.
+// A drive that fails is faulted and parity stands in for it, so Flush fails
+// only when the pool has become read-only.
+func (p *Pool) Flush(drives Set) error {
+	if !drives.Empty() {
+		var requests []device.Request
+		for _, d := range p.Drives() {
+			if dev := d.Device(); dev != nil && drives.Has(d.id) {
+				requests = append(requests, device.Request{Device: dev, Op: device.Flush})
+			}
+		}
+		if err := p.Do(requests); errors.Is(err, ErrReadOnly) {
+			return err
+		}
+	}
+	return p.Settle()
+}
+
+// Settle returns once the labels record every fault so far, so that no drive
+// can return unnoticed without a write that is about to be acknowledged. It
+// costs nothing unless a drive has just failed.
+func (p *Pool) Settle() error {
+	if p.recorded.Load() == p.faults.Load() {
+		return p.Writable()
+	}
+	p.labels.Lock()
+	defer p.labels.Unlock()
+	if p.recorded.Load() == p.faults.Load() {
+		return p.Writable()
+	}
+	return p.commit()
+}
+
+// Fault takes a drive out of service, for a cause that the pool can't see itself.
+func (p *Pool) Fault(id DriveID, cause error) {
+	if d := p.Drive(id); d != nil {
+		p.fault(d, d.Device(), cause)
+	}
+}
+
+// fault takes d down, unless it has gone down since it was open as dev.
+func (p *Pool) fault(d *Drive, dev device.Device, cause error) {
+	p.mu.Lock()
+	if dev == nil || d.Device() != dev {
+		p.mu.Unlock()
+		return
+	}
+	// Counted first: whoever sees the drive down must also see the labels behind.
+	p.faults.Add(1)
+	d.update(func(s *status) {
+		s.device, s.faulted, s.reason, s.since = nil, true, cause.Error(), p.now()
+		s.flags |= flagStale
+	})
+	p.announce()
+	p.mu.Unlock()
+	p.log.Error("drive faulted", "drive", d.uuid.String(), "path", d.Path(), "error", errors.Join(cause, dev.Close()), "health", string(p.Health()))
+}

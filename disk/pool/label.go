@@ -1,0 +1,181 @@
+package pool
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+
+	"github.com/basaltstore/basalt/disk/buffer"
+	"github.com/basaltstore/basalt/disk/device"
+)
+
+// FormatVersion is the on-disk format that this program reads and writes.
+const FormatVersion = 1
+
+const (
+	labelMagic = "BASALT\x00L"
+	labelArea  = 1 << 20 // at each end of a drive
+	maxClass   = 64
+	maxPath    = 1024 // a longer one is remembered in part
+)
+
+var errNoLabel = errors.New("it has no valid label")
+
+// envelope starts a label in every format version.
+type envelope struct {
+	Magic    [8]byte
+	Checksum uint32 // of all that follows it
+	Length   uint32 // of the whole label
+	Version  uint32
+}
+
+const checksummedFrom = 12
+
+// labelHeader follows the envelope. Then come the members and the manifest.
+type labelHeader struct {
+	Pool, Drive    UUID
+	Epoch          uint64
+	RingSize       int64
+	NextID         DriveID
+	ManifestLength uint32
+	Parity         uint16
+	Members        uint16
+}
+
+// memberHeader is followed by the class and the path.
+type memberHeader struct {
+	ID          DriveID
+	UUID        UUID
+	Size        int64
+	Flags       flags
+	ClassLength uint8
+	PathLength  uint16
+}
+
+type member struct {
+	memberHeader
+	class, path string
+}
+
+type label struct {
+	labelHeader
+	members  []member
+	manifest []byte
+}
+
+func checksum(b []byte) uint32 { return crc32.Checksum(b, crc32.MakeTable(crc32.Castagnoli)) }
+
+func appendFixed[T envelope | labelHeader | memberHeader](b []byte, fields T) []byte {
+	b, _ = binary.Append(b, binary.LittleEndian, fields) // fails only for types of no fixed size
+	return b
+}
+
+// encode returns the label in whole, aligned blocks.
+func (l *label) encode() []byte {
+	l.Members, l.ManifestLength = uint16(len(l.members)), uint32(len(l.manifest))
+	body := appendFixed(nil, l.labelHeader)
+	for _, m := range l.members {
+		path := m.path[:min(len(m.path), maxPath)]
+		m.ClassLength, m.PathLength = uint8(len(m.class)), uint16(len(path))
+		body = append(append(appendFixed(body, m.memberHeader), m.class...), path...)
+	}
+	length := binary.Size(envelope{}) + len(body) + len(l.manifest)
+	blocks := buffer.Aligned(buffer.RoundUp(length))
+	b := appendFixed(blocks[:0], envelope{Magic: [8]byte([]byte(labelMagic)), Length: uint32(length), Version: FormatVersion})
+	b = append(append(b, body...), l.manifest...)
+	binary.LittleEndian.PutUint32(b[len(labelMagic):], checksum(b[checksummedFrom:]))
+	return blocks
+}
+
+func decodeLabel(b []byte) (*label, error) {
+	r := bytes.NewBuffer(b)
+	var e envelope
+	if binary.Read(r, binary.LittleEndian, &e) != nil || e.Checksum != checksum(b[checksummedFrom:]) {
+		return nil, errNoLabel
+	}
+	if e.Version > FormatVersion {
+		return nil, fmt.Errorf("%w: it is version %d, and this program knows %d", ErrNewerFormat, e.Version, FormatVersion)
+	}
+	l := new(label)
+	if binary.Read(r, binary.LittleEndian, &l.labelHeader) != nil || l.Members > MaxDrives {
+		return nil, errNoLabel
+	}
+	l.members = make([]member, l.Members)
+	for i := range l.members {
+		m := &l.members[i]
+		if binary.Read(r, binary.LittleEndian, &m.memberHeader) != nil {
+			return nil, errNoLabel
+		}
+		m.class, m.path = string(r.Next(int(m.ClassLength))), string(r.Next(int(m.PathLength)))
+	}
+	if l.manifest = r.Bytes(); len(l.manifest) != int(l.ManifestLength) {
+		return nil, errNoLabel
+	}
+	return l, nil
+}
+
+// labelOffset is the place of a drive's first (0) or second (1) label.
+func labelOffset(end int, size int64) int64 { return int64(end) * (size - labelArea) }
+
+func readLabel(queue device.Queue, dev device.Device, offset int64) (*label, error) {
+	read := func(n int) ([]byte, error) {
+		b := buffer.Aligned(buffer.RoundUp(n))
+		return b[:n], queue.Do([]device.Request{{Device: dev, Op: device.Read, Offset: offset, Data: b}})
+	}
+	b, err := read(device.BlockSize)
+	if err != nil {
+		return nil, err
+	}
+	length := int(binary.LittleEndian.Uint32(b[checksummedFrom:]))
+	if !bytes.HasPrefix(b, []byte(labelMagic)) || length > labelArea {
+		return nil, errNoLabel
+	}
+	if length > len(b) {
+		if b, err = read(length); err != nil {
+			return nil, err
+		}
+	}
+	return decodeLabel(b[:length])
+}
+
+// sighting is an open drive with the newer of its labels.
+type sighting struct {
+	device   device.Device
+	label    *label
+	olderEnd int
+}
+
+// sight reads both labels of a drive. One is enough.
+func sight(queue device.Queue, dev device.Device) (sighting, error) {
+	size := dev.Size()
+	if size < 2*labelArea {
+		return sighting{}, errNoLabel
+	}
+	head, headErr := readLabel(queue, dev, 0)
+	if head != nil {
+		if m := head.member(head.Drive); m != nil {
+			size = m.Size // the drive may have grown
+		}
+	}
+	tail, tailErr := readLabel(queue, dev, labelOffset(1, size))
+	switch {
+	case errors.Is(tailErr, ErrNewerFormat):
+		return sighting{}, tailErr
+	case errors.Is(headErr, ErrNewerFormat), head == nil && tail == nil:
+		return sighting{}, headErr
+	case head == nil, tail != nil && tail.Drive == head.Drive && tail.Epoch > head.Epoch:
+		return sighting{dev, tail, 0}, nil
+	}
+	return sighting{dev, head, 1}, nil
+}
+
+func (l *label) member(id UUID) *member {
+	for i := range l.members {
+		if l.members[i].UUID == id {
+			return &l.members[i]
+		}
+	}
+	return nil
+}

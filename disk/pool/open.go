@@ -1,0 +1,269 @@
+package pool
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"slices"
+	"time"
+
+	"github.com/basaltstore/basalt/disk/device"
+)
+
+// Options say where a pool is and how to open it.
+type Options struct {
+	Queue device.Queue
+	Paths []string // in any order
+	// ReadOnly keeps the pool from writing to any drive.
+	ReadOnly bool
+	// Salvage is ReadOnly, and opens the pool however many drives are missing.
+	Salvage bool
+	Log     *slog.Logger     // may be nil
+	Now     func() time.Time // may be nil
+}
+
+// Refusal is a path that doesn't lead to a usable member, and why.
+type Refusal struct {
+	Path string
+	Err  error
+}
+
+// Open finds a pool by its drives' labels and, if it is writable, starts a new epoch.
+func Open(options Options) (*Pool, error) {
+	s := &survey{queue: options.Queue}
+	defer s.release()
+	for _, path := range options.Paths {
+		s.visit(path)
+	}
+	newest, err := s.conclude()
+	if err != nil {
+		return nil, err
+	}
+	p := newPool(options, newest)
+	for _, d := range p.Drives() {
+		s.seat(p, d, options.Paths)
+	}
+	for _, seen := range slices.Clone(s.seen) {
+		s.refuse(seen, errors.New("it is no longer a member of the pool"))
+	}
+	p.refused = s.refused
+	if err := p.start(options.Salvage); err != nil {
+		return nil, errors.Join(err, p.Close())
+	}
+	return p, nil
+}
+
+func newPool(options Options, l *label) *Pool {
+	p := &Pool{
+		queue: options.Queue, log: cmp.Or(options.Log, slog.New(slog.DiscardHandler)), now: options.Now,
+		id: l.Pool, parity: int(l.Parity), ringSize: l.RingSize, nextID: l.NextID, manifest: l.manifest,
+		frozen: options.ReadOnly || options.Salvage, changed: make(chan struct{}),
+	}
+	if p.now == nil {
+		p.now = time.Now
+	}
+	p.epoch.Store(l.Epoch)
+	drives := make([]*Drive, len(l.members))
+	for i, m := range l.members {
+		drives[i] = p.newDrive(m)
+	}
+	p.drives.Store(&drives)
+	return p
+}
+
+func (p *Pool) newDrive(m member) *Drive {
+	d := &Drive{id: m.ID, uuid: m.UUID, class: m.class, size: m.Size, data: Area{p.Ring().End, m.Size - labelArea}}
+	d.status.Store(&status{path: m.path, flags: m.Flags})
+	return d
+}
+
+func (p *Pool) start(salvage bool) error {
+	if _, lost := p.census(); len(lost) > p.parity && !salvage {
+		return p.tooManyLost(lost)
+	}
+	for _, r := range p.refused {
+		p.log.Warn("drive not used", "path", r.Path, "error", r.Err)
+	}
+	for _, d := range p.Drives() {
+		if d.State() != Online {
+			p.log.Warn("drive is "+string(d.State()), "drive", d.uuid.String(), "path", d.Path())
+		}
+	}
+	p.mu.Lock()
+	p.announce()
+	p.mu.Unlock()
+	if p.Writable() != nil {
+		p.frozen = true // what was read is not made durable, so nothing may be built on it
+		return nil
+	}
+	// A process that was killed may have left what was just read in a volatile cache.
+	var all Set
+	for _, d := range p.Drives() {
+		all.Add(d.id)
+	}
+	if err := p.Flush(all); err != nil {
+		return err
+	}
+	return p.change(func() error { return nil })
+}
+
+// survey is the search for a pool's drives. It owns those in seen.
+type survey struct {
+	queue   device.Queue
+	visited []string
+	seen    []sighting
+	refused []Refusal
+}
+
+func (s *survey) visit(path string) {
+	if slices.Contains(s.visited, path) {
+		return
+	}
+	s.visited = append(s.visited, path)
+	dev, err := s.queue.Open(path)
+	if err == nil {
+		var seen sighting
+		if seen, err = sight(s.queue, dev); err == nil {
+			s.seen = append(s.seen, seen)
+			return
+		}
+		err = errors.Join(err, dev.Close())
+	}
+	s.refused = append(s.refused, Refusal{path, err})
+}
+
+func (s *survey) take(seen sighting) {
+	s.seen = slices.DeleteFunc(s.seen, func(other sighting) bool { return other == seen })
+}
+
+func (s *survey) refuse(seen sighting, why error) {
+	s.take(seen)
+	s.refused = append(s.refused, Refusal{seen.device.Path(), errors.Join(why, seen.device.Close())})
+}
+
+func (s *survey) release() {
+	for _, seen := range s.seen {
+		_ = seen.device.Close() // nothing was written
+	}
+}
+
+// conclude returns the newest label of the pool that most drives belong to,
+// and leaves in seen one drive for each of that pool's UUIDs.
+func (s *survey) conclude() (*label, error) {
+	if len(s.seen) == 0 {
+		return nil, s.explainNothingFound()
+	}
+	id, err := s.majority()
+	if err != nil {
+		return nil, err
+	}
+	for _, m := range s.newest(id).members {
+		if m.Flags&flagUnlisted != 0 {
+			s.visit(m.path)
+		}
+	}
+	for _, r := range s.refused {
+		if errors.Is(r.Err, ErrNewerFormat) {
+			return nil, fmt.Errorf("%s: %w", r.Path, r.Err)
+		}
+	}
+	newest := s.newest(id)
+	first := map[UUID]sighting{}
+	for _, seen := range slices.Clone(s.seen) {
+		original, copied := first[seen.label.Drive]
+		switch {
+		case seen.label.Pool != id:
+			s.refuse(seen, fmt.Errorf("it belongs to another pool, %s", seen.label.Pool))
+		case !copied:
+			first[seen.label.Drive] = seen
+		case original.label.Epoch == seen.label.Epoch:
+			return nil, fmt.Errorf("%s and %s are the same drive, or copies of one: leave one of them out", original.device.Path(), seen.device.Path())
+		default:
+			s.refuse(seen, fmt.Errorf("it is an older copy of %s", original.device.Path()))
+		}
+	}
+	return newest, nil
+}
+
+// newest sorts the drives by falling epoch and returns the pool's first label.
+func (s *survey) newest(pool UUID) *label {
+	slices.SortStableFunc(s.seen, func(a, b sighting) int { return cmp.Compare(b.label.Epoch, a.label.Epoch) })
+	return s.seen[slices.IndexFunc(s.seen, func(seen sighting) bool { return seen.label.Pool == pool })].label
+}
+
+func (s *survey) majority() (UUID, error) {
+	votes := map[UUID]int{}
+	best := s.seen[0]
+	for _, seen := range s.seen {
+		if votes[seen.label.Pool]++; votes[seen.label.Pool] > votes[best.label.Pool] {
+			best = seen
+		}
+	}
+	for _, seen := range s.seen {
+		if seen.label.Pool != best.label.Pool && votes[seen.label.Pool] == votes[best.label.Pool] {
+			return UUID{}, fmt.Errorf("%s and %s belong to different pools, with as many drives each: list only one pool's drives", best.device.Path(), seen.device.Path())
+		}
+	}
+	return best.label.Pool, nil
+}
+
+// explainNothingFound says ErrUnformatted only if every path was seen to hold no pool.
+func (s *survey) explainNothingFound() error {
+	var errs []error
+	for _, r := range s.refused {
+		var named *fs.PathError
+		switch {
+		case errors.Is(r.Err, errNoLabel), errors.Is(r.Err, fs.ErrNotExist):
+		case errors.As(r.Err, &named):
+			errs = append(errs, r.Err)
+		default:
+			errs = append(errs, fmt.Errorf("%s: %w", r.Path, r.Err))
+		}
+	}
+	return cmp.Or(errors.Join(errs...), ErrUnformatted)
+}
+
+// seat gives a member its drive, or marks it as missing.
+func (s *survey) seat(p *Pool, d *Drive, listed []string) {
+	if i := slices.IndexFunc(s.seen, func(seen sighting) bool { return seen.label.Drive == d.uuid }); i >= 0 {
+		seen := s.seen[i]
+		err := d.fits(seen)
+		if err == nil {
+			s.take(seen)
+			// A crash in the middle of an epoch leaves a drive at most one behind.
+			d.attach(seen, seen.label.Epoch+1 < p.Epoch())
+			d.update(func(st *status) {
+				if st.flags |= flagUnlisted; slices.Contains(listed, st.path) {
+					st.flags &^= flagUnlisted
+				}
+			})
+			return
+		}
+		s.refuse(seen, err)
+	}
+	reason := "not found"
+	if i := slices.IndexFunc(s.refused, func(r Refusal) bool { return r.Path == d.Path() }); i >= 0 {
+		reason = s.refused[i].Err.Error()
+	}
+	d.update(func(st *status) { st.reason, st.since, st.flags = reason, p.now(), st.flags|flagStale })
+}
+
+func (d *Drive) fits(seen sighting) error {
+	if size := seen.device.Size(); size < d.size {
+		return fmt.Errorf("it has shrunk from %d to %d bytes", d.size, size)
+	}
+	return nil
+}
+
+// attach brings the drive up. One that was vacated returns empty.
+func (d *Drive) attach(seen sighting, stale bool) {
+	d.olderEnd = seen.olderEnd
+	d.update(func(s *status) {
+		*s = status{device: seen.device, path: seen.device.Path(), flags: s.flags &^ flagVacated}
+		if stale {
+			s.flags |= flagStale
+		}
+	})
+}

@@ -1,0 +1,206 @@
+// Package pool makes one set out of labelled drives, and is the only way to
+// their contents.
+//
+// Every drive carries two labels that list all members and hold the manifest.
+// Each change is a new epoch, written to one end of every live drive and then,
+// as the next epoch, to the other. A finished change therefore outranks all
+// that a crash can have left on a drive that was absent, and the highest epoch
+// found is always the truth.
+//
+// A pool takes writes while at most parity members are down and more than
+// parity are up. Two such sets of drives always share one, so a pool can't
+// split into halves that both go on.
+package pool
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/basaltstore/basalt/disk/device"
+)
+
+// Limits of a pool.
+const (
+	MaxDrives = 256
+	MaxParity = 8
+	// MaxManifest is the most bytes that SetManifest takes.
+	MaxManifest = 640 << 10
+)
+
+// StandardClass is the class of a drive for which none is given.
+const StandardClass = "standard"
+
+// The failures that callers tell apart, with errors.Is.
+var (
+	ErrReadOnly     = errors.New("the pool is read-only")
+	ErrUnformatted  = errors.New("no drive has a pool's label")
+	ErrNewerFormat  = errors.New("the pool has a newer format than this program reads")
+	ErrTooFewDrives = errors.New("too few drives")
+	ErrNotEmpty     = errors.New("the drive is not empty")
+	ErrNoSuchDrive  = errors.New("no such drive in the pool")
+)
+
+// Health is the state of the pool's membership.
+type Health string
+
+// The states of a pool.
+const (
+	OK       Health = "ok"
+	Degraded Health = "degraded" // a member is down or stale
+	ReadOnly Health = "read-only"
+)
+
+// Pool is an open pool. It is safe for concurrent use.
+type Pool struct {
+	queue    device.Queue
+	log      *slog.Logger
+	now      func() time.Time
+	id       UUID
+	parity   int
+	ringSize int64
+	frozen   bool // opened without leave to write
+	refused  []Refusal
+
+	drives    atomic.Pointer[[]*Drive] // by ID; replaced, never changed
+	epoch     atomic.Uint64
+	faults    atomic.Uint64 // counts drives going down
+	recorded  atomic.Uint64 // how many of those the labels know of
+	unwritten atomic.Pointer[error]
+
+	// labels is held for the whole of a change, and taken before mu.
+	labels   sync.Mutex
+	nextID   DriveID
+	manifest []byte
+
+	mu      sync.Mutex
+	changed chan struct{}
+	closed  bool
+}
+
+// ID identifies the pool.
+func (p *Pool) ID() UUID { return p.id }
+
+// Parity is how many drives may fail.
+func (p *Pool) Parity() int { return p.parity }
+
+// Epoch numbers the newest labels. It only rises, across restarts too.
+func (p *Pool) Epoch() uint64 { return p.epoch.Load() }
+
+// IO names the way in which requests reach the drives.
+func (p *Pool) IO() string { return p.queue.Name() }
+
+// Ring is the part of every drive that is set aside for the journal.
+func (p *Pool) Ring() Area { return Area{labelArea, labelArea + p.ringSize} }
+
+// Refused lists the paths that Open was given and did not use.
+func (p *Pool) Refused() []Refusal { return p.refused }
+
+// Drives returns all members in order of ID, those that are down included. The
+// slice is shared and must not be changed.
+func (p *Pool) Drives() []*Drive { return *p.drives.Load() }
+
+// Drive returns a member, or nil if it has left the pool.
+func (p *Pool) Drive(id DriveID) *Drive {
+	drives := p.Drives()
+	if i, found := slices.BinarySearchFunc(drives, id, func(d *Drive, id DriveID) int { return int(d.id) - int(id) }); found {
+		return drives[i]
+	}
+	return nil
+}
+
+// Changed returns a channel that is closed at the next change of a member's
+// state or of the membership. Call it before looking at the drives.
+func (p *Pool) Changed() <-chan struct{} {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.changed
+}
+
+// Writable returns nil, or an ErrReadOnly that says why not.
+func (p *Pool) Writable() error {
+	if err := p.unwritten.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+// Health sums up the members' states.
+func (p *Pool) Health() Health {
+	switch {
+	case p.Writable() != nil:
+		return ReadOnly
+	case slices.ContainsFunc(p.Drives(), func(d *Drive) bool { return !d.Up() || d.Stale() }):
+		return Degraded
+	}
+	return OK
+}
+
+// Close releases the drives. The queue stays its owner's.
+func (p *Pool) Close() error {
+	p.labels.Lock()
+	defer p.labels.Unlock()
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.closed = true
+	var errs []error
+	for _, d := range p.Drives() {
+		if dev := d.Device(); dev != nil {
+			d.update(func(s *status) { s.device, s.reason = nil, "the pool is closed" })
+			errs = append(errs, dev.Close())
+		}
+	}
+	p.announce()
+	return errors.Join(errs...)
+}
+
+// announce judges the members again and wakes those who wait for a change. The caller holds mu.
+func (p *Pool) announce() {
+	var why *error
+	if err := p.whyReadOnly(); err != nil {
+		why = new(fmt.Errorf("%w: %w", ErrReadOnly, err))
+	}
+	p.unwritten.Store(why)
+	close(p.changed)
+	p.changed = make(chan struct{})
+}
+
+func (p *Pool) whyReadOnly() error {
+	up, lost := p.census()
+	switch {
+	case p.closed:
+		return errors.New("it is closed")
+	case len(lost) > p.parity:
+		return p.tooManyLost(lost)
+	case up <= p.parity:
+		return fmt.Errorf("%w: %d up, and parity %d needs %d", ErrTooFewDrives, up, p.parity, p.parity+1)
+	case p.frozen:
+		return errors.New("it was opened for reading")
+	}
+	return nil
+}
+
+// census counts the members that are up, and lists those that are down with data on them.
+func (p *Pool) census() (up int, lost []*Drive) {
+	for _, d := range p.Drives() {
+		if d.Up() {
+			up++
+		} else if !d.Vacated() {
+			lost = append(lost, d)
+		}
+	}
+	return up, lost
+}
+
+func (p *Pool) tooManyLost(lost []*Drive) error {
+	names := make([]string, len(lost))
+	for i, d := range lost {
+		names[i] = fmt.Sprintf("%s (%s)", d, d.Reason())
+	}
+	return fmt.Errorf("%w: parity covers %d, and %d are down: %s", ErrTooFewDrives, p.parity, len(lost), strings.Join(names, "; "))
+}
