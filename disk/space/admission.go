@@ -1,0 +1,91 @@
+package space
+
+// Priority says how far an allocation may reach into the room that is kept back.
+type Priority uint8
+
+// The priorities, lowest first.
+const (
+	// Client leaves the room for repairs and for the journal.
+	Client Priority = iota
+	// Repair leaves the room for the journal.
+	Repair
+	// Journal may take the last block, so that a full pool can still record deletes.
+	Journal
+)
+
+// Each drive keeps a 256th of itself for repairs, but enough for the longest
+// shard, unless that is a large part of the drive.
+const (
+	repairDivisor      = 256
+	repairMinimum      = 5 << 20
+	repairSmallDivisor = 16
+)
+
+// floor returns the free bytes that an allocation must leave on d.
+func (d *drive) floor(p Priority) int64 {
+	switch p {
+	case Client:
+		return d.journalShare + max(d.size()/repairDivisor, min(repairMinimum, d.size()/repairSmallDivisor))
+	case Repair:
+		return d.journalShare
+	}
+	return 0
+}
+
+// Keep sets the bytes, before parity, that the journal may yet have to write
+// before it can free any: its coming segments and one more snapshot.
+func (s *Space) Keep(bytes int64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.keep = bytes
+	s.shareOut()
+}
+
+// shareOut spreads the journal's room so that it suffices at the width that
+// is left when as many drives as may fail have done so.
+func (s *Space) shareOut() {
+	members := 0
+	for _, d := range s.drives {
+		if d.Class == s.config.JournalClass {
+			members++
+		}
+	}
+	share := s.keep / int64(max(1, members-2*s.config.Parity))
+	for _, d := range s.drives {
+		if d.Class == s.config.JournalClass {
+			d.journalShare = share
+		}
+	}
+}
+
+// Admit returns ErrFull unless the metadata may grow by so many bytes. What
+// only deletes needs no admission.
+func (s *Space) Admit(bytes int64) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	class, parity := s.config.JournalClass, s.config.Parity
+	if len(s.candidates(class, Client, nil)) <= parity {
+		return ErrTooFewDrives
+	}
+	// The second test matters when small drives have less left than their share.
+	if usable(s.scratch, parity) <= bytes || usable(s.candidates(class, Journal, nil), parity) < s.keep+bytes {
+		return ErrFull
+	}
+	return nil
+}
+
+// Usable returns the bytes of large chunks that clients can still store in a class with this parity.
+func (s *Space) Usable(class string, parity int) int64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return usable(s.candidates(class, Client, nil), parity)
+}
+
+// usable counts stripes that are as wide as the drives that still have room.
+// The roomiest drives take part in all of them, and so stand for the parity.
+func usable(sorted []candidate, parity int) (bytes int64) {
+	for _, c := range sorted[min(parity, len(sorted)):] {
+		bytes += c.room
+	}
+	return bytes
+}

@@ -1,0 +1,171 @@
+package stripe
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/basaltstore/basalt/disk/buffer"
+	"github.com/basaltstore/basalt/disk/device"
+	"github.com/basaltstore/basalt/disk/pool"
+)
+
+// ErrLost reports a stripe that has too few sound shards left.
+var ErrLost = errors.New("more shards are lost than parity can replace")
+
+// Span returns the whole blocks that hold the bytes [from, to).
+func Span(from, to int) (offset, length int) {
+	offset = from &^ (block - 1)
+	return offset, buffer.RoundUp(to) - offset
+}
+
+// Read fills dst, which is aligned and whole blocks, with the stripe's bytes
+// from offset on. It reads only those blocks, and verifies nothing. After
+// device.ErrTimeout, a drive may still write to dst.
+func (io *IO) Read(s Stripe, offset int, dst []byte) error {
+	stride := s.stride()
+	requests := make([]device.Request, 0, len(dst)/stride+2)
+	for len(dst) > 0 {
+		shard, skip := s.Shards[offset/stride], offset%stride
+		if !io.up(shard.Drive) {
+			return device.ErrGone
+		}
+		n := min(len(dst), stride-skip)
+		requests = io.appendRequests(requests, device.Read, shard.Place, skip, dst[:n])
+		offset, dst = offset+n, dst[n:]
+	}
+	err := io.pool.Do(requests)
+	if hung(requests) {
+		return device.ErrTimeout
+	}
+	return err
+}
+
+// Image is a stripe in memory. Release it before loading another.
+type Image struct {
+	// Damaged has the shards that were read and found wrong, or whose read failed.
+	Damaged Set
+	// Missing has the shards that were wanted from drives that can't be read.
+	Missing Set
+
+	stripe Stripe
+	buffer *buffer.Buffer
+	// shards holds the same columns of each shard, back to back, and then some spares.
+	shards [][]byte
+	column int // the offset in each shard at which they start
+	read   Set // the shards whose read succeeded
+}
+
+// Bytes returns the stripe's bytes, if it was loaded with its data shards.
+func (m *Image) Bytes() []byte { return m.buffer.Bytes()[:m.stripe.Size] }
+
+// Release gives the image's memory back.
+func (m *Image) Release() { m.buffer.Release() }
+
+// Load returns an image in which the shards in want are right. It reads only
+// them, unless one is missing or fails its checksum. Then it reads the others
+// too, and reconstructs.
+func (io *IO) Load(ctx context.Context, s Stripe, want Set) (*Image, error) {
+	m, err := io.gather(ctx, s, want, 0, s.stride(), 0)
+	if err == nil && m.Damaged|m.Missing != 0 && want != s.All() {
+		m.Release()
+		m, err = io.gather(ctx, s, s.All(), 0, s.stride(), 0)
+	}
+	if err != nil {
+		return nil, err
+	}
+	bad := m.Damaged | m.Missing
+	for i, shard := range s.Shards {
+		if (m.Damaged & m.read).Has(i) {
+			io.countDamage(shard.Drive)
+		}
+	}
+	if bad == 0 {
+		return m, nil
+	}
+	if err := io.restore(m, bad); err != nil {
+		m.Release()
+		return nil, err
+	}
+	return m, nil
+}
+
+func (io *IO) countDamage(id pool.DriveID) {
+	if d := io.pool.Drive(id); d != nil {
+		d.CountDamage()
+	}
+}
+
+func (io *IO) restore(m *Image, bad Set) error {
+	s := m.stripe
+	if bad.Count() > s.Parity() {
+		return fmt.Errorf("%w: of %d+%d, %d are damaged and %d are on missing drives",
+			ErrLost, s.Data, s.Parity(), m.Damaged.Count(), m.Missing.Count())
+	}
+	if err := io.coders.reconstruct(m.shards, s.Data, s.All()&^bad, true); err != nil {
+		return err
+	}
+	for i := range s.Shards {
+		if bad.Has(i) && !m.sound(i) {
+			return fmt.Errorf("%w: shard %d fails its checksum when it is reconstructed", ErrLost, i)
+		}
+	}
+	return nil
+}
+
+func (m *Image) sound(i int) bool {
+	return Checksum(m.shards[i][:m.stripe.shardLength(i)]) == m.stripe.Shards[i].Sum
+}
+
+// gather reads width bytes from column on of each shard in want. If that is
+// all of a shard, it is verified.
+func (io *IO) gather(ctx context.Context, s Stripe, want Set, column, width, spares int) (*Image, error) {
+	for {
+		buf, err := io.images.Get(ctx, (len(s.Shards)+spares)*width)
+		if err != nil {
+			return nil, err
+		}
+		m := &Image{stripe: s, buffer: buf, column: column, shards: make([][]byte, len(s.Shards)+spares)}
+		for i := range m.shards {
+			m.shards[i] = buf.Bytes()[i*width : (i+1)*width : (i+1)*width]
+		}
+		if io.readShards(m, want) {
+			return m, nil
+		}
+		buf.Quarantine()
+		buf.Release()
+	}
+}
+
+// readShards returns false if a drive hung, which then isn't asked again.
+func (io *IO) readShards(m *Image, want Set) bool {
+	s, width := m.stripe, len(m.shards[0])
+	m.Missing = want &^ s.On(io.up)
+	m.read = want &^ m.Missing
+	var requests []device.Request
+	var ends [MaxData + MaxParity + 1]int // shard i has the requests from ends[i] to ends[i+1]
+	for i, shard := range s.Shards {
+		if m.read.Has(i) {
+			n := max(0, min(width, s.shardLength(i)-m.column))
+			clear(m.shards[i][n:])
+			requests = io.appendRequests(requests, device.Read, shard.Place, m.column, m.shards[i][:n])
+		}
+		ends[i+1] = len(requests)
+	}
+	if io.pool.Do(requests) != nil && hung(requests) {
+		return false
+	}
+	for i := range s.Shards {
+		if device.FirstError(requests[ends[i]:ends[i+1]]) != nil {
+			m.read &^= 1 << i
+		}
+	}
+	m.Missing |= want &^ m.read &^ s.On(io.up)
+	m.Damaged = want &^ m.read &^ m.Missing
+	for i := range s.Shards {
+		if m.read.Has(i) && width == s.stride() && !m.sound(i) {
+			m.Damaged = m.Damaged.With(i)
+		}
+	}
+	return true
+}
