@@ -5,9 +5,12 @@ import (
 	"crypto/rand"
 	"encoding/base64"
 	"errors"
+	"log/slog"
 	"strings"
 	"sync/atomic"
 	"time"
+
+	"golang.org/x/time/rate"
 
 	"github.com/basaltstore/basalt/appliance/fault"
 	"github.com/basaltstore/basalt/appliance/policy"
@@ -22,14 +25,18 @@ var (
 
 // Registry holds the current identities. It is safe for concurrent use.
 type Registry struct {
-	current atomic.Pointer[Set]
-	sealKey atomic.Pointer[SealKey]
-	now     func() time.Time
+	// Log, if it is set before the registry is used, hears why a directory gives no answer.
+	Log *slog.Logger
+
+	warnings rate.Sometimes
+	current  atomic.Pointer[Set]
+	sealKey  atomic.Pointer[SealKey]
+	now      func() time.Time
 }
 
 // NewRegistry returns a registry that starts with set. It has no temporary credentials until UseSealKey.
 func NewRegistry(set *Set, now func() time.Time) *Registry {
-	r := &Registry{now: now}
+	r := &Registry{now: now, warnings: rate.Sometimes{Interval: 10 * time.Second}}
 	r.current.Store(set)
 	return r
 }
@@ -77,9 +84,19 @@ func (r *Registry) federatedUser(ctx context.Context, t *Tenant, name string) (*
 	}
 	found, err := t.directory.person(ctx, name, r.now)
 	if err != nil {
-		return nil, err
+		return nil, r.noted(t, err)
 	}
 	return t.federatedPrincipal(found), nil
+}
+
+// noted logs the cause of a directory's failure, which the client isn't told, and returns the error.
+func (r *Registry) noted(t *Tenant, err error) error {
+	if failure, ok := errors.AsType[*DirectoryError](err); ok && r.Log != nil {
+		r.warnings.Do(func() {
+			r.Log.Warn("a directory gives no answer, so its users are refused", "tenant", t.Name, "cause", failure.Cause)
+		})
+	}
+	return err
 }
 
 func (t *Tenant) federatedPrincipal(found *person) *Principal {

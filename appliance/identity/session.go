@@ -57,7 +57,7 @@ func (r *Registry) SignIn(ctx context.Context, t *Tenant, name, password string,
 	}
 	found, err := t.directory.signIn(ctx, name, password, r.now)
 	if err != nil {
-		return Session{}, err
+		return Session{}, r.noted(t, err)
 	}
 	return r.issue(t.federatedPrincipal(found), claims{tenant: t.ID, user: found.name, proof: found.uuid}, terms, time.Time{})
 }

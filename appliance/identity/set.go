@@ -62,6 +62,18 @@ func (s *Set) TenantByName(name string) *Tenant { return s.byName[name] }
 // TenantByEmail returns a tenant, or nil. Case doesn't matter.
 func (s *Set) TenantByEmail(address string) *Tenant { return s.byEmail[strings.ToLower(address)] }
 
+// OnlyFederated returns the tenant that has a directory, or nil unless there is exactly one.
+func (s *Set) OnlyFederated() (only *Tenant) {
+	for _, t := range s.tenants {
+		if t.directory != nil && only != nil {
+			return nil
+		} else if t.directory != nil {
+			only = t
+		}
+	}
+	return only
+}
+
 func (s *Set) addTenant(c *TenantConfig) error {
 	if s.byID[c.ID] != nil || s.byName[c.Name] != nil || s.TenantByEmail(c.Email) != nil {
 		return errors.New("another tenant has the same name, id or email")

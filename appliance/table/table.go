@@ -43,7 +43,7 @@ const (
 	Cursors Table = 0x71 // lifecycle and other scans: job → place to resume from
 	Remotes Table = 0x72 // catalog: copies in cloud pools that are shared, or wait to be deleted
 
-	Secrets Table = 0x80 // identity: the key that seals temporary credentials
+	Secrets Table = 0x80 // access: the key that seals temporary credentials
 )
 
 // Key returns the table's byte followed by each id in big-endian order, with
