@@ -25,3 +25,10 @@ type Explanation struct {
 	Statement int    `json:"statement,omitempty"` // counted from 1, if a policy settled it
 	Sid       string `json:"sid,omitempty"`
 }
+
+// Audit counts the audit log's lines since the daemon started.
+type Audit struct {
+	Written uint64 `json:"written"`
+	Lost    uint64 `json:"lost"`
+	Failing bool   `json:"failing"` // the latest write failed
+}

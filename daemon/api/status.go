@@ -42,6 +42,7 @@ type Status struct {
 	Jobs      []Job      `json:"jobs"` // under way
 	LastScrub *Scrub     `json:"last_scrub,omitempty"`
 	Endpoints []Endpoint `json:"endpoints"`
+	Audit     *Audit     `json:"audit,omitempty"`
 }
 
 // Mount is a configured mount.

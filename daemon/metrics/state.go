@@ -84,6 +84,11 @@ func (s series) work(status api.Status) {
 		s.put("job_size_bytes", "What a running job has to do in all.", float64(job.TotalBytes))
 		s.put("job_paused", "1 if a job is paused or held up.", truth(job.Paused || job.Error != ""))
 	}
+	if audit := status.Audit; audit != nil {
+		s.put("audit_lines_total", "Lines written to the audit log.", float64(audit.Written))
+		s.put("audit_lost_lines_total", "Lines that the audit log's disk couldn't take.", float64(audit.Lost))
+		s.put("audit_failing", "1 while the audit log can't be written.", truth(audit.Failing))
+	}
 	if scrub := status.LastScrub; scrub != nil {
 		s.put("scrub_finished_timestamp_seconds", "When the last scrub ended.", float64(scrub.Finished.Unix()))
 		s.put("scrub_repaired", "What the last scrub repaired.", float64(scrub.Repaired))
