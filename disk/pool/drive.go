@@ -116,7 +116,7 @@ func (d *Drive) Device() device.Device {
 // Up reports whether the drive takes requests. A nil Drive doesn't.
 func (d *Drive) Up() bool { return d.Device() != nil }
 
-// Accepts reports whether new shards may be put on the drive.
+// Accepts reports whether new shards may be put on the drive. On a nil Drive they may not.
 func (d *Drive) Accepts() bool { return d.Up() && !d.Draining() }
 
 // Stale reports whether the drive may have missed writes. See [Pool.MarkVerified].

@@ -1,0 +1,156 @@
+package journal
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/basaltstore/basalt/disk/device"
+	"github.com/basaltstore/basalt/disk/pool"
+)
+
+// transferSize is how much of a ring one request moves.
+const transferSize = 1 << 20
+
+// reseat moves the ring off drives that are down, draining or of the wrong class.
+func (j *Journal) reseat() error {
+	j.ring.mu.Lock()
+	defer j.ring.mu.Unlock()
+	return j.reseatLocked()
+}
+
+func (j *Journal) reseatLocked() error {
+	copies, err := j.seat()
+	if err != nil || slices.Equal(copies, j.ring.copies) {
+		return err
+	}
+	if err := j.save(func(m *manifest) { m.drives = driveIDs(copies) }); err != nil {
+		return err
+	}
+	j.log.Info("journal moved", "from", driveIDs(j.ring.copies), "to", driveIDs(copies))
+	j.ring.copies = copies
+	return nil
+}
+
+func driveIDs(copies []replica) []pool.DriveID {
+	ids := make([]pool.DriveID, len(copies))
+	for i, c := range copies {
+		ids[i] = c.drive.ID()
+	}
+	return ids
+}
+
+// seat returns parity+1 intact copies on the best drives, making those that
+// don't exist yet. The caller holds ring.mu, and has the manifest name them.
+func (j *Journal) seat() ([]replica, error) {
+	var copies []replica
+	var errs []error
+	for _, c := range j.candidates() {
+		if len(copies) > j.pool.Parity() {
+			break
+		}
+		if !slices.Contains(j.ring.copies, c) {
+			if err := j.fill(c); err != nil {
+				errs = append(errs, err)
+				continue
+			}
+		}
+		copies = append(copies, c)
+	}
+	if len(copies) <= j.pool.Parity() {
+		return nil, fmt.Errorf("find %d drives for the journal: %w", j.pool.Parity()+1, cmp.Or(j.pool.Writable(), errors.Join(errs...), pool.ErrTooFewDrives))
+	}
+	slices.SortFunc(copies, byID)
+	return copies, nil
+}
+
+func byID(a, b replica) int { return cmp.Compare(a.drive.ID(), b.drive.ID()) }
+
+// candidates lists the drives that are up, those best suited to the ring first.
+func (j *Journal) candidates() []replica {
+	var ranked [16][]replica
+	for _, d := range j.pool.Drives() {
+		c, rank := replica{d, d.Device()}, 0
+		for _, drawback := range [...]bool{d.Draining(), d.Class() != j.stripes.JournalClass(), !slices.Contains(j.ring.copies, c), d.Stale()} {
+			if rank *= 2; drawback {
+				rank++
+			}
+		}
+		if c.intact() {
+			ranked[rank] = append(ranked[rank], c)
+		}
+	}
+	return slices.Concat(ranked[:]...)
+}
+
+// fill writes the whole image to a drive. That also allocates the area in an
+// image file, so that a later record costs one write and no update of the host's metadata.
+func (j *Journal) fill(c replica) error {
+	// The image may hold records that still wait for their data to be flushed.
+	var all pool.Set
+	if j.ring.newest.number > j.ring.durable.Load() {
+		for _, d := range j.pool.Drives() {
+			all.Add(d.ID())
+		}
+	}
+	if err := j.pool.Flush(all); err != nil {
+		return err
+	}
+	return j.writeRuns(c, []pool.Area{{End: j.ring.size()}})
+}
+
+// writeRuns durably copies parts of the image to a drive.
+func (j *Journal) writeRuns(c replica, runs []pool.Area) error {
+	if len(runs) == 0 {
+		return nil
+	}
+	var requests []device.Request
+	for _, run := range runs {
+		requests = j.appendTransfers(requests, c, device.Write, j.ring.image[run.Start:run.End], run.Start)
+	}
+	if err := j.pool.Do(requests); err != nil {
+		return err
+	}
+	return j.pool.Do([]device.Request{{Device: c.device, Op: device.Flush}})
+}
+
+func (j *Journal) appendTransfers(requests []device.Request, c replica, op device.Op, data []byte, offset int64) []device.Request {
+	for part := range slices.Chunk(data, transferSize) {
+		requests = append(requests, device.Request{Device: c.device, Op: op, Offset: j.pool.Ring().Start + offset, Data: part})
+		offset += int64(len(part))
+	}
+	return requests
+}
+
+// readCopy fills data from offset of a drive's ring. What can't be read comes back as zeros.
+// It returns false if the drive hung, and may still write to data.
+func (j *Journal) readCopy(c replica, data []byte, offset int64) (settled bool) {
+	requests := j.appendTransfers(nil, c, device.Read, data, offset)
+	if j.pool.Do(requests) == nil {
+		return true
+	}
+	var blocks []device.Request
+	for _, r := range requests {
+		for at := 0; r.Err != nil && at < len(r.Data); at += device.BlockSize {
+			blocks = append(blocks, device.Request{Device: c.device, Op: device.Read, Offset: r.Offset + int64(at), Data: r.Data[at:][:device.BlockSize]})
+		}
+	}
+	_ = j.pool.Do(blocks)
+	for _, r := range blocks {
+		if r.Err != nil {
+			clear(r.Data)
+		}
+	}
+	return !slices.ContainsFunc(slices.Concat(requests, blocks), func(r device.Request) bool { return errors.Is(r.Err, device.ErrTimeout) })
+}
+
+// appendRun adds the blocks of a record to runs.
+func (r *ring) appendRun(runs []pool.Area, h *header) []pool.Area {
+	run := pool.Area{Start: r.offset(h), End: r.offset(h) + h.end() - h.position}
+	if last := len(runs) - 1; last >= 0 && runs[last].End == run.Start {
+		runs[last].End = run.End
+		return runs
+	}
+	return append(runs, run)
+}

@@ -1,0 +1,169 @@
+// Package journal keeps an ordered log of records, and a snapshot that stands
+// for its beginning, on a pool's drives. It doesn't know what they mean.
+//
+// A record is appended to the ring, a fixed area with a copy on each of
+// parity+1 drives. When half of the ring is in use, its records are sealed into
+// segments, which are stripes like any other data, and so is the snapshot. The
+// manifest, in the pool's labels, says which drives hold the ring and where
+// those stripes lie. Nothing is overwritten or freed until every live label has
+// stopped naming it.
+//
+// Locks are taken in the order archive.mu, ring.mu, Journal.saving.
+package journal
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/basaltstore/basalt/disk/buffer"
+	"github.com/basaltstore/basalt/disk/pool"
+	"github.com/basaltstore/basalt/disk/stripe"
+)
+
+// MaxRecord bounds a record's payload. So does half of the ring, in a pool with a tiny one.
+const MaxRecord = 2 << 20
+
+// ErrDamaged reports that records which were durable can't be read.
+var ErrDamaged = errors.New("the journal is damaged beyond repair")
+
+// ErrClosed is what a closed journal answers.
+var ErrClosed = errors.New("the journal is closed")
+
+// retryInterval is the pause after a failure to seal.
+const retryInterval = 200 * time.Millisecond
+
+// Options say how to open a journal.
+type Options struct {
+	// Salvage accepts a ring that has lost durable records. The pool must be read-only.
+	Salvage bool
+	Log     *slog.Logger // may be nil
+}
+
+// Journal is the journal of one pool.
+type Journal struct {
+	pool    *pool.Pool
+	stripes *stripe.IO
+	log     *slog.Logger
+	// buffers is the journal's own memory. Clients hold theirs while they wait
+	// for a commit, so the journal must never wait for those.
+	buffers *buffer.Pool
+	epoch   uint64 // of the records that this opening appends
+	last    uint64 // the last record that recovery found
+	frozen  bool   // the pool was read-only at recovery
+
+	ring    ring
+	archive archive
+	room    room
+
+	saving   sync.Mutex
+	manifest manifest // as last saved
+
+	failure atomic.Pointer[error]
+	wake    chan struct{}
+	stop    context.CancelFunc
+	ctx     context.Context // ends at Close
+	tending sync.WaitGroup
+}
+
+// Open recovers the journal, or starts one in a new pool, and claims its
+// stripes' space. In a writable pool, what it found is then on parity+1 drives.
+func Open(ctx context.Context, stripes *stripe.IO, options Options) (*Journal, error) {
+	p := stripes.Pool()
+	j := &Journal{
+		pool: p, stripes: stripes, log: cmp.Or(options.Log, slog.New(slog.DiscardHandler)),
+		buffers: buffer.NewPool(int64(buffer.Cost(int(p.Ring().Size())) + pieceBuffers*buffer.Cost(maxPiece))),
+		epoch:   p.Epoch(), frozen: p.Writable() != nil, wake: make(chan struct{}, 1),
+	}
+	j.ring.roomMade.L = &j.ring.mu
+	j.ctx, j.stop = context.WithCancel(context.WithoutCancel(ctx))
+	if err := j.recover(ctx, options.Salvage); err != nil {
+		j.release()
+		return nil, err
+	}
+	if j.frozen {
+		j.fail(p.Writable())
+	} else {
+		j.tending.Go(j.tend)
+	}
+	return j, nil
+}
+
+// Identity returns the pool's id and the epoch in which the journal was opened.
+func (j *Journal) Identity() (id [16]byte, epoch uint64) { return j.pool.ID(), j.epoch }
+
+// Bounds returns the last record that the snapshot includes, and the last that recovery found.
+func (j *Journal) Bounds() (snapshot, last uint64) { return j.archive.snapshot.Load(), j.last }
+
+// Err returns why the journal takes no more records, or nil.
+func (j *Journal) Err() error {
+	if err := j.failure.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+// fail ends all writing: after a failed write, only recovery can tell what the drives hold.
+func (j *Journal) fail(err error) error {
+	j.failure.CompareAndSwap(nil, &err)
+	j.nudge()
+	return j.Err()
+}
+
+func (j *Journal) nudge() {
+	select {
+	case j.wake <- struct{}{}:
+	default:
+	}
+}
+
+// tend keeps the ring on sound drives, and seals it.
+func (j *Journal) tend() {
+	defer j.ring.wakeAppender()
+	for j.Err() == nil {
+		changed := j.pool.Changed()
+		var retry <-chan time.Time
+		if j.pool.Writable() == nil {
+			if err := errors.Join(j.reseat(), j.pool.Settle(), j.sealIfDue()); err != nil {
+				retry = time.After(retryInterval)
+			}
+		} else {
+			j.ring.noteSeal(j.pool.Writable())
+			retry = time.After(retryInterval)
+		}
+		select {
+		case <-j.ctx.Done():
+			return
+		case <-changed:
+		case <-j.wake:
+		case <-retry:
+		}
+	}
+}
+
+// Close notes in the manifest how far the journal is durable, so that even
+// damage to its last record will be noticed. No other call may be under way.
+func (j *Journal) Close() (err error) {
+	j.stop()
+	j.tending.Wait()
+	if j.writable() && j.ring.durable.Load() > j.manifest.Durable {
+		err = j.save(func(*manifest) {})
+	}
+	j.failure.CompareAndSwap(nil, new(ErrClosed))
+	j.release()
+	return err
+}
+
+func (j *Journal) release() {
+	j.stop()
+	if b := j.ring.buffer; b != nil {
+		b.Quarantine() // a drive that has hung may still be reading it
+		b.Release()
+		j.ring.buffer = nil
+	}
+	j.buffers.Close()
+}

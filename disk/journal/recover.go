@@ -1,0 +1,160 @@
+package journal
+
+import (
+	"context"
+	"crypto/rand"
+	"fmt"
+	"slices"
+
+	"github.com/basaltstore/basalt/disk/buffer"
+	"github.com/basaltstore/basalt/disk/device"
+	"github.com/basaltstore/basalt/disk/pool"
+)
+
+// find is an intact record on some of the ring's copies.
+type find struct {
+	header
+	blocks []byte
+	copies uint16 // a bit for each that has it
+}
+
+// finds has the records that were read, by number. A crash can leave several with one number.
+type finds map[uint64][]*find
+
+func (j *Journal) recover(ctx context.Context, salvage bool) (err error) {
+	if saved := j.pool.Manifest(); len(saved) == 0 {
+		rand.Read(j.manifest.Salt[:])
+	} else if j.manifest, err = decodeManifest(saved); err != nil {
+		return err
+	}
+	m, r := &j.manifest, &j.ring
+	if err := j.loadArchive(ctx); err != nil {
+		if !salvage {
+			return err
+		}
+		j.archive.unreadable = err
+	}
+	if r.buffer, err = j.buffers.Get(ctx, int(j.pool.Ring().Size())); err != nil {
+		return err
+	}
+	r.image, r.mark = r.buffer.Bytes(), mark{j.pool.ID(), m.Salt}
+	for _, id := range m.drives {
+		if d := j.pool.Drive(id); d != nil {
+			r.copies = append(r.copies, replica{d, d.Device()})
+		}
+	}
+	found, err := j.scan(ctx)
+	if err != nil {
+		return err
+	}
+	chain := j.adopt(found)
+	if promised := max(m.Durable, found.durable()); j.last < promised {
+		err := fmt.Errorf("%w: records %d to %d were durable, and no copy has the first of them", ErrDamaged, j.last+1, promised)
+		if !salvage {
+			return err
+		}
+		j.log.Error("the newest changes are lost", "error", err)
+	}
+	if j.frozen {
+		return nil
+	}
+	return j.resume(chain)
+}
+
+// scan reads every copy of the ring for the records that aren't sealed.
+func (j *Journal) scan(ctx context.Context) (finds, error) {
+	found := finds{}
+	memory := buffer.NewPool(int64(buffer.Cost(len(j.ring.image))))
+	defer memory.Close()
+	for i, c := range j.ring.copies {
+		if !c.intact() {
+			continue
+		}
+		b, err := memory.Get(ctx, len(j.ring.image))
+		if err != nil {
+			return nil, err
+		}
+		if j.readCopy(c, b.Bytes(), 0) {
+			j.collect(found, b.Bytes(), 1<<i)
+		} else {
+			b.Quarantine()
+		}
+		b.Release()
+	}
+	return found, ctx.Err()
+}
+
+func (j *Journal) collect(found finds, image []byte, copyBit uint16) {
+	m := &j.manifest
+	for offset := int64(0); offset < int64(len(image)); offset += device.BlockSize {
+		h, ok := decodeRecord(image, offset, j.ring.mark)
+		if !ok || h.number <= m.Sealed || h.number > m.Recovered && h.epoch != m.Epoch {
+			continue
+		}
+		known := found[h.number]
+		if i := slices.IndexFunc(known, func(f *find) bool { return f.header == h }); i >= 0 {
+			known[i].copies |= copyBit
+		} else {
+			f := &find{h, make([]byte, h.end()-h.position), copyBit}
+			copy(f.blocks, image[offset:][:headerSize+h.length])
+			found[h.number] = append(known, f)
+		}
+	}
+}
+
+// durable returns the highest record that any other says was durable.
+func (f finds) durable() (highest uint64) {
+	for _, rivals := range f {
+		for _, record := range rivals {
+			highest = max(highest, record.durable)
+		}
+	}
+	return highest
+}
+
+// successor returns the record that follows h. Of several, the one written last is the true one.
+func (f finds) successor(h header) (next *find) {
+	for _, record := range f[h.number+1] {
+		if record.previous == h.checksum && (next == nil || record.epoch > next.epoch) {
+			next = record
+		}
+	}
+	return next
+}
+
+// adopt puts the longest chain of records into the image, and returns it.
+func (j *Journal) adopt(found finds) (chain []*find) {
+	m, r := &j.manifest, &j.ring
+	r.newest, r.head, r.tail = header{number: m.Sealed, checksum: m.SealedChecksum}, m.Tail, m.Tail
+	for next := found.successor(r.newest); next != nil; next = found.successor(r.newest) {
+		copy(r.blocks(&next.header), next.blocks)
+		r.records, r.newest, r.head = append(r.records, next.header), next.header, next.end()
+		chain = append(chain, next)
+	}
+	j.last = r.newest.number
+	r.durable.Store(j.last)
+	r.used.Store(r.head - r.tail)
+	return chain
+}
+
+// resume brings the chain to parity+1 drives, and then starts this opening's epoch.
+func (j *Journal) resume(chain []*find) error {
+	r := &j.ring
+	for i, c := range r.copies {
+		var lacking []pool.Area
+		for _, record := range chain {
+			if record.copies&(1<<i) == 0 {
+				lacking = r.appendRun(lacking, &record.header)
+			}
+		}
+		if c.intact() && j.writeRuns(c, lacking) != nil {
+			r.copies[i].device = nil
+		}
+	}
+	copies, err := j.seat()
+	if err != nil {
+		return err
+	}
+	r.copies = copies
+	return j.save(func(m *manifest) { m.Epoch, m.Recovered, m.drives = j.epoch, j.last, driveIDs(copies) })
+}

@@ -1,0 +1,128 @@
+package journal
+
+import (
+	"fmt"
+	"io"
+
+	"github.com/basaltstore/basalt/disk/buffer"
+	"github.com/basaltstore/basalt/disk/space"
+	"github.com/basaltstore/basalt/disk/stripe"
+)
+
+// WriteSnapshot durably replaces the snapshot, and the records up to number, by
+// what write produces. That record must be durable. If write fails, nothing
+// changes. It may run beside Append, but not beside itself.
+func (j *Journal) WriteSnapshot(number uint64, write func(io.Writer) error) error {
+	if err := j.Err(); err != nil {
+		return err
+	}
+	if number > j.ring.durable.Load() || number < j.archive.snapshot.Load() {
+		return fmt.Errorf("a snapshot at record %d is outside the journal, which runs from %d to %d", number, j.archive.snapshot.Load(), j.ring.durable.Load())
+	}
+	j.room.beforeSnapshot.Store(new(j.archive.bytes.Load()))
+	defer j.nudge()
+	defer j.room.beforeSnapshot.Store(nil)
+
+	w := &snapshotWriter{journal: j}
+	if err := w.run(write); err != nil {
+		j.free(w.stripes)
+		return err
+	}
+	j.archive.mu.Lock()
+	defer j.archive.mu.Unlock()
+	var pieces []piece
+	var size int64
+	for _, s := range w.stripes {
+		pieces, size = append(pieces, piece{stripe: s}), size+int64(s.Size)
+	}
+	for _, p := range j.archive.pieces {
+		if p.last > number {
+			pieces = append(pieces, p)
+		}
+	}
+	// The caller's figure must not be below the truth, or snapshots would be due for ever.
+	j.room.excess.Store(max(0, size-j.room.live.Load()))
+	j.archive.broken.Store(false)
+	return j.publish(pieces, w.stripes, nil, func(m *manifest) { m.Snapshot = number })
+}
+
+// snapshotWriter cuts a snapshot into stripes.
+type snapshotWriter struct {
+	journal *Journal
+	buffer  *buffer.Buffer
+	filled  int
+	stripes []stripe.Stripe
+	err     error
+}
+
+func (w *snapshotWriter) run(write func(io.Writer) error) error {
+	defer func() { w.buffer.Release() }()
+	if err := write(w); err != nil {
+		return err
+	}
+	if w.filled > 0 && w.err == nil {
+		w.emit()
+	}
+	return w.err
+}
+
+func (w *snapshotWriter) Write(p []byte) (written int, err error) {
+	for written < len(p) && w.err == nil {
+		if w.buffer == nil {
+			w.buffer, w.err = w.journal.buffers.Get(w.journal.ctx, maxPiece)
+			continue
+		}
+		n := copy(w.buffer.Bytes()[w.filled:], p[written:])
+		if written, w.filled = written+n, w.filled+n; w.filled == maxPiece {
+			w.emit()
+		}
+	}
+	return written, w.err
+}
+
+// emit writes the buffer out and gives it back, since a hung drive may have spoilt it for reuse.
+func (w *snapshotWriter) emit() {
+	j := w.journal
+	var s stripe.Stripe
+	if s, w.err = j.stripes.Write(j.ctx, w.buffer, w.filled, j.shape(), space.Journal); w.err == nil {
+		w.stripes = append(w.stripes, s)
+	}
+	w.buffer.Release()
+	w.buffer, w.filled = nil, 0
+}
+
+// ReadSnapshot calls read with the snapshot's bytes, each verified before it is handed out.
+func (j *Journal) ReadSnapshot(read func(io.Reader) error) error {
+	j.archive.mu.Lock()
+	defer j.archive.mu.Unlock()
+	if err := j.archive.unreadable; err != nil {
+		return err
+	}
+	return read(&snapshotReader{journal: j, pieces: j.archive.pieces})
+}
+
+type snapshotReader struct {
+	journal *Journal
+	pieces  []piece
+	memory  []byte
+	unread  []byte
+}
+
+func (r *snapshotReader) Read(p []byte) (int, error) {
+	if len(r.unread) == 0 {
+		if len(r.pieces) == 0 || r.pieces[0].isSegment() {
+			return 0, io.EOF
+		}
+		err := r.journal.read(r.journal.ctx, r.pieces[0].stripe, func(b []byte) error {
+			r.memory = append(r.memory[:0], b...)
+			return nil
+		})
+		if err != nil {
+			return 0, err
+		}
+		r.pieces, r.unread = r.pieces[1:], r.memory
+	}
+	n := copy(p, r.unread)
+	r.unread = r.unread[n:]
+	return n, nil
+}
