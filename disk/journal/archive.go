@@ -138,7 +138,7 @@ func (j *Journal) write(b []byte) (stripe.Stripe, error) {
 }
 
 func (j *Journal) shape() stripe.Shape {
-	return stripe.Shape{Class: j.stripes.JournalClass(), Parity: j.pool.Parity()}
+	return stripe.Shape{Class: j.pool.JournalClass(), Parity: j.pool.Parity()}
 }
 
 func (j *Journal) free(stripes []stripe.Stripe) {

@@ -72,7 +72,7 @@ func (j *Journal) candidates() []replica {
 	var ranked [16][]replica
 	for _, d := range j.pool.Drives() {
 		c, rank := replica{d, d.Device()}, 0
-		for _, drawback := range [...]bool{d.Draining(), d.Class() != j.stripes.JournalClass(), !slices.Contains(j.ring.copies, c), d.Stale()} {
+		for _, drawback := range [...]bool{d.Draining(), d.Class() != j.pool.JournalClass(), !slices.Contains(j.ring.copies, c), d.Stale()} {
 			if rank *= 2; drawback {
 				rank++
 			}

@@ -138,16 +138,16 @@ func (p *Pool) SetDraining(id DriveID, draining bool) error {
 	})
 }
 
-// canSpare fails if the pool could not write with full parity without d.
+// canSpare fails if the journal could not be written with full parity without d.
 func (p *Pool) canSpare(d *Drive) error {
 	others := 0
 	for _, other := range p.Drives() {
-		if other != d && other.Accepts() {
+		if other != d && other.Accepts() && other.class == d.class {
 			others++
 		}
 	}
-	if others <= p.parity {
-		return fmt.Errorf("%w: without %s there are %d, and parity %d needs %d", ErrTooFewDrives, d, others, p.parity, p.parity+1)
+	if others <= p.parity && d.class == p.journal {
+		return fmt.Errorf("%w: without %s its class has %d, and parity %d needs %d", ErrTooFewDrives, d, others, p.parity, p.parity+1)
 	}
 	return nil
 }

@@ -16,6 +16,8 @@ import (
 type Options struct {
 	Queue device.Queue
 	Paths []string // in any order
+	// JournalClass names the drives for the journal; StandardClass if empty.
+	JournalClass string
 	// ReadOnly keeps the pool from writing to any drive.
 	ReadOnly bool
 	// Salvage is ReadOnly, and opens the pool however many drives are missing.
@@ -59,7 +61,8 @@ func newPool(options Options, l *label) *Pool {
 	p := &Pool{
 		queue: options.Queue, log: cmp.Or(options.Log, slog.New(slog.DiscardHandler)), now: options.Now,
 		id: l.Pool, parity: int(l.Parity), ringSize: l.RingSize, nextID: l.NextID, manifest: l.manifest,
-		frozen: options.ReadOnly || options.Salvage, changed: make(chan struct{}),
+		journal: cmp.Or(options.JournalClass, StandardClass),
+		frozen:  options.ReadOnly || options.Salvage, changed: make(chan struct{}),
 	}
 	if p.now == nil {
 		p.now = time.Now
@@ -82,6 +85,15 @@ func (p *Pool) newDrive(m member) *Drive {
 func (p *Pool) start(salvage bool) error {
 	if _, lost := p.census(); len(lost) > p.parity && !salvage {
 		return p.tooManyLost(lost)
+	}
+	members := 0
+	for _, d := range p.Drives() {
+		if d.class == p.journal {
+			members++
+		}
+	}
+	if members <= p.parity && !p.frozen {
+		return fmt.Errorf("%w: the journal needs %d of the class %q, which has %d", ErrTooFewDrives, p.parity+1, p.journal, members)
 	}
 	for _, r := range p.refused {
 		p.log.Warn("drive not used", "path", r.Path, "error", r.Err)

@@ -64,7 +64,8 @@ type Pool struct {
 	id       UUID
 	parity   int
 	ringSize int64
-	frozen   bool // opened without leave to write
+	journal  string // the class
+	frozen   bool   // opened without leave to write
 	refused  []Refusal
 
 	drives    atomic.Pointer[[]*Drive] // by ID; replaced, never changed
@@ -97,6 +98,9 @@ func (p *Pool) IO() string { return p.queue.Name() }
 
 // Ring is the part of every drive that is set aside for the journal.
 func (p *Pool) Ring() Area { return Area{labelArea, labelArea + p.ringSize} }
+
+// JournalClass is the class of the drives on which the journal belongs.
+func (p *Pool) JournalClass() string { return p.journal }
 
 // Refused lists the paths that Open was given and did not use.
 func (p *Pool) Refused() []Refusal { return p.refused }

@@ -40,7 +40,7 @@ type IO struct {
 func New(p *pool.Pool) *IO {
 	io := &IO{
 		pool:   p,
-		space:  space.New(space.Config{Parity: p.Parity(), JournalClass: pool.StandardClass}),
+		space:  space.New(space.Config{Parity: p.Parity(), JournalClass: p.JournalClass()}),
 		zeros:  make([]byte, MaxData*block),
 		parity: buffer.NewPool(parityBudget),
 		images: buffer.NewPool(imageBudget),
