@@ -12,10 +12,13 @@ const (
 	RouteRates   = "GET /api/v1/rates"   // → []Sample, oldest first
 
 	RouteReload       = "POST /api/v1/reload"         // → Reloaded
+	RouteKeyRotate    = "POST /api/v1/key/rotate"     // → Done
 	RouteScrub        = "POST /api/v1/scrub"          // → Done
 	RouteDriveAdd     = "POST /api/v1/drives/add"     // DriveChange → Done
 	RouteDriveReplace = "POST /api/v1/drives/replace" // DriveChange → Done
 	RouteDriveRemove  = "POST /api/v1/drives/remove"  // DriveChange → Done
+	RouteDriveOffline = "POST /api/v1/drives/offline" // DriveChange → Drive
+	RouteDriveOnline  = "POST /api/v1/drives/online"  // DriveChange → Drive
 	RouteDriveLocate  = "POST /api/v1/drives/locate"  // Locate → Done
 
 	// These answer once the work has ended.
@@ -114,7 +117,7 @@ type Browse struct {
 
 // Marker is a place in a listing.
 type Marker struct {
-	Key     string `json:"key"`
+	Key     []byte `json:"key"` // bytes, since a name from the mount need not be UTF-8
 	Version string `json:"version"`
 }
 

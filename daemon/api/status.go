@@ -14,9 +14,14 @@ const (
 
 // Status is the appliance at a glance.
 type Status struct {
-	Health Health `json:"health"`
+	Health   Health   `json:"health"`
+	Reason   string   `json:"reason,omitempty"`   // why it is read-only
+	Problems []string `json:"problems,omitempty"` // such as a part that could not report
 	// Next is the most urgent thing for the admin to do, in a sentence or two.
 	Next string `json:"next"`
+
+	// Attention says that Next is something to do, which it can be while Health is ok.
+	Attention bool `json:"attention"`
 
 	Version string    `json:"version"`
 	Started time.Time `json:"started"`
@@ -39,11 +44,29 @@ type Status struct {
 	S3        []string   `json:"s3"` // URLs
 	Mounts    []Mount    `json:"mounts"`
 	Drives    []Drive    `json:"drives"`
+	Spares    []string   `json:"spares"` // plugged in and unused
+	Machine   Machine    `json:"machine"`
 	Jobs      []Job      `json:"jobs"` // under way
 	LastScrub *Scrub     `json:"last_scrub,omitempty"`
 	Endpoints []Endpoint `json:"endpoints"`
 	Audit     *Audit     `json:"audit,omitempty"`
 }
+
+// Machine is the state of the hardware other than the drives.
+type Machine struct {
+	Power       Sensor   `json:"power"`
+	Temperature Sensor   `json:"temperature"`
+	Watchdogs   []string `json:"watchdogs"` // those being fed: systemd, or a device
+}
+
+// Sensor is a condition of the machine.
+type Sensor struct {
+	Level  string `json:"level"` // absent, normal, warning or critical
+	Detail string `json:"detail,omitempty"`
+}
+
+// Alarmed reports whether the level is warning or critical.
+func (s Sensor) Alarmed() bool { return s.Level == "warning" || s.Level == "critical" }
 
 // Mount is a configured mount.
 type Mount struct {
@@ -52,6 +75,12 @@ type Mount struct {
 	Error   string `json:"error,omitempty"` // why not
 }
 
+// The states of a drive that call for different advice. The others are online, stale, draining, missing and faulted.
+const (
+	StateOffline = "offline"
+	StateVacated = "vacated"
+)
+
 // Drive is a member of the pool.
 type Drive struct {
 	ID        string `json:"id"`
@@ -59,10 +88,14 @@ type Drive struct {
 	State     string `json:"state"`
 	Up        bool   `json:"up"`               // it can be read
 	Reason    string `json:"reason,omitempty"` // for a state other than online
+	Leaving   bool   `json:"leaving"`          // it is being replaced or removed
 	Class     string `json:"class"`
 	SizeBytes int64  `json:"size_bytes"`
 	UsedBytes int64  `json:"used_bytes"`
 	Errors    int64  `json:"errors"` // failed requests and bad checksums since the start
+
+	ReadBytes    int64 `json:"read_bytes"` // since it came up
+	WrittenBytes int64 `json:"written_bytes"`
 
 	Hardware *Hardware `json:"hardware,omitempty"` // absent if the drive reports nothing, as an image file
 }

@@ -38,6 +38,10 @@ type Config struct {
 
 	Pool Pool `toml:"pool"`
 
+	Hardware Hardware `toml:"hardware"`
+
+	Hooks []Hook `toml:"hook" reload:"live"`
+
 	Encryption Encryption `toml:"encryption"`
 
 	S3 S3 `toml:"s3"`

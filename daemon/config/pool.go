@@ -26,6 +26,8 @@ type Pool struct {
 	IO           string   `toml:"io"`
 	Memory       Size     `toml:"memory"`
 	RebuildAfter Duration `toml:"rebuild_after"`
+	ScrubEvery   Duration `toml:"scrub_every"`          // zero: only on demand
+	Spares       []Path   `toml:"spares" reload:"live"` // may be globs
 	Classes      []Class  `toml:"class" reload:"live"`
 }
 
@@ -44,7 +46,7 @@ type Drive struct {
 func (p *Pool) defaults() {
 	*p = Pool{
 		Parity: 2, ImageSize: 4 << 30, Compression: "fast", IO: "auto", Memory: 512 << 20,
-		RebuildAfter: Duration(15 * time.Minute),
+		RebuildAfter: Duration(15 * time.Minute), ScrubEvery: Duration(30 * day),
 	}
 }
 
@@ -63,6 +65,14 @@ func (p *Pool) check(at *place) {
 	exact := checkDrives(at, p.Drives, taken)
 	for i, class := range p.Classes {
 		checkDrives(at.key("class").index(i), class.Drives, taken)
+	}
+	for i, spare := range p.Spares {
+		if _, _, err := expand(at.folder, spare); err != nil || spare == "" {
+			at.key("spares").index(i).failf("%q is neither a path nor a glob", spare)
+		}
+	}
+	if p.ScrubEvery != 0 {
+		between(at.key("scrub_every"), p.ScrubEvery, time.Second, 3650*day)
 	}
 	// A glob matches fewer drives when some have failed, and the daemon must start all the same.
 	if p.Parity > maxParity {
@@ -130,6 +140,16 @@ func (c *Config) Drives() ([]Drive, error) {
 		}
 	}
 	return drives, nil
+}
+
+// Spares returns the paths of the spare drives, with globs matched now.
+func (c *Config) Spares() []string {
+	var spares []string
+	for _, pattern := range c.Pool.Spares {
+		matches, _, _ := expand(filepath.Dir(c.File), pattern) // Load has checked the pattern
+		spares = append(spares, matches...)
+	}
+	return spares
 }
 
 var partitionLink = regexp.MustCompile(`^/dev/disk/.*-part\d+$`)

@@ -12,12 +12,12 @@ type S3 struct {
 	TLSListen Address `toml:"tls_listen"`
 	Certificate
 
-	Domains        []string  `toml:"domains"`
-	Regions        []string  `toml:"regions"`
-	TrustedProxies []Network `toml:"trusted_proxies"`
+	Domains        []string  `toml:"domains" reload:"live"`
+	Regions        []string  `toml:"regions" reload:"live"`
+	TrustedProxies []Network `toml:"trusted_proxies" reload:"live"`
 
-	AllowLegacyCompliance     bool `toml:"allow_legacy_compliance"`
-	AllowInsecureSSEC         bool `toml:"allow_insecure_sse_c"`
+	AllowLegacyCompliance     bool `toml:"allow_legacy_compliance" reload:"live"`
+	AllowInsecureSSEC         bool `toml:"allow_insecure_sse_c" reload:"live"`
 	PreventClientModification bool `toml:"prevent_client_modification" reload:"live"`
 }
 

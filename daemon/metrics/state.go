@@ -72,6 +72,11 @@ func (s series) pool(status api.Status) {
 	s.put("pool_usable_bytes", "Bytes of large objects that still fit.", float64(status.UsableBytes))
 	s.put("state_dir_free_bytes", "Bytes free on the state directory's file system.", float64(status.StateDirFreeBytes))
 	s.put("pool_compression_ratio", "Plain bytes over stored bytes, before parity.", status.CompressionRatio)
+	for name, sensor := range map[string]api.Sensor{"power": status.Machine.Power, "temperature": status.Machine.Temperature} {
+		if sensor.Level != "absent" {
+			s.with("sensor", name).put("machine_alarm", "1 on battery, or while the machine is too hot.", truth(sensor.Alarmed()))
+		}
+	}
 	for _, mount := range status.Mounts {
 		s.with("path", mount.Path).put("mount_up", "1 if a configured mount is served.", truth(mount.Mounted))
 	}
@@ -107,6 +112,8 @@ func (s series) drive(drive api.Drive) {
 	s.put("drive_size_bytes", "A drive's size.", float64(drive.SizeBytes))
 	s.put("drive_used_bytes", "Bytes in use on a drive.", float64(drive.UsedBytes))
 	s.put("drive_errors_total", "Failed requests and bad checksums of a drive.", float64(drive.Errors))
+	s.put("drive_read_bytes_total", "Bytes read from a drive since it came up.", float64(drive.ReadBytes))
+	s.put("drive_written_bytes_total", "Bytes written to a drive since it came up.", float64(drive.WrittenBytes))
 	hardware := drive.Hardware
 	if hardware == nil {
 		return

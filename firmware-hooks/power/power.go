@@ -20,6 +20,9 @@ const (
 	Critical Level = "critical"
 )
 
+// Alarming reports whether the level is Warning or Critical.
+func (l Level) Alarming() bool { return l == Warning || l == Critical }
+
 func (l Level) rank() int { return map[Level]int{Normal: 1, Warning: 2, Critical: 3}[l] }
 
 // Condition is a level and its cause.

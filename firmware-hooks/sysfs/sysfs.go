@@ -27,6 +27,12 @@ func (d Dir) Has(name string) bool {
 	return err == nil
 }
 
+// Gone reports whether the folder is known not to exist, which is more than that it can't be read.
+func (d Dir) Gone() bool {
+	_, err := os.Stat(string(d))
+	return errors.Is(err, os.ErrNotExist)
+}
+
 // Children returns what is in the folder with a name that starts with prefix, in order.
 func (d Dir) Children(prefix string) []Dir {
 	entries, _ := os.ReadDir(string(d)) // a class that the kernel lacks has no devices
@@ -73,9 +79,14 @@ func NumberOf(path string) (number Number, ok bool) {
 	return Number{unix.Major(stat.Rdev), unix.Minor(stat.Rdev)}, true
 }
 
+// Block returns the folder, under the root d, of a block device.
+func (d Dir) Block(number Number) Dir {
+	return d.Join(fmt.Sprintf("dev/block/%d:%d", number.Major, number.Minor))
+}
+
 // Disk returns the folder, under the root d, of the whole disk that a block device is or is part of.
 func (d Dir) Disk(number Number) (disk Dir, ok bool) {
-	path, err := filepath.EvalSymlinks(fmt.Sprintf("%s/dev/block/%d:%d", d, number.Major, number.Minor))
+	path, err := filepath.EvalSymlinks(string(d.Block(number)))
 	if Dir(path).Has("partition") {
 		path = filepath.Dir(path)
 	}

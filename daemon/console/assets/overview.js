@@ -1,0 +1,91 @@
+// The appliance at a glance.
+import { act, complain } from "./api.js";
+import { tenantTable } from "./buckets.js";
+import { charts } from "./chart.js";
+import { badge, bar, card, h } from "./dom.js";
+import { drives } from "./drives.js";
+import * as format from "./format.js";
+
+export const healths = {
+  ok: { title: "Healthy", tone: "good", mark: "✓" },
+  degraded: { title: "Degraded", tone: "warn", mark: "!" },
+  "read-only": { title: "Read-only", tone: "bad", mark: "✕" },
+};
+
+export function overview({ status, rates, tenants, events }) {
+  return [
+    banner(status),
+    figures(status),
+    charts(rates),
+    drives(status),
+    h("div.row", card("Jobs", jobs(status.jobs)), card("Endpoints", endpoints(status.endpoints)), card("Machine", machine(status))),
+    h("div.row", card("Tenants and buckets", tenantTable(tenants)), card("Recent events", log(events))),
+  ];
+}
+
+function banner(status) {
+  const { title, tone, mark } = status.health === "ok" && status.attention ? { ...healths.degraded, title: "Needs attention" } : healths[status.health];
+  const advice = status.next.split("`").map((text, index) => (index % 2 ? h("code", text) : text));
+  const scrubbing = status.jobs.some((job) => job.kind === "scrub");
+  return h(`section.card.banner.${tone}`,
+    h("span.mark", { "aria-hidden": "true" }, mark),
+    h("div", { role: "status" }, h("h1", title), h("p", advice)),
+    h("button", { id: "scrub", onclick: () => act("scrub", {}).catch(complain) }, scrubbing ? "Scrubbing…" : "Scrub now"));
+}
+
+function figures(status) {
+  const raw = status.used_bytes + status.free_bytes;
+  const scrub = status.last_scrub;
+  const figure = (value, unit) => h("p.figure", value, " ", h("small", unit));
+  return h("div.row.figures",
+    card("Capacity",
+      figure(format.bytes(status.usable_bytes), "free for objects"),
+      bar("Raw space used", status.used_bytes, raw, status.used_bytes > 0.85 * raw ? "warn" : ""),
+      h("p.muted", `${format.bytes(status.used_bytes)} of ${format.bytes(raw)} raw used`)),
+    card("Stored", figure(format.bytes(status.object_bytes)), h("p.muted", `${format.plural(status.objects, "object")}, counting every version`)),
+    card("Compression",
+      figure(status.compression_ratio > 0 ? `${status.compression_ratio.toFixed(2)} : 1` : "–"),
+      h("p.muted", status.compression_ratio > 0 ? "Plain to stored bytes, before parity" : "No data is stored yet")),
+    card("Last scrub",
+      scrub ? figure(format.since(scrub.finished), "ago") : figure("Never"),
+      h(scrub?.lost > 0 ? "p.bad" : "p.muted",
+        scrub ? `${format.count(scrub.repaired)} repaired, ${format.count(scrub.lost)} beyond repair` : "A scrub reads and repairs everything"),
+      scrub?.lost > 0 && h("details", h("summary", "Damaged objects"), h("div.events", scrub.damaged.map((name) => h("p.name", format.visible(name)))))));
+}
+
+const listOr = (empty, items) => (items.length > 0 ? h("ul.list", items) : h("p.muted", empty));
+
+function jobs(running) {
+  return listOr("Nothing is running.", running.map((job) => h("li",
+    h("p.spread",
+      h("b", job.kind, " ", job.paused && badge("warn", "paused")),
+      h("span.muted", `${format.percent(job.done_bytes, job.total_bytes)} · ${format.bytes(Math.max(0, job.total_bytes - job.done_bytes))} left`)),
+    bar(`Progress of ${job.kind}`, job.done_bytes, job.total_bytes),
+    job.error && h("p.bad.name", job.error))));
+}
+
+function endpoints(all) {
+  return listOr("No targets for mirroring, notifications or search are configured.", all.map((endpoint) => h("li",
+    h("p.spread", h("span.name", endpoint.urn), badge(endpoint.last_error ? "bad" : "", `${format.count(endpoint.backlog)} waiting`)),
+    endpoint.last_error && h("p.bad.name", endpoint.last_error))));
+}
+
+function machine(status) {
+  const fact = (name, text, tone = "") => [h("dt", name), h(`dd.name.${tone}`, text)];
+  const sensor = (name, { level, detail }) => fact(name, level === "absent" ? "no sensor" : detail, { absent: "muted", warning: "warn", critical: "bad" }[level]);
+  return h("dl.facts",
+    status.s3.map((url) => fact("S3", url)),
+    status.mounts.map((mount) => (mount.mounted ? fact("Mount", mount.path) : fact("Mount", `${mount.path}: ${mount.error}`, "bad"))),
+    sensor("Power", status.machine.power),
+    sensor("Temperature", status.machine.temperature),
+    fact("Watchdog", status.machine.watchdogs.join(", ") || "none", status.machine.watchdogs.length > 0 ? "" : "muted"),
+    fact("Daemon", `${status.version} · ${status.io} I/O · up ${format.since(status.started)}`));
+}
+
+function log(events) {
+  const tones = { warn: "warn", error: "bad" };
+  return h("ul.list.events", { tabindex: 0, "aria-label": "Recent events" }, events.map((event) => h("li",
+    h("time.muted", { datetime: event.time, title: format.moment(event.time) }, format.clock(event.time)),
+    badge(tones[event.level] ?? "", event.level),
+    h("p.name", event.message, " ", h("span.muted", format.visible(event.detail))))));
+}

@@ -1,0 +1,201 @@
+// Package monitor keeps a pool in step with its hardware. It faults drives that are pulled, brings
+// back members that return, puts spares to use, works the lights and reports what happens.
+//
+// Everything is decided by comparing what is there with what was there at the last look. A uevent
+// only makes the next look come at once, so a lost event, or a container that gets none, costs
+// seconds and nothing else.
+package monitor
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/basaltstore/basalt/disk/pool"
+	"github.com/basaltstore/basalt/firmware-hooks/enclosure"
+	"github.com/basaltstore/basalt/firmware-hooks/event"
+	"github.com/basaltstore/basalt/firmware-hooks/health"
+	"github.com/basaltstore/basalt/firmware-hooks/hotplug"
+	"github.com/basaltstore/basalt/firmware-hooks/sysfs"
+)
+
+const lookInterval = 2 * time.Second
+
+// Policy is what the admin has asked for. It may change at any time.
+type Policy struct {
+	Paths        []string // where members may appear
+	Spares       []string
+	DrainFailing bool
+	// MissingGrace is how long a drive that was absent at the start may take to appear before a spare is used.
+	MissingGrace time.Duration
+}
+
+// Mover starts the moving of a member's data.
+type Mover interface {
+	// Replace takes in the blank drive at a path, in the place of a member.
+	Replace(old *pool.Drive, path string) error
+	// Drain empties a member onto the others.
+	Drain(*pool.Drive) error
+}
+
+// Config is what a Monitor needs.
+type Config struct {
+	Pool           *pool.Pool
+	Mover          Mover
+	Policy         func() Policy
+	Sysfs          sysfs.Dir
+	Health         health.Reader
+	HealthInterval time.Duration
+	Emit           func(event.Event) // must not block
+	Log            *slog.Logger
+}
+
+// Monitor is safe for concurrent use.
+type Monitor struct {
+	Config
+	wake, poll chan struct{}
+
+	acting   sync.Mutex // held while deciding on a change of the pool, and making it
+	arrivals arrivals
+	refusals map[string]string // the last failure of each automatic action, so that it is logged once
+
+	mu      sync.Mutex // never held over I/O, so that a hung drive can't hold up a report
+	members map[*pool.Drive]member
+	health  pool.Health
+}
+
+// member is what is known about a drive. It outlasts the device, which may be pulled.
+type member struct {
+	up      bool
+	offline bool      // by the admin's wish
+	block   sysfs.Dir // the device's folder; empty for an image file
+	number  sysfs.Number
+	slot    *enclosure.Slot
+	report  *health.Report
+
+	faultLit, locating bool
+}
+
+// New returns a monitor that knows the pool as it is now. Call Run.
+func New(config Config) *Monitor {
+	m := &Monitor{
+		Config: config, wake: make(chan struct{}, 1), poll: make(chan struct{}, 1),
+		refusals: map[string]string{}, members: map[*pool.Drive]member{}, health: pool.OK,
+	}
+	for _, drive := range m.Pool.Drives() {
+		m.members[drive] = member{up: true}
+		m.attach(drive)
+	}
+	m.arrivals.scan(m.candidates(m.Policy()))
+	m.arrivals.settleAll()
+	return m
+}
+
+// Run watches until ctx ends.
+func (m *Monitor) Run(ctx context.Context) {
+	var helpers sync.WaitGroup
+	defer helpers.Wait()
+	helpers.Go(func() { m.hearUevents(ctx) })
+	helpers.Go(func() { m.pollHealth(ctx) })
+	ticker := time.NewTicker(lookInterval)
+	defer ticker.Stop()
+	for {
+		changed := m.Pool.Changed()
+		m.look()
+		select {
+		case <-ctx.Done():
+			return
+		case <-changed:
+		case <-m.wake:
+		case <-ticker.C:
+		}
+	}
+}
+
+func (m *Monitor) look() {
+	m.acting.Lock()
+	defer m.acting.Unlock()
+	policy := m.Policy()
+	m.faultPulled(func(sysfs.Number) bool { return false })
+	m.reportChanges()
+	m.arrivals.scan(m.candidates(policy))
+	m.rejoinArrivals()
+	m.relieve(policy)
+	m.reportChanges()
+	m.showFaults()
+}
+
+func (m *Monitor) hearUevents(ctx context.Context) {
+	listener, err := hotplug.Listen()
+	if err == nil {
+		defer listener.Close()
+		defer context.AfterFunc(ctx, func() { _ = listener.Close() })()
+	}
+	for err == nil {
+		var heard hotplug.Event
+		if heard, err = listener.Next(); err == nil {
+			m.faultPulled(func(number sysfs.Number) bool { return heard == hotplug.Event{Action: hotplug.Removed, Device: number} })
+			nudge(m.wake)
+		}
+	}
+	if ctx.Err() == nil {
+		m.Log.Warn("no uevents; drives that come and go are found by polling", "error", err)
+	}
+}
+
+func nudge(signal chan struct{}) {
+	select {
+	case signal <- struct{}{}:
+	default:
+	}
+}
+
+func (m *Monitor) member(drive *pool.Drive) member {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.members[drive]
+}
+
+func (m *Monitor) change(drive *pool.Drive, edit func(*member)) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if known, ok := m.members[drive]; ok {
+		edit(&known)
+		m.members[drive] = known
+	}
+}
+
+// attach finds the hardware behind a drive that has come up.
+func (m *Monitor) attach(drive *pool.Drive) {
+	var found member
+	if number, ok := sysfs.NumberOf(drive.Path()); ok && drive.Up() {
+		if disk, ok := m.Sysfs.Disk(number); ok {
+			found.number, found.block = number, m.Sysfs.Block(number)
+			if slot, ok := enclosure.SlotOf(disk); ok {
+				found.slot, found.faultLit, found.locating = &slot, slot.Lit(enclosure.Fault), slot.Lit(enclosure.Locate)
+			}
+		}
+	}
+	if before := m.member(drive); before.faultLit && (found.slot == nil || *found.slot != *before.slot) {
+		m.light(*before.slot, enclosure.Fault, false)
+	}
+	m.change(drive, func(known *member) {
+		found.up, found.report = known.up, known.report
+		*known = found
+	})
+	nudge(m.poll)
+}
+
+// try logs the failure of an automatic action, unless it failed in the same way the last time.
+func (m *Monitor) try(err error, format string, args ...any) bool {
+	action := fmt.Sprintf(format, args...)
+	if err == nil {
+		delete(m.refusals, action)
+	} else if m.refusals[action] != err.Error() {
+		m.refusals[action] = err.Error()
+		m.Log.Warn("could not "+action, "error", err)
+	}
+	return err == nil
+}

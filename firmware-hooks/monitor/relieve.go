@@ -1,0 +1,49 @@
+package monitor
+
+import (
+	"slices"
+	"time"
+
+	"github.com/basaltstore/basalt/disk/pool"
+	"github.com/basaltstore/basalt/firmware-hooks/health"
+)
+
+// relieve starts to move data off members that have failed or are about to.
+func (m *Monitor) relieve(policy Policy) {
+	if m.Pool.Writable() != nil {
+		return
+	}
+	for _, drive := range m.Pool.Drives() {
+		known := m.member(drive)
+		switch {
+		case drive.Draining() || known.offline:
+		case !drive.Up():
+			late := drive.State() != pool.Missing || time.Since(drive.DownSince()) >= policy.MissingGrace
+			m.useSpare(drive, policy, func(spare string) bool { return late || m.arrivals.tries[spare] > 0 })
+		case policy.DrainFailing && known.report != nil && known.report.Verdict == health.Failing:
+			if !m.useSpare(drive, policy, func(string) bool { return true }) && m.try(m.Mover.Drain(drive), "drain %s", drive.Path()) {
+				m.Log.Warn("draining a drive that predicts its failure", "drive", drive.Path())
+			}
+		}
+	}
+}
+
+func (m *Monitor) useSpare(old *pool.Drive, policy Policy, allowed func(spare string) bool) bool {
+	for _, spare := range m.unused(policy.Spares) {
+		if allowed(spare) && m.try(m.Mover.Replace(old, spare), "use the spare %s", spare) {
+			m.Log.Warn("a spare is taking over", "drive", old.Path(), "spare", spare)
+			return true
+		}
+	}
+	return false
+}
+
+// Spares returns the spares that are plugged in and not yet members.
+func (m *Monitor) Spares() []string { return m.unused(m.Policy().Spares) }
+
+func (m *Monitor) unused(spares []string) []string {
+	return slices.DeleteFunc(append([]string{}, spares...), func(path string) bool {
+		member, err := m.Pool.Find(path)
+		return !m.plugged(path) || err == nil && member.Up()
+	})
+}
