@@ -77,7 +77,7 @@ func Open(ctx context.Context, stripes *stripe.IO, options Options) (*Journal, e
 	j := &Journal{
 		pool: p, stripes: stripes, log: cmp.Or(options.Log, slog.New(slog.DiscardHandler)),
 		buffers: buffer.NewPool(int64(buffer.Cost(int(p.Ring().Size())) + pieceBuffers*buffer.Cost(maxPiece))),
-		epoch:   p.Epoch(), frozen: p.Writable() != nil, wake: make(chan struct{}, 1),
+		frozen:  p.Writable() != nil, wake: make(chan struct{}, 1),
 	}
 	j.ring.roomMade.L = &j.ring.mu
 	j.ctx, j.stop = context.WithCancel(context.WithoutCancel(ctx))
@@ -93,7 +93,7 @@ func Open(ctx context.Context, stripes *stripe.IO, options Options) (*Journal, e
 	return j, nil
 }
 
-// Identity returns the pool's id and the epoch in which the journal was opened.
+// Identity returns the pool's id and the journal's epoch, which counts its openings.
 func (j *Journal) Identity() (id [16]byte, epoch uint64) { return j.pool.ID(), j.epoch }
 
 // Bounds returns the last record that the snapshot includes, and the last that recovery found.

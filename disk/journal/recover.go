@@ -28,6 +28,7 @@ func (j *Journal) recover(ctx context.Context, salvage bool) (err error) {
 		return err
 	}
 	m, r := &j.manifest, &j.ring
+	j.epoch = m.Epoch + 1
 	if err := j.loadArchive(ctx); err != nil {
 		if !salvage {
 			return err

@@ -17,22 +17,19 @@ const roomStep = 64 << 10
 type room struct {
 	known          atomic.Bool
 	live           atomic.Int64 // L, as Admit was last told
-	excess         atomic.Int64 // by how much the last snapshot was larger than L
 	beforeSnapshot atomic.Pointer[int64]
 
 	mu sync.Mutex // orders the calls of Keep
 }
 
-func (j *Journal) liveBytes() int64 { return j.room.live.Load() + j.room.excess.Load() }
-
-func (j *Journal) archiveLimit() int64 { return 2*j.liveBytes() + j.ring.size()/2 }
+func (j *Journal) archiveLimit() int64 { return 2*j.room.live.Load() + j.ring.size()/2 }
 
 // keepRoom tells the allocator what the journal may yet need.
 func (j *Journal) keepRoom() {
 	j.room.mu.Lock()
 	defer j.room.mu.Unlock()
 	growth := max(0, j.archiveLimit()-j.archive.bytes.Load())
-	j.stripes.Space().Keep(growth + j.liveBytes() + j.ring.size() + 3*roomStep)
+	j.stripes.Space().Keep(growth + j.room.live.Load() + j.ring.size() + 3*roomStep)
 }
 
 // Expect tells the journal what a snapshot would take, before the first Admit does.

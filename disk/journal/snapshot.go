@@ -31,17 +31,14 @@ func (j *Journal) WriteSnapshot(number uint64, write func(io.Writer) error) erro
 	j.archive.mu.Lock()
 	defer j.archive.mu.Unlock()
 	var pieces []piece
-	var size int64
 	for _, s := range w.stripes {
-		pieces, size = append(pieces, piece{stripe: s}), size+int64(s.Size)
+		pieces = append(pieces, piece{stripe: s})
 	}
 	for _, p := range j.archive.pieces {
 		if p.last > number {
 			pieces = append(pieces, p)
 		}
 	}
-	// The caller's figure must not be below the truth, or snapshots would be due for ever.
-	j.room.excess.Store(max(0, size-j.room.live.Load()))
 	j.archive.broken.Store(false)
 	return j.publish(pieces, w.stripes, nil, func(m *manifest) { m.Snapshot = number })
 }

@@ -141,21 +141,14 @@ func (p *Pool) claim(drive NewDrive, intake Intake) (device.Device, error) {
 
 // holds names what erasing a drive would destroy, or returns "".
 func (p *Pool) holds(dev device.Device) (string, error) {
-	seen, err := sight(p.queue, dev)
-	switch {
-	case errors.Is(err, ErrNewerFormat):
-		return "a pool of a newer format", nil
-	case err != nil && !errors.Is(err, errNoLabel):
-		return "", err
-	case err != nil:
-	case seen.label.Pool == p.id:
-		if d := p.byUUID(seen.label.Drive); d != nil && !d.Vacated() {
-			return "a member of this pool, or a copy of one", nil
-		}
-	case len(seen.label.manifest) > 0: // without one, its formatting was cut short
-		return "the pool " + seen.label.Pool.String(), nil
+	contents, err := inspect(p.queue, dev)
+	if err != nil || contents.Pool != p.id {
+		return contents.Holds, err
 	}
-	return signature.Identify(p.queue, dev)
+	if d := p.byUUID(contents.Drive); d != nil && !d.Vacated() {
+		return "a member of this pool, or a copy of one", nil
+	}
+	return "", nil
 }
 
 func (p *Pool) checkSize(dev device.Device) error {

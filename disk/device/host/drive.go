@@ -90,9 +90,14 @@ func (q *Queue) Open(path string) (device.Device, error) {
 }
 
 func (d *drive) open() (err error) {
-	flags := unix.O_RDWR | unix.O_DIRECT | unix.O_CLOEXEC
-	if !d.isImage {
-		flags |= unix.O_EXCL
+	flags := unix.O_DIRECT | unix.O_CLOEXEC
+	switch {
+	case d.queue.observe:
+		flags |= unix.O_RDONLY
+	case d.isImage:
+		flags |= unix.O_RDWR
+	default:
+		flags |= unix.O_RDWR | unix.O_EXCL
 	}
 	d.fd, err = unix.Open(d.path, flags, 0)
 	switch {
@@ -124,6 +129,9 @@ func (d *drive) open() (err error) {
 // claimImage does for a file what O_EXCL does for a block device. Block devices
 // get no lock, because udev would then never make their links.
 func (d *drive) claimImage() error {
+	if d.queue.observe {
+		return nil
+	}
 	err := unix.Flock(d.fd, unix.LOCK_EX|unix.LOCK_NB)
 	if errors.Is(err, unix.EWOULDBLOCK) {
 		return device.ErrBusy
@@ -140,7 +148,7 @@ func (d *drive) measureBlockDevice() error {
 	if err != nil {
 		return err
 	}
-	if readOnly != 0 {
+	if readOnly != 0 && !d.queue.observe {
 		return errors.New("it is write-protected")
 	}
 	sectorSize, err := unix.IoctlGetUint32(d.fd, unix.BLKSSZGET)

@@ -31,12 +31,15 @@ const ticksPerTimeout = 8
 type Options struct {
 	Mode    Mode
 	Timeout time.Duration // after which a drive counts as hung
+	// Observe opens drives for reading and without claiming them, so that those in use can be looked at.
+	Observe bool
 }
 
 // Queue is a [device.Queue].
 type Queue struct {
 	ring      *uring.Ring // nil in Sync mode
 	fallback  error
+	observe   bool
 	idleCalls sync.Pool
 	stop      chan struct{}
 	closeOnce sync.Once
@@ -48,7 +51,7 @@ type Queue struct {
 
 // NewQueue returns a queue with no drives open.
 func NewQueue(options Options) (*Queue, error) {
-	q := &Queue{stop: make(chan struct{})}
+	q := &Queue{observe: options.Observe, stop: make(chan struct{})}
 	switch options.Mode {
 	case Sync:
 	case Auto, Uring, "":
