@@ -60,6 +60,9 @@ func Open(config Config) (*Index, []byte, error) {
 	if err != nil {
 		return nil, nil, err
 	}
+	if err := CheckRoom(config.Dir, ReserveBytes); err != nil {
+		return nil, nil, err
+	}
 	if err := inspect(config); err != nil {
 		return nil, nil, fmt.Errorf("%w: %w", ErrDamaged, err)
 	}
