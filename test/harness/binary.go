@@ -91,3 +91,22 @@ func Eventually(t testing.TB, what string, condition func() bool) {
 		time.Sleep(pause)
 	}
 }
+
+// Contains fails the test unless text has every one of the parts.
+func Contains(t testing.TB, text string, parts ...string) {
+	t.Helper()
+	for _, part := range parts {
+		if !strings.Contains(text, part) {
+			t.Fatalf("%q is missing from:\n%s", part, text)
+		}
+	}
+}
+
+// Expect fails the test unless the command had the exit status, and printed every one of the parts.
+func (r Result) Expect(t testing.TB, exit int, parts ...string) {
+	t.Helper()
+	if r.Exit != exit {
+		t.Fatalf("exited %d, not %d:\n%s%s", r.Exit, exit, r.Stdout, r.Stderr)
+	}
+	Contains(t, r.Stdout+r.Stderr, parts...)
+}
