@@ -32,7 +32,7 @@ func (j *Journal) keepRoom() {
 	j.stripes.Space().Keep(growth + j.room.live.Load() + j.ring.size() + 3*roomStep)
 }
 
-// Expect tells the journal what a snapshot would take, before the first Admit does.
+// Expect tells the journal about what a snapshot would take, before the first Admit does.
 func (j *Journal) Expect(snapshotBytes int64) {
 	before := j.room.live.Swap(snapshotBytes)
 	if known := j.room.known.Swap(true); !known || before/roomStep != snapshotBytes/roomStep {

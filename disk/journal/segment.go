@@ -22,6 +22,9 @@ func (j *Journal) sealIfDue() error {
 		}
 		return nil
 	}
+	if r.durable.Load() == j.last && !r.waiting.Load() {
+		return nil // until the first Append, the free map may not be loaded
+	}
 	if j.yieldsToSnapshot() {
 		return nil // its end brings a nudge
 	}
