@@ -16,42 +16,31 @@ const recheckInterval = time.Second
 type certificates struct {
 	config Config
 
-	mu                sync.Mutex
-	certFile, keyFile string // both empty for the generated certificate
-	current           *tls.Certificate
-	seen              []byte // both files, as last read
-	checked           time.Time
+	mu      sync.Mutex
+	current *tls.Certificate
+	seen    []byte // both files, as last read
+	checked time.Time
 }
 
 func newCertificates(config Config) (*certificates, error) {
 	c := &certificates{config: config}
-	return c, c.use(config.CertFile, config.KeyFile)
+	return c, c.load()
 }
 
-func (c *certificates) use(certFile, keyFile string) error {
+func (c *certificates) get() *tls.Certificate {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.seen = nil
-	if err := c.load(certFile, keyFile); err != nil {
-		return err
-	}
-	c.certFile, c.keyFile = certFile, keyFile
-	return nil
-}
-
-func (c *certificates) get(*tls.ClientHelloInfo) (*tls.Certificate, error) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if time.Since(c.checked) >= recheckInterval && (c.certFile != "" || expiresSoon(c.current.Leaf)) {
-		if err := c.load(c.certFile, c.keyFile); err != nil {
+	if time.Since(c.checked) >= recheckInterval && (c.config.CertFile != "" || expiresSoon(c.current.Leaf)) {
+		if err := c.load(); err != nil {
 			c.config.Logger.Warn("keeping the old TLS certificate", "error", err)
 		}
 	}
-	return c.current, nil
+	return c.current
 }
 
 // load does nothing if the files are as last seen, so that a bad pair is reported once.
-func (c *certificates) load(certFile, keyFile string) error {
+func (c *certificates) load() error {
+	certFile, keyFile := c.config.CertFile, c.config.KeyFile
 	c.checked = time.Now()
 	if certFile == "" && keyFile == "" {
 		var err error

@@ -11,6 +11,7 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"sync/atomic"
 	"time"
 )
 
@@ -42,7 +43,7 @@ type Config struct {
 type Server struct {
 	http         *http.Server
 	plain, tls   net.Listener
-	certificates *certificates
+	certificates atomic.Pointer[certificates] // nil without TLS
 }
 
 // Listen binds the addresses. Nothing is answered until Serve.
@@ -61,15 +62,18 @@ func Listen(config Config, handler http.Handler) (*Server, error) {
 	}}
 	var err error
 	if config.TLSAddress != "" {
-		if s.certificates, err = newCertificates(config); err != nil {
+		first, err := newCertificates(config)
+		if err != nil {
 			return nil, err
 		}
+		s.certificates.Store(first)
 		if s.tls, err = connections.listen(config.TLSAddress); err != nil {
 			return nil, err
 		}
 		// HTTP/2 isn't offered: its flow control throttles uploads, and Amazon's S3 lacks it too.
 		s.tls = tls.NewListener(s.tls, &tls.Config{
-			MinVersion: tls.VersionTLS12, NextProtos: []string{"http/1.1"}, GetCertificate: s.certificates.get,
+			MinVersion: tls.VersionTLS12, NextProtos: []string{"http/1.1"},
+			GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return s.certificates.Load().get(), nil },
 		})
 	}
 	if config.Address != "" {
@@ -120,13 +124,17 @@ func (s *Server) Shutdown(ctx context.Context) error {
 	return nil
 }
 
-// ReloadCertificate serves new connections from these files, or from the generated certificate if both
-// names are empty. On an error the old certificate stays.
-func (s *Server) ReloadCertificate(certFile, keyFile string) error {
-	if s.certificates == nil {
-		return nil
+// PrepareCertificate reads these files, or the generated certificate if both names are empty.
+// New connections are served from them once apply has been called.
+func (s *Server) PrepareCertificate(certFile, keyFile string) (apply func(), err error) {
+	old := s.certificates.Load()
+	if old == nil {
+		return func() {}, nil
 	}
-	return s.certificates.use(certFile, keyFile)
+	config := old.config
+	config.CertFile, config.KeyFile = certFile, keyFile
+	next, err := newCertificates(config)
+	return func() { s.certificates.Store(next) }, err
 }
 
 // Address returns the bound address of plain HTTP, or "".

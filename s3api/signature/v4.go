@@ -63,7 +63,7 @@ func (c *Claim) parseQueryV4(r *http.Request, query uri.Query) error {
 		return s3err.AccessDenied.New("X-Amz-Expires may be a week (604800 seconds) at most.")
 	}
 	c.expires = c.Time.Add(lifetime)
-	if c.Payload = query.Get("X-Amz-Content-Sha256"); c.Payload == "" && c.signs("X-Amz-Content-Sha256") {
+	if c.Payload = query.Get("X-Amz-Content-Sha256"); c.Payload == "" && c.Signs("X-Amz-Content-Sha256") {
 		c.Payload = first(r.Header, "X-Amz-Content-Sha256")
 	}
 	if c.Payload == "" {
@@ -122,7 +122,8 @@ func (c *Claim) WrongService(expected string) error {
 	return c.malformed("the service '" + c.Service + "' is wrong; expecting '" + expected + "'")
 }
 
-func (c *Claim) signs(header string) bool {
+// Signs reports whether a signature of version 4 covers a header.
+func (c *Claim) Signs(header string) bool {
 	for name := range strings.SplitSeq(c.signedHeaders, ";") {
 		if len(name) == len(header) && strings.EqualFold(name, header) {
 			return true
@@ -134,12 +135,12 @@ func (c *Claim) signs(header string) bool {
 // checkCoverage refuses headers that change a request's meaning and that anyone on the way could have added.
 func (c *Claim) checkCoverage(h http.Header) error {
 	unsigned := ""
-	if !c.signs("host") {
+	if !c.Signs("host") {
 		unsigned = "host"
 	}
 	for name := range h {
 		// The payload's digest is signed as a line of its own.
-		if strings.HasPrefix(name, "X-Amz-") && name != "X-Amz-Content-Sha256" && !c.signs(name) {
+		if strings.HasPrefix(name, "X-Amz-") && name != "X-Amz-Content-Sha256" && !c.Signs(name) {
 			unsigned = strings.ToLower(name)
 		}
 	}
