@@ -1,0 +1,107 @@
+package content
+
+import (
+	"github.com/basaltstore/basalt/appliance/chunks"
+	"github.com/basaltstore/basalt/appliance/store"
+)
+
+// builder assembles a content from extents in ascending order, in bounded
+// memory. What outgrows the short form goes in batches into a map that is
+// garbage from birth and pinned by the builder, so a crash leaks nothing.
+type builder struct {
+	store *Store
+	// freeing lets the map be built in a full pool, as it stands for less than what it replaces.
+	freeing bool
+
+	batch []extent // each holds a pin on its chunk
+	m     longMap  // its id is zero until the first batch is stored
+}
+
+// share adds an extent whose chunk someone else keeps pinned meanwhile.
+func (b *builder) share(e extent) error {
+	b.store.pinExtent(e)
+	return b.add(e)
+}
+
+// add takes over a pin on the extent's chunk, also if it fails.
+func (b *builder) add(e extent) error {
+	if n := len(b.batch); n > 0 && e.continues(b.batch[n-1]) {
+		b.batch[n-1].length += e.length
+		b.m.allocated += e.length
+		b.m.slack -= e.length
+		b.store.unpinExtent(e)
+		return nil
+	}
+	b.batch = append(b.batch, e)
+	if b.m.add(e, 1); len(b.batch) < mapBatch {
+		return nil
+	}
+	return b.spill()
+}
+
+func (b *builder) spill() error {
+	s, first := b.store, b.m.id == 0
+	if first {
+		b.m.id = s.db.NewID()
+		s.pins.create(b.m.id, pin{awaited: true})
+	}
+	id, batch, freeing := b.m.id, b.batch, b.freeing
+	defer b.releaseBatch()
+	return s.db.Apply(func(tx *store.Tx) error {
+		if freeing {
+			tx.Freeing()
+		}
+		if first {
+			tx.Add(garbageKey(id, garbageMap), 1)
+		}
+		refs := make(map[chunks.ID]int64)
+		for _, e := range batch {
+			if putExtent(tx, id, e); e.chunk != 0 {
+				refs[e.chunk]++
+			}
+		}
+		return s.adjust(tx, refs)
+	})
+}
+
+// finish hands the builder's pins to the result.
+func (b *builder) finish(size int64) (*Pinned, error) {
+	if b.m.id == 0 && b.m.fitsShort() {
+		c := shortContent(size, b.batch...)
+		b.batch = nil
+		return &Pinned{store: b.store, content: c}, nil
+	}
+	if err := b.spill(); err != nil {
+		return nil, err
+	}
+	c := b.m.content(size)
+	b.m = longMap{}
+	return &Pinned{store: b.store, content: c}, nil
+}
+
+// discard gives up whatever finish hasn't handed over.
+func (b *builder) discard() {
+	b.releaseBatch()
+	if b.m.id != 0 {
+		b.store.pins.unpin(b.m.id)
+	}
+}
+
+func (b *builder) releaseBatch() {
+	for _, e := range b.batch {
+		b.store.unpinExtent(e)
+	}
+	b.batch = b.batch[:0]
+}
+
+func (s *Store) pinExtent(e extent) {
+	if e.chunk != 0 {
+		s.pins.pin(uint64(e.chunk))
+	}
+}
+
+func (s *Store) unpinExtent(e extent) {
+	if e.chunk != 0 {
+		s.pins.unpin(uint64(e.chunk))
+	}
+}

@@ -1,0 +1,83 @@
+package content
+
+import (
+	"errors"
+	"log/slog"
+	"sync/atomic"
+
+	"github.com/basaltstore/basalt/appliance/chunks"
+	"github.com/basaltstore/basalt/appliance/content/frame"
+	"github.com/basaltstore/basalt/appliance/content/keyring"
+	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/disk/buffer"
+)
+
+// Config is what a Store needs.
+type Config struct {
+	Store       *store.Store
+	Chunks      *chunks.Store
+	Buffers     *buffer.Pool
+	Compression frame.Compression
+	Log         *slog.Logger // nil logs nothing
+}
+
+// Options say how new bytes are stored.
+type Options struct {
+	Sealing   Sealing
+	Placement chunks.Placement
+}
+
+// Store holds the contents of one pool. It is safe for concurrent use.
+type Store struct {
+	db     *store.Store
+	chunks *chunks.Store
+	log    *slog.Logger
+
+	memory      *memory
+	codec       *frame.Codec
+	compression atomic.Uint32
+	keys        *keyring.Ring
+	pins        *pinTable
+}
+
+// New returns the contents of a pool. Space comes back only while Run runs.
+func New(config Config) *Store {
+	s := &Store{
+		db: config.Store, chunks: config.Chunks, log: config.Log,
+		memory: newMemory(config.Buffers), codec: frame.NewCodec(),
+		keys: keyring.NewRing(config.Store), pins: newPinTable(),
+	}
+	if s.log == nil {
+		s.log = slog.New(slog.DiscardHandler)
+	}
+	s.SetCompression(config.Compression)
+	return s
+}
+
+// SetCompression sets the method for what is written from now on.
+func (s *Store) SetCompression(method frame.Compression) { s.compression.Store(uint32(method)) }
+
+// UseMasterKeys unlocks the pool's data keys, and wraps them under the first of
+// keys if they aren't yet. If keys can't unlock them, nothing changes and the
+// error is a fault.KeyUnavailable.
+func (s *Store) UseMasterKeys(keys keyring.Keys) error { return s.keys.Use(keys) }
+
+// HasMasterKey reports whether MasterSealing can be used.
+func (s *Store) HasMasterKey() bool { return s.keys.Unlocked() }
+
+// View is the metadata store's View for a function that calls Pin. The function
+// may be run again, and must release the pins of a run that fails.
+func (s *Store) View(read func(*store.Tx) error) error { return outrun(read, s.db.View, s.db.Update) }
+
+// Peek is to the metadata store's Peek what View is to its View.
+func (s *Store) Peek(read func(*store.Tx) error) error { return outrun(read, s.db.Peek, s.db.Apply) }
+
+// outrun ends the race with the writer, if it is lost twice, by becoming the writer.
+func outrun(read func(*store.Tx) error, view, write func(func(*store.Tx) error) error) error {
+	for range 2 {
+		if err := view(read); !errors.Is(err, ErrMoved) {
+			return err
+		}
+	}
+	return write(read)
+}
