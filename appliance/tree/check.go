@@ -1,0 +1,124 @@
+package tree
+
+import (
+	"encoding/binary"
+	"fmt"
+
+	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/table"
+)
+
+// Checker verifies the shape and the counts of all trees.
+type Checker struct {
+	Tx     *store.Tx
+	Report func(problem error)
+	// Root is called with each tree's root.
+	Root func(*record.Directory)
+	// Version is called with each entry that is a version. first is false for
+	// all but one of a linked version's names.
+	Version func(root record.ID, key string, v *record.Version, first bool) error
+
+	names map[record.ID]uint32 // of each linked version
+}
+
+func (c *Checker) reportf(format string, args ...any) { c.Report(fmt.Errorf(format, args...)) }
+
+// Run reads every directory, entry and linked version. It fails only if it can't go on.
+func (c *Checker) Run() error {
+	c.names = map[record.ID]uint32{}
+	if err := c.eachID(table.Directories, c.directory); err != nil {
+		return err
+	}
+	if err := c.eachID(table.Entries, c.holder); err != nil {
+		return err
+	}
+	return c.eachID(table.Inodes, c.links)
+}
+
+// eachID calls check once with each id that a table's keys start with.
+func (c *Checker) eachID(t table.Table, check func(record.ID) error) error {
+	cursor := c.Tx.Scan(t.Key(), table.End(t.Key()))
+	defer cursor.Close()
+	for cursor.Next() {
+		id := binary.BigEndian.Uint64(cursor.Key()[1:])
+		switch err := check(record.ID(id)); {
+		case fault.CodeOf(err) == fault.Damaged || fault.CodeOf(err) == fault.Stale:
+			c.reportf("inode %d: %w", id, err)
+		case err != nil:
+			return err
+		}
+		if t == table.Entries {
+			cursor.Seek(t.Key(id + 1))
+		}
+	}
+	return cursor.Err()
+}
+
+// holder checks that entries lie in a directory that exists.
+func (c *Checker) holder(id record.ID) error {
+	_, err := Directory(c.Tx, id)
+	return err
+}
+
+func (c *Checker) links(id record.ID) error {
+	v, err := Linked(c.Tx, id)
+	if err == nil && v.Links != c.names[id] {
+		c.reportf("inode %d counts %d names and has %d", id, v.Links, c.names[id])
+	}
+	return err
+}
+
+func (c *Checker) directory(id record.ID) error {
+	d, err := Directory(c.Tx, id)
+	if err != nil {
+		return err
+	}
+	prefix, root, err := Path(c.Tx, id)
+	if err != nil {
+		return err
+	}
+	where := root.Name + "/" + prefix
+	if d.Parent == 0 {
+		c.Root(d)
+	} else if own, err := Lookup(c.Tx, d.Parent, d.Name); err != nil {
+		return err
+	} else if own.Dir != id || own.Listed != (d.Listed > 0) || d.Children == 0 {
+		c.reportf("the directory %q is empty, or disagrees with its entry", where)
+	}
+
+	var found record.Directory
+	var failed error
+	err = Children(c.Tx, id, "", func(name string, e Entry) bool {
+		found.Children++
+		found.Subdirectories += one(e.Dir != 0)
+		found.Listed += one(e.visible())
+		switch {
+		case e.Version != nil:
+			failed = c.version(root.ID, prefix+name, e.Version)
+		case e.Dir == 0:
+			c.reportf("the entry %q is damaged", where+name)
+		default:
+			if child, err := Directory(c.Tx, e.Dir); err != nil || child.Parent != id || child.Name != name {
+				c.reportf("the entry %q names a directory that is missing or elsewhere", where+name)
+			}
+		}
+		return failed == nil
+	})
+	if failed != nil {
+		return failed
+	}
+	if err == nil && (found.Children != d.Children || found.Subdirectories != d.Subdirectories || found.Listed != d.Listed) {
+		c.reportf("the directory %q counts %d entries, %d directories and %d listed, and has %d, %d and %d",
+			where, d.Children, d.Subdirectories, d.Listed, found.Children, found.Subdirectories, found.Listed)
+	}
+	return err
+}
+
+func (c *Checker) version(root record.ID, key string, v *record.Version) error {
+	if v.Links > 0 {
+		c.names[v.Inode]++
+	}
+	return c.Version(root, key, v, v.Links == 0 || c.names[v.Inode] == 1)
+}
