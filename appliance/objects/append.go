@@ -1,0 +1,120 @@
+package objects
+
+import (
+	"context"
+
+	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/checksum"
+	"github.com/basaltstore/basalt/appliance/content"
+	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/store"
+)
+
+// Append adds a body to an object whose size is offset, and moves none of its
+// bytes. The object keeps its description; w describes one that doesn't exist yet.
+func (s *Service) Append(ctx context.Context, c Call, w *Write, offset int64, body Body) (Object, error) {
+	old, err := s.openEnd(&c, w, offset, body.Size)
+	defer old.Close()
+	if err != nil {
+		return Object{}, err
+	}
+	if old.Version == nil {
+		return s.appendFirst(ctx, c, *w, body)
+	}
+	tail, err := s.ingest(ctx, body, &old.seal)
+	defer tail.Discard()
+	if err != nil {
+		return Object{}, err
+	}
+	if tail.Size() == 0 {
+		return Object{}, fault.New(fault.InvalidArgument, "an append can't be empty")
+	}
+	joined, err := s.join(ctx, old, tail)
+	defer joined.Discard()
+	if err != nil {
+		return Object{}, err
+	}
+	o := Object{Key: c.Key}
+	err = s.update(&c, func(e *catalog.Edit, p *catalog.Place) (err error) {
+		current := p.Current()
+		if e.Bucket.Versioned() || current == nil || !current.Content.Equal(old.Version.Content) || current.ETag != old.Version.ETag {
+			return errOffset()
+		}
+		grown := Write{Template: *current}
+		grown.Template.Upload, grown.Template.Parts, grown.Template.Remote = 0, nil, record.Remote{}
+		grown.Template.Attributes.Modified, grown.Template.Attributes.Changed = 0, 0
+		o.Bucket = e.Bucket
+		o.Version, err = commit(e, p, &grown, &old.seal, joined, catalog.CausePut)
+		return err
+	})
+	return o, err
+}
+
+func errOffset() error {
+	return fault.New(fault.InvalidOffset, "the write offset is not the object's size")
+}
+
+func errVersioned(what string) error {
+	return fault.Newf(fault.InvalidRequest, "%s needs a bucket that has never had versioning", what)
+}
+
+// openEnd opens the object that an append extends. Its Version is nil if there is none.
+func (s *Service) openEnd(c *Call, w *Write, offset, size int64) (*Opened, error) {
+	o := new(Opened)
+	return o, s.content.View(func(tx *store.Tx) (err error) {
+		o.Close()
+		if o.Bucket, err = s.bucket(tx, c); err != nil {
+			return err
+		}
+		if err := s.checkReplace(tx, c, o.Bucket, &w.If, offset+size); err != nil {
+			return err
+		}
+		p, err := catalog.Find(tx, o.Bucket, c.Key)
+		switch o.Version = p.Current(); {
+		case err != nil:
+			return err
+		case o.Bucket.Versioned():
+			return errVersioned("an append")
+		case o.Version == nil && offset == 0:
+			return nil
+		case o.Version == nil:
+			return errNoSuchKey()
+		case o.Version.Size != offset:
+			return errOffset()
+		case o.Version.Remote.Only:
+			return fault.New(fault.Archived, "an object in a cloud pool can't be appended to")
+		case o.Version.ETag.Parts >= MaxParts:
+			return fault.Newf(fault.InvalidRequest, "an object has at most %d parts and appends", MaxParts)
+		}
+		if o.seal, err = sealOf(o.Version.Encryption, w.Encryption.Customer); err != nil {
+			return err
+		}
+		o.pinned, err = s.content.Pin(tx, o.Version.Content)
+		return err
+	})
+}
+
+// appendFirst creates the object, unless another writer does so first.
+func (s *Service) appendFirst(ctx context.Context, c Call, w Write, body Body) (Object, error) {
+	w.If = Condition{NoneMatch: "*"}
+	o, err := s.Put(ctx, c, &w, body)
+	if fault.CodeOf(err) == fault.Precondition {
+		err = errOffset()
+	}
+	return o, err
+}
+
+// join stages an object followed by a tail. The result has a checksum if theirs are CRCs of one kind.
+func (s *Service) join(ctx context.Context, head *Opened, tail upload) (u upload, err error) {
+	u.etag = opaqueETag(max(head.Version.ETag.Parts, 1) + 1)
+	if first, a := head.Version.Checksum, tail.sum.Algorithm; first.Algorithm == a && first.Type == checksum.FullObject && a.Joinable() {
+		u.sum = checksum.Sum{Algorithm: a, Type: checksum.FullObject, Value: a.Join(first.Value, tail.sum.Value, tail.Size())}
+	}
+	end := tail.Pin()
+	defer end.Release()
+	u.Staged, err = s.content.Compose(ctx, []content.Piece{
+		{Source: head.pinned, Length: head.Version.Size}, {Source: end, Length: end.Size()},
+	})
+	return u, err
+}

@@ -1,0 +1,66 @@
+package objects
+
+import (
+	"context"
+
+	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/checksum"
+	"github.com/basaltstore/basalt/appliance/content"
+)
+
+// Copy stores source's bytes as a new object, described by w alone. It moves no
+// data unless the encryption changes, and reads none unless algorithm asks for a
+// checksum that the source lacks. With checksum.None the source's is kept.
+func (s *Service) Copy(ctx context.Context, c Call, w *Write, source *Opened, algorithm checksum.Algorithm) (Object, error) {
+	size := source.Version.Size
+	k, err := s.admit(&c, w, size)
+	if err != nil {
+		return Object{}, err
+	}
+	if algorithm == checksum.None {
+		algorithm = source.Version.Checksum.Algorithm
+	}
+	described := *w
+	described.Template.Upload, described.Template.Parts = 0, nil
+	var u upload
+	if algorithm == source.Version.Checksum.Algorithm && k.same(&source.seal) {
+		u = upload{etag: source.Version.ETag, sum: source.Version.Checksum}
+		described.Template.Parts = source.Version.Parts
+		u.Staged, err = s.content.Compose(ctx, []content.Piece{{Source: source.pinned, Length: size}})
+	} else {
+		u, err = s.copyRange(ctx, source, 0, size, &k, algorithm)
+	}
+	defer u.Discard()
+	if err != nil {
+		return Object{}, err
+	}
+	return s.publish(&c, &described, &k, u, catalog.CauseCopy)
+}
+
+// copyRange stages a range of source under a seal, with a checksum of that
+// range. Discard the result, also after an error.
+func (s *Service) copyRange(ctx context.Context, source *Opened, offset, length int64, k *seal, algorithm checksum.Algorithm) (u upload, err error) {
+	if !k.same(&source.seal) {
+		r := source.NewReader(ctx, offset, length)
+		defer r.Close()
+		return s.ingest(ctx, Body{Reader: r, Size: length, Algorithm: algorithm}, k)
+	}
+	v := source.Version
+	whole := length == v.Size
+	if u.etag = v.ETag; !whole {
+		u.etag = opaqueETag(1)
+	}
+	switch {
+	case algorithm == checksum.None:
+	case whole && v.Checksum.Algorithm == algorithm && v.Checksum.Type == checksum.FullObject:
+		u.sum = v.Checksum
+	default:
+		h := algorithm.New()
+		if err := source.Send(ctx, h, offset, length); err != nil {
+			return u, err
+		}
+		u.sum = checksum.Sum{Algorithm: algorithm, Type: checksum.FullObject, Value: h.Sum(nil)}
+	}
+	u.Staged, err = s.content.Compose(ctx, []content.Piece{{Source: source.pinned, Offset: offset, Length: length}})
+	return u, err
+}

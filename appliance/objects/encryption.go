@@ -1,0 +1,78 @@
+package objects
+
+import (
+	"crypto/hmac"
+	"crypto/sha256"
+
+	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/content"
+	"github.com/basaltstore/basalt/appliance/content/keyring"
+	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/record"
+)
+
+// Encryption is what a request asks for. The zero value leaves it to the bucket and the appliance.
+type Encryption struct {
+	Master   bool         // AES256
+	Customer *keyring.Key // SSE-C
+}
+
+// seal is how bytes are, or are to be, encrypted.
+type seal struct {
+	record.Encryption
+	sealing  content.Sealing
+	customer *keyring.Key
+}
+
+// SetAlwaysEncrypt says whether new objects are encrypted without being asked.
+func (s *Service) SetAlwaysEncrypt(always bool) { s.alwaysEncrypt.Store(always) }
+
+func (s *Service) checkMasterKey() error {
+	if !s.content.HasMasterKey() {
+		return fault.New(fault.KeyUnavailable, "AES256 needs a master key, and encryption.key_file is not set")
+	}
+	return nil
+}
+
+// newSeal chooses the encryption of a new object.
+func (s *Service) newSeal(b *catalog.Bucket, asked Encryption) (seal, error) {
+	switch {
+	case asked.Customer != nil:
+		sealing := content.CustomerSealing(*asked.Customer)
+		return seal{record.Encryption{Cipher: record.CustomerKey, Verifier: sealing.Verifier()}, sealing, asked.Customer}, nil
+	case asked.Master || b.Encrypted || s.alwaysEncrypt.Load():
+		return seal{Encryption: record.Encryption{Cipher: record.MasterKey}, sealing: content.MasterSealing()}, s.checkMasterKey()
+	}
+	return seal{}, nil
+}
+
+// sealOf returns the seal of stored bytes, given the customer's key that the request holds.
+func sealOf(stored record.Encryption, customer *keyring.Key) (seal, error) {
+	switch {
+	case stored.Cipher == record.CustomerKey && customer == nil:
+		return seal{}, fault.New(fault.KeyRequired, "the object is encrypted with a customer's key, and none was given")
+	case stored.Cipher == record.CustomerKey:
+		sealing := content.CustomerSealing(*customer)
+		return seal{stored, sealing, customer}, sealing.Verify(stored.Verifier)
+	case customer != nil:
+		return seal{}, fault.New(fault.InvalidRequest, "the object is not encrypted with a customer's key")
+	case stored.Cipher == record.MasterKey:
+		return seal{Encryption: stored, sealing: content.MasterSealing()}, nil
+	}
+	return seal{}, nil
+}
+
+// same reports whether bytes under one seal can be shared with an object under the other.
+func (k *seal) same(other *seal) bool {
+	return k.Cipher == other.Cipher && (k.customer == nil || *k.customer == *other.customer)
+}
+
+// etag hides the MD5 of bytes under a customer's key, which would confirm a guess at them.
+func (k *seal) etag(md5 [16]byte) record.ETag {
+	if k.customer == nil {
+		return record.ETag{Sum: md5}
+	}
+	mac := hmac.New(sha256.New, k.customer[:])
+	mac.Write(md5[:])
+	return record.ETag{Sum: [16]byte(mac.Sum(nil))}
+}

@@ -1,0 +1,145 @@
+// Package objects is the core as S3 sees it: whole objects by key, listings and
+// multipart uploads. Each method is one request, and authorizes it in the
+// transaction that reads or changes what it concerns. What it returns is durable.
+package objects
+
+import (
+	"log/slog"
+	"sync/atomic"
+
+	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/content"
+	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/policy"
+	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/store"
+)
+
+// MaxKeySize is the length of the longest key that can be written. Longer ones,
+// made through the mount, can be read and deleted.
+const MaxKeySize = 1024
+
+// Config is what a Service needs.
+type Config struct {
+	Catalog *catalog.Catalog
+	// Whole reports whether every drive of a class is present. The empty name is the standard class.
+	Whole func(class string) bool
+	Log   *slog.Logger
+}
+
+// Service is safe for concurrent use.
+type Service struct {
+	catalog *catalog.Catalog
+	store   *store.Store
+	content *content.Store
+	whole   func(class string) bool
+	log     *slog.Logger
+
+	alwaysEncrypt atomic.Bool
+	wake          chan struct{} // tells Run that an upload has ended
+}
+
+// New returns a service. Call Run to have ended uploads swept.
+func New(config Config) *Service {
+	return &Service{
+		catalog: config.Catalog, store: config.Catalog.Store, content: config.Catalog.Content,
+		whole: config.Whole, log: config.Log, wake: make(chan struct{}, 1),
+	}
+}
+
+// Call says who asks for what.
+type Call struct {
+	Actor catalog.Actor
+	// Action is the permission that the request needs, in its form without a
+	// version. Methods that can mean only one permission ignore it.
+	Action      policy.Action
+	Bucket, Key string
+	Version     record.VersionID
+	Consistency record.Consistency
+}
+
+func (c *Call) action() policy.Action {
+	if c.Version != record.Current {
+		return c.Action.OnVersion()
+	}
+	return c.Action
+}
+
+// Object is a version and where it is. With an error it holds what was found so far.
+type Object struct {
+	Bucket  *catalog.Bucket
+	Key     string
+	Version *record.Version
+}
+
+// bucket returns the call's bucket if the appliance can give the consistency asked for.
+func (s *Service) bucket(tx *store.Tx, c *Call) (*catalog.Bucket, error) {
+	b, err := s.catalog.Bucket(tx, c.Bucket)
+	if err != nil {
+		return nil, err
+	}
+	return b, s.checkConsistency(c, b)
+}
+
+func (s *Service) checkConsistency(c *Call, b *catalog.Bucket) error {
+	level := c.Consistency
+	if level == record.DefaultConsistency {
+		level = b.Consistency
+	}
+	if level == record.ConsistencyAll && !s.whole("") {
+		return fault.New(fault.Unavailable, "the consistency level is all, and a drive is missing")
+	}
+	return nil
+}
+
+// update runs change on the call's key, and returns once that is durable.
+func (s *Service) update(c *Call, change func(*catalog.Edit, *catalog.Place) error) error {
+	return s.catalog.Update(c.Actor, c.Bucket, func(e *catalog.Edit) error {
+		if err := s.checkConsistency(c, e.Bucket); err != nil {
+			return err
+		}
+		p, err := catalog.Find(e.Tx, e.Bucket, c.Key)
+		if err != nil {
+			return err
+		}
+		return change(e, p)
+	})
+}
+
+// version returns the version that a call names, if the actor may have it. A
+// delete marker comes with the error that it causes. Only who may list the
+// bucket learns that something is absent.
+func version(tx *store.Tx, c *Call, b *catalog.Bucket, p *catalog.Place) (*record.Version, error) {
+	v, err := catalog.VersionAt(tx, b, p, c.Version)
+	if err != nil {
+		return nil, err
+	}
+	if v != nil && !v.DeleteMarker {
+		if err := c.Actor.Authorize(c.action(), b, c.Key, v); err != nil {
+			return nil, err
+		}
+		return v, nil
+	}
+	if err := c.Actor.Authorize(policy.ListBucket, b, c.Key, nil); err != nil {
+		return nil, err
+	}
+	switch {
+	case c.Version == record.Current:
+		return v, errNoSuchKey()
+	case v == nil:
+		return nil, fault.New(fault.NoSuchVersion, "the version does not exist")
+	}
+	return v, fault.New(fault.DeleteMarker, "the version is a delete marker")
+}
+
+func errNoSuchKey() error { return fault.New(fault.NoSuchKey, "the key does not exist") }
+
+func checkKey(key string) error {
+	switch {
+	case key == "":
+		return fault.New(fault.InvalidArgument, "a key can't be empty")
+	case len(key) > MaxKeySize:
+		return fault.Newf(fault.NameTooLong, "a key has at most %d bytes", MaxKeySize)
+	}
+	return nil
+}

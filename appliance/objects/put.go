@@ -1,0 +1,131 @@
+package objects
+
+import (
+	"context"
+
+	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/policy"
+	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/store"
+)
+
+// cheapBody is the size up to which storing a body in vain costs less than
+// looking up its key twice.
+const cheapBody = 128 << 10
+
+// Write describes a new object.
+type Write struct {
+	// Template gives the headers, metadata, tags, ACL, class and lock.
+	Template   record.Version
+	Encryption Encryption
+	If         Condition
+	Form       bool // it came by a browser's POST
+}
+
+// Put stores an object.
+func (s *Service) Put(ctx context.Context, c Call, w *Write, body Body) (Object, error) {
+	k, err := s.admit(&c, w, body.Size)
+	if err != nil {
+		return Object{}, err
+	}
+	u, err := s.ingest(ctx, body, &k)
+	defer u.Discard()
+	if err != nil {
+		return Object{}, err
+	}
+	cause := catalog.CausePut
+	if w.Form {
+		cause = catalog.CausePost
+	}
+	return s.publish(&c, w, &k, u, cause)
+}
+
+// admit refuses, before any byte is read, a write that would be refused after
+// the last, and chooses its encryption. A negative size is unknown.
+func (s *Service) admit(c *Call, w *Write, size int64) (k seal, err error) {
+	err = s.store.Peek(func(tx *store.Tx) error {
+		b, err := s.bucket(tx, c)
+		if err != nil {
+			return err
+		}
+		if size < 0 || size > cheapBody || c.Actor.Authorize(policy.PutObject, b, c.Key, nil) != nil {
+			if err := s.checkReplace(tx, c, b, &w.If, size); err != nil {
+				return err
+			}
+		}
+		if err := checkTemplate(c, b, &w.Template, size); err != nil {
+			return err
+		}
+		k, err = s.newSeal(b, w.Encryption)
+		return err
+	})
+	return k, err
+}
+
+func (s *Service) checkReplace(tx *store.Tx, c *Call, b *catalog.Bucket, condition *Condition, size int64) error {
+	p, err := catalog.Find(tx, b, c.Key)
+	if err != nil {
+		return err
+	}
+	if err := catalog.CheckWrite(c.Actor, b, p); err != nil {
+		return err
+	}
+	current := p.Current()
+	if err := condition.check(current); err != nil {
+		return err
+	}
+	if current != nil && b.Versioning != record.VersioningEnabled {
+		size -= current.Size
+	}
+	return s.catalog.CheckQuota(tx, b, size)
+}
+
+// checkTemplate refuses a new version that is wrong whatever is at its key.
+func checkTemplate(c *Call, b *catalog.Bucket, template *record.Version, size int64) error {
+	if err := checkKey(c.Key); err != nil {
+		return err
+	}
+	if size > catalog.MaxObjectSize {
+		return fault.New(fault.TooLarge, "an object holds at most 5 TiB")
+	}
+	if template.Retention.Mode != record.Unlocked {
+		if err := c.Actor.Authorize(policy.PutObjectRetention, b, c.Key, nil); err != nil {
+			return err
+		}
+	}
+	if template.LegalHold != record.HoldUnset {
+		if err := c.Actor.Authorize(policy.PutObjectLegalHold, b, c.Key, nil); err != nil {
+			return err
+		}
+	}
+	return catalog.CheckVersion(b, template)
+}
+
+// publish makes an upload the current version of the call's key.
+func (s *Service) publish(c *Call, w *Write, k *seal, u upload, cause catalog.Cause) (Object, error) {
+	o := Object{Key: c.Key}
+	err := s.update(c, func(e *catalog.Edit, p *catalog.Place) (err error) {
+		o.Bucket = e.Bucket
+		o.Version, err = commit(e, p, w, k, u, cause)
+		return err
+	})
+	return o, err
+}
+
+func commit(e *catalog.Edit, p *catalog.Place, w *Write, k *seal, u upload, cause catalog.Cause) (*record.Version, error) {
+	if failed := w.If.check(p.Current()); failed != nil {
+		// A refusal comes first, so that it tells nothing about the object.
+		if err := catalog.CheckWrite(e.Actor, e.Bucket, p); err != nil {
+			return nil, err
+		}
+		return nil, failed
+	}
+	v := w.Template
+	v.Inode, v.ETag, v.Checksum, v.Encryption = 0, u.etag, u.sum, k.Encryption
+	var err error
+	if v.Content, err = u.Commit(e.Tx); err != nil {
+		return nil, err
+	}
+	return &v, e.Publish(p, &v, cause)
+}

@@ -1,0 +1,129 @@
+package objects
+
+import (
+	"context"
+	"io"
+	"time"
+
+	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/content"
+	"github.com/basaltstore/basalt/appliance/content/keyring"
+	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/store"
+)
+
+// accessGrain is how old a last access time must be before a read renews it.
+const accessGrain = record.Time(time.Second)
+
+func (s *Service) find(tx *store.Tx, c *Call) (o Object, err error) {
+	o.Key = c.Key
+	if o.Bucket, err = s.bucket(tx, c); err != nil {
+		return o, err
+	}
+	p, err := catalog.Find(tx, o.Bucket, c.Key)
+	if err != nil {
+		return o, err
+	}
+	o.Version, err = version(tx, c, o.Bucket, p)
+	return o, err
+}
+
+// Stat returns the version that the call names. If that is a delete marker, it
+// comes with the error.
+func (s *Service) Stat(c Call) (o Object, err error) {
+	err = s.store.View(func(tx *store.Tx) error {
+		o, err = s.find(tx, &c)
+		return err
+	})
+	if err == nil {
+		s.touch(o)
+	}
+	return o, err
+}
+
+// CheckKey returns nil if customer is the key that the object is under, or nil as is that.
+func (o Object) CheckKey(customer *keyring.Key) error {
+	_, err := sealOf(o.Version.Encryption, customer)
+	return err
+}
+
+// Opened is an object whose bytes stay readable until Close, whatever happens to its key.
+type Opened struct {
+	Object
+	service *Service
+	pinned  *content.Pinned
+	seal    seal
+}
+
+// Open is Stat for reading the bytes. Its result is never nil, and must be closed.
+func (s *Service) Open(c Call, customer *keyring.Key) (*Opened, error) {
+	o := &Opened{service: s}
+	err := s.content.View(func(tx *store.Tx) (err error) {
+		o.Close()
+		if o.Object, err = s.find(tx, &c); err != nil {
+			return err
+		}
+		if o.seal, err = sealOf(o.Version.Encryption, customer); err != nil {
+			return err
+		}
+		o.pinned, err = s.content.Pin(tx, o.Version.Content)
+		return err
+	})
+	if err == nil {
+		s.touch(o.Object)
+	}
+	return o, err
+}
+
+// Send writes a range of the bytes to w.
+func (o *Opened) Send(ctx context.Context, w io.Writer, offset, length int64) error {
+	return o.pinned.Send(ctx, w, offset, length, o.seal.sealing)
+}
+
+// ReadAt fills dst from offset; it reads less only at the end or with an error.
+func (o *Opened) ReadAt(ctx context.Context, dst []byte, offset int64) (int, error) {
+	return o.pinned.ReadAt(ctx, dst, offset, o.seal.sealing)
+}
+
+// NewReader returns a reader of a range of the bytes.
+func (o *Opened) NewReader(ctx context.Context, offset, length int64) io.ReadCloser {
+	return o.pinned.NewReader(ctx, offset, length, o.seal.sealing)
+}
+
+// Close lets go of the bytes. It may be called twice.
+func (o *Opened) Close() { o.pinned.Release() }
+
+// touch renews a version's last access time if its bucket keeps them. The read
+// neither waits for that to be durable nor fails with it.
+func (s *Service) touch(o Object) {
+	if !o.Bucket.LastAccessTime || record.TimeOf(s.catalog.Now())-max(o.Version.LastAccess, o.Version.Written) < accessGrain {
+		return
+	}
+	err := s.ChangeExact(o.Exact(), func(e *catalog.Edit, p *catalog.Place, v *record.Version) error {
+		touched := v.Clone()
+		touched.LastAccess = e.Now
+		return e.Amend(p, v, touched, catalog.Amendment{})
+	})
+	if err != nil && fault.CodeOf(err) == fault.Internal {
+		s.log.Warn("the last access time was not saved", "bucket", o.Bucket.Name, "key", o.Key, "error", err)
+	}
+}
+
+// Amend changes the tags, ACL or lock of the version that the call names. change
+// runs inside the transaction, on a copy.
+func (s *Service) Amend(c Call, bypassGovernance bool, change func(*catalog.Bucket, *record.Version) error) (Object, error) {
+	o := Object{Key: c.Key}
+	err := s.update(&c, func(e *catalog.Edit, p *catalog.Place) error {
+		v, err := version(e.Tx, &c, e.Bucket, p)
+		if o.Bucket, o.Version = e.Bucket, v; err != nil {
+			return err
+		}
+		o.Version = v.Clone()
+		if err := change(e.Bucket, o.Version); err != nil {
+			return err
+		}
+		return e.Amend(p, v, o.Version, catalog.Amendment{BypassGovernance: bypassGovernance, ThisKeyOnly: true})
+	})
+	return o, err
+}

@@ -1,0 +1,141 @@
+package objects
+
+import (
+	"slices"
+
+	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/policy"
+	"github.com/basaltstore/basalt/appliance/record"
+)
+
+// removalBatch is how many keys one transaction deletes.
+const removalBatch = 64
+
+// Removal is one key to delete, and then the outcome.
+type Removal struct {
+	Key     string
+	Version record.VersionID
+	If      Condition
+
+	// Result is the delete marker that was written, or what was removed, or nil
+	// if there was nothing.
+	Result *record.Version
+	Err    error
+}
+
+// Delete removes the key or the version that the call names. The object's
+// Version is as Removal.Result.
+func (s *Service) Delete(c Call, condition Condition, bypassGovernance bool) (Object, error) {
+	o := Object{Key: c.Key}
+	err := s.update(&c, func(e *catalog.Edit, p *catalog.Place) (err error) {
+		o.Bucket = e.Bucket
+		o.Version, err = remove(e, p, c.Version, &condition, bypassGovernance)
+		return err
+	})
+	return o, err
+}
+
+// DeleteMany carries out removals in order, and sets the outcome of each. It
+// returns an error only for a bucket that can't be reached.
+func (s *Service) DeleteMany(c Call, removals []Removal, bypassGovernance bool) (*catalog.Bucket, error) {
+	b, err := s.Lookup(c.Bucket)
+	if err == nil {
+		err = s.checkConsistency(&c, b)
+	}
+	if err != nil {
+		return nil, err
+	}
+	for batch := range slices.Chunk(removals, removalBatch) {
+		if s.removeBatch(&c, batch, bypassGovernance) == nil {
+			continue
+		}
+		// Alone, a damaged key fails no other, and no transaction is too large.
+		for i := range batch {
+			if err := s.removeBatch(&c, batch[i:i+1], bypassGovernance); err != nil {
+				batch[i].Result, batch[i].Err = nil, err
+			}
+		}
+	}
+	return b, nil
+}
+
+func (s *Service) removeBatch(c *Call, batch []Removal, bypassGovernance bool) error {
+	return s.catalog.Update(c.Actor, c.Bucket, func(e *catalog.Edit) error {
+		for i := range batch {
+			r := &batch[i]
+			p, err := catalog.Find(e.Tx, e.Bucket, r.Key)
+			if err != nil {
+				return err
+			}
+			r.Result, r.Err = remove(e, p, r.Version, &r.If, bypassGovernance)
+			if r.Err != nil && !refusal(r.Err) {
+				return r.Err
+			}
+		}
+		return nil
+	})
+}
+
+// refusal reports whether a removal failed before it had changed anything.
+func refusal(err error) bool {
+	code := fault.CodeOf(err)
+	return code == fault.Denied || code == fault.Locked || code == fault.Compliance || code == fault.Precondition
+}
+
+func remove(e *catalog.Edit, p *catalog.Place, id record.VersionID, condition *Condition, bypassGovernance bool) (*record.Version, error) {
+	if *condition != (Condition{}) {
+		if err := checkRemoval(e, p, id, condition); err != nil {
+			return nil, err
+		}
+	}
+	if id == record.Current {
+		return e.Remove(p)
+	}
+	return e.RemoveVersion(p, id, bypassGovernance)
+}
+
+// checkRemoval judges a conditional delete. One of something absent has had its way.
+func checkRemoval(e *catalog.Edit, p *catalog.Place, id record.VersionID, condition *Condition) error {
+	v, err := catalog.VersionAt(e.Tx, e.Bucket, p, id)
+	if v == nil {
+		return err
+	}
+	c := Call{Action: policy.DeleteObject, Version: id}
+	if err := e.Authorize(c.action(), p.Key, v); err != nil {
+		return err
+	}
+	return condition.check(v)
+}
+
+// Rename moves the object at the key from to the call's key, in one step. The
+// actor must be allowed to read and delete the one and to write the other.
+func (s *Service) Rename(c Call, from string, source, target Condition) (Object, error) {
+	o := Object{Key: c.Key}
+	err := s.update(&c, func(e *catalog.Edit, to *catalog.Place) error {
+		o.Bucket = e.Bucket
+		if err := catalog.CheckWrite(c.Actor, e.Bucket, to); err != nil {
+			return err
+		}
+		if e.Bucket.Versioned() {
+			return errVersioned("a rename")
+		}
+		p, err := catalog.Find(e.Tx, e.Bucket, from)
+		if err != nil {
+			return err
+		}
+		if o.Version, err = version(e.Tx, &Call{Actor: c.Actor, Action: policy.GetObject, Key: from}, e.Bucket, p); err != nil {
+			return err
+		}
+		for _, err := range []error{checkKey(c.Key), source.check(o.Version), target.check(to.Current())} {
+			if err != nil {
+				return err
+			}
+		}
+		if from == c.Key {
+			return nil
+		}
+		return e.Move(p, to)
+	})
+	return o, err
+}
