@@ -1,0 +1,168 @@
+// Package outbox keeps messages for other servers until they have been taken.
+//
+// A message is stored by the transaction that causes it, and is sent only once
+// that is durable. It is removed after it has been delivered, so a crash may
+// repeat it but can't lose it. Messages with one subject keep their order.
+// Each queue has a courier of its own, so no endpoint waits for another.
+package outbox
+
+import (
+	"context"
+	"log/slog"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/table"
+	"github.com/basaltstore/basalt/appliance/wire"
+)
+
+// Queue names the messages for one endpoint of one tenant.
+type Queue struct {
+	Tenant record.TenantID
+	URN    string
+}
+
+// What follows the table's byte. The values are part of the format.
+const (
+	rowBacklog byte = 1
+	rowMessage byte = 2
+)
+
+func (q Queue) key(kind byte) []byte {
+	return table.AppendName(table.AppendName(append(table.Outbox.Key(), kind), string(q.Tenant)), q.URN)
+}
+
+// Message is one thing to tell an endpoint.
+type Message struct {
+	Subject string // what it is about: a bucket and a key
+	Body    []byte
+}
+
+// Sender delivers messages to an endpoint.
+type Sender interface {
+	// Send delivers messages, all on different subjects, and sets failures[i]
+	// unless the endpoint has taken messages[i].
+	Send(ctx context.Context, messages []Message, failures []error)
+	Close()
+}
+
+// Refusal is a failure that concerns one message rather than its endpoint. The
+// message is tried again later, and meanwhile holds up only its own subject.
+type Refusal struct{ Err error }
+
+func (r Refusal) Error() string { return r.Err.Error() }
+
+// Unwrap returns the cause.
+func (r Refusal) Unwrap() error { return r.Err }
+
+// Outbox is safe for concurrent use.
+type Outbox struct {
+	store *store.Store
+	log   *slog.Logger
+
+	mu       sync.RWMutex
+	couriers map[Queue]*courier
+}
+
+// New returns an outbox that delivers nothing until it is told how.
+func New(s *store.Store, log *slog.Logger) *Outbox {
+	return &Outbox{store: s, log: log, couriers: map[Queue]*courier{}}
+}
+
+// Add queues a message.
+func (o *Outbox) Add(tx *store.Tx, q Queue, m Message) {
+	value := wire.AppendBytes(append(make([]byte, 0, 8+len(m.Subject)+len(m.Body)), format), m.Subject)
+	tx.Put(messageKey(q.key(rowMessage), tx.NewID()), append(value, m.Body...))
+	tx.Add(q.key(rowBacklog), 1)
+	tx.OnApplied(func() {
+		if c := o.courier(q); c != nil {
+			c.wake()
+		}
+	})
+}
+
+func (o *Outbox) courier(q Queue) *courier {
+	o.mu.RLock()
+	defer o.mu.RUnlock()
+	return o.couriers[q]
+}
+
+// Serve delivers a queue through a sender, which it closes when it is replaced.
+// A nil sender leaves the queue waiting. Calls for one queue must not overlap.
+func (o *Outbox) Serve(q Queue, sender Sender) {
+	o.mu.Lock()
+	old := o.couriers[q]
+	delete(o.couriers, q)
+	o.mu.Unlock()
+	if old != nil {
+		old.stop()
+	}
+	if sender != nil {
+		c := newCourier(o, q, sender)
+		o.mu.Lock()
+		o.couriers[q] = c
+		o.mu.Unlock()
+		c.start()
+	}
+}
+
+// Status is the state of a queue.
+type Status struct {
+	Queue
+	Backlog int64
+	// LastError is what holds up the queue or some of its messages; empty if nothing does.
+	LastError string
+}
+
+// Status describes each queue that is served or holds messages.
+func (o *Outbox) Status() ([]Status, error) {
+	all := map[Queue]Status{}
+	err := o.store.Peek(func(tx *store.Tx) error {
+		prefix := append(table.Outbox.Key(), rowBacklog)
+		cursor := tx.Scan(prefix, table.End(prefix))
+		defer cursor.Close()
+		for cursor.Next() {
+			tenant, rest := table.CutName(nil, cursor.Key()[len(prefix):])
+			urn, _ := table.CutName(nil, rest)
+			q := Queue{record.TenantID(tenant), string(urn)}
+			backlog, err := cursor.Counter()
+			if err != nil {
+				return err
+			}
+			all[q] = Status{q, backlog, "the endpoint is not in the configuration"}
+		}
+		return cursor.Err()
+	})
+	o.mu.RLock()
+	for q, c := range o.couriers {
+		all[q] = Status{q, all[q].Backlog, *c.lastError.Load()}
+	}
+	o.mu.RUnlock()
+	return slices.SortedFunc(maps.Values(all), func(a, b Status) int {
+		return strings.Compare(string(a.Tenant)+a.URN, string(b.Tenant)+b.URN)
+	}), err
+}
+
+// Each sends messages one to a request, a few at a time.
+func Each(messages []Message, failures []error, send func(Message) error) {
+	const lanes = 8
+	var sending sync.WaitGroup
+	for lane := range min(lanes, len(messages)) {
+		sending.Go(func() {
+			var down error
+			for i := lane; i < len(messages); i += lanes {
+				if failures[i] = down; down == nil {
+					failures[i] = send(messages[i])
+				}
+				if !refused(failures[i]) {
+					down = failures[i]
+				}
+			}
+		})
+	}
+	sending.Wait()
+}
