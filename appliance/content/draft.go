@@ -26,7 +26,7 @@ type Draft struct {
 	sealed []*slab // on their way to the drives, oldest first
 
 	digest digest
-	ahead atomic.Pointer[readAhead]
+	ahead  atomic.Pointer[readAhead]
 }
 
 // NewDraft begins to change base, whose pin it takes over. A nil base is empty.

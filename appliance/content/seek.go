@@ -13,7 +13,9 @@ type layout interface {
 	walk(from, to int64, visit func(extent) error) error
 }
 
-func noData() error { return fault.New(fault.NoData, "nothing of that kind lies at or after the offset") }
+func noData() error {
+	return fault.New(fault.NoData, "nothing of that kind lies at or after the offset")
+}
 
 func seekData(ctx context.Context, l layout, size, offset int64) (int64, error) {
 	if offset < 0 {

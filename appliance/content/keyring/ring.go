@@ -163,4 +163,6 @@ func errNoMaster() error {
 	return fault.New(fault.KeyUnavailable, "encryption needs the master key, which is missing or is not this pool's")
 }
 
-func errDamaged() error { return fault.New(fault.Damaged, "the record of a data key is missing or damaged") }
+func errDamaged() error {
+	return fault.New(fault.Damaged, "the record of a data key is missing or damaged")
+}

@@ -1,0 +1,89 @@
+package appliance
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/chunks"
+	"github.com/basaltstore/basalt/appliance/content"
+	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/objects"
+	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/store"
+)
+
+// maxProblems is how many of the namespace's problems a check lists.
+const maxProblems = 100
+
+// Check verifies the journal, the index, the namespace, the reference counts
+// and the free map against each other. It reads no object's bytes, and clients
+// must not be writing. The error joins the problems that it finds.
+func (c *Core) Check(ctx context.Context) error {
+	return errors.Join(c.Engine.Check(ctx), c.Store.View(func(tx *store.Tx) error {
+		var problems []error
+		report := func(problem error) {
+			if problem != nil && len(problems) < maxProblems {
+				problems = append(problems, problem)
+			}
+		}
+		references := c.Content.NewChecker(tx)
+		err := c.eachHolder(tx, report, func(name func() string, held content.Content) error {
+			if err := references.Hold(held); err != nil {
+				report(fmt.Errorf("%s: %w", name(), err))
+			}
+			return ctx.Err()
+		})
+		if err == nil {
+			err = references.Finish()
+		}
+		return errors.Join(append(problems, err)...)
+	}))
+}
+
+// Owners names up to limit of the objects, parts and open files that have bytes in some chunks.
+func (c *Core) Owners(ctx context.Context, ids []chunks.ID, limit int) (names []string, err error) {
+	if len(ids) == 0 {
+		return nil, nil
+	}
+	wanted := make(map[chunks.ID]bool, len(ids))
+	for _, id := range ids {
+		wanted[id] = true
+	}
+	err = c.Store.View(func(tx *store.Tx) error {
+		names = nil
+		return c.eachHolder(tx, func(error) {}, func(name func() string, held content.Content) error {
+			uses, err := c.Content.Uses(tx, held, func(id chunks.ID) bool { return wanted[id] })
+			if err != nil && fault.CodeOf(err) != fault.Damaged {
+				return err
+			}
+			if (uses || err != nil) && len(names) < limit {
+				names = append(names, name())
+			}
+			return ctx.Err()
+		})
+	})
+	return names, err
+}
+
+// eachHolder calls visit with every record that holds a content, and reports those that are wrong.
+func (c *Core) eachHolder(tx *store.Tx, report func(error), visit func(name func() string, held content.Content) error) error {
+	err := c.Catalog.Check(tx, report, func(b *catalog.Bucket, key string, v *record.Version) error {
+		return visit(func() string {
+			if b.Versioned() {
+				return b.Name + "/" + key + "?versionId=" + v.ID().String()
+			}
+			return b.Name + "/" + key
+		}, v.Content)
+	})
+	if err != nil {
+		return err
+	}
+	return objects.EachPart(tx, func(upload record.ID, p *record.Part, damage error) error {
+		if report(damage); damage != nil {
+			return nil
+		}
+		return visit(func() string { return fmt.Sprintf("part %d of upload %s", p.Number, objects.FormatUploadID(upload)) }, p.Content)
+	})
+}
