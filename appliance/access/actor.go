@@ -1,0 +1,150 @@
+// Package access decides what a caller may do. It weighs the policies of the bucket, the caller's groups and
+// session, the ACLs, the bucket's ownership control and public access block, and the appliance's own rules.
+//
+// Decisions are made inside the core's transactions, some under the writer's lock, so nothing here waits.
+package access
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/identity"
+	"github.com/basaltstore/basalt/appliance/policy"
+	"github.com/basaltstore/basalt/appliance/record"
+)
+
+// Actor is the catalog.Actor of one S3 request. It is not safe for concurrent use.
+type Actor struct {
+	Identities *identity.Set
+	Principal  *identity.Principal // nil: anonymous
+	Now        time.Time
+
+	Source     netip.Addr
+	Secure     bool   // TLS, to the appliance or to a trusted proxy
+	TLSVersion uint16 // zero if unknown
+	Signature  Signature
+	Wire       Wire
+
+	// Expected holds x-amz-expected-bucket-owner and x-amz-source-expected-bucket-owner.
+	Expected [2]Expectation
+
+	// What the request wants to store, as far as it has been parsed.
+	ACL       RequestedACL
+	Tags      record.Pairs
+	Retention record.Retention
+	LegalHold record.LegalHold
+	Region    string // a new bucket's LocationConstraint
+
+	// Continues marks UploadPart, UploadPartCopy and CompleteMultipartUpload, which don't repeat the
+	// headers that were judged when the upload was created.
+	Continues bool
+
+	owner    record.TenantID
+	admitted bool
+	given    policy.FactMap // of Explain: facts in place of the request's
+}
+
+// Wire gives a request's headers, by their lower-case names, and its query. A POST form's fields are headers.
+type Wire interface {
+	Header(name string) (string, bool)
+	Query(name string) (string, bool)
+}
+
+// Signature describes how a request was signed. The zero value is not at all.
+type Signature struct {
+	Version string    // "AWS" or "AWS4-HMAC-SHA256"
+	Place   string    // "REST-HEADER", "REST-QUERY-STRING" or "POST"
+	Date    time.Time // zero if the signature doesn't say when it was made
+}
+
+// Expectation is the account that a client says must own a bucket. An empty Owner expects nothing.
+type Expectation struct{ Bucket, Owner string }
+
+// Admit counts a signed request against its tenant's rate limit. Call it once the signature has been
+// verified, or a stranger could use up the allowance. Authorize counts anonymous requests itself.
+func (a *Actor) Admit() error {
+	if a.Principal == nil {
+		return nil
+	}
+	return a.Principal.Tenant.Admit(a.Now)
+}
+
+// Owner returns the tenant of the first bucket that Authorize was asked about, or nil.
+func (a *Actor) Owner() *identity.Tenant { return a.Identities.TenantByID(a.owner) }
+
+// Authorize implements catalog.Actor.
+func (a *Actor) Authorize(action policy.Action, b *catalog.Bucket, key string, v *record.Version) error {
+	if b != nil && a.owner == "" {
+		a.owner = b.Tenant
+	}
+	if a.Principal == nil && !a.admitted {
+		if owner := a.Owner(); owner != nil {
+			if err := owner.AdmitAnonymous(a.Now); err != nil {
+				return err
+			}
+			a.admitted = true
+		}
+	}
+	if a.ACL.Grants == nil && a.Expected[0].Owner == "" && a.Expected[1].Owner == "" &&
+		unopposed(a.Identities, a.Principal, action, b) {
+		return nil
+	}
+	d := a.decide(action, b, key, v)
+	if !d.Allowed {
+		return d.refusal(action)
+	}
+	return a.checkRequestedACL(action, b, key, d)
+}
+
+// Restricted implements catalog.Actor.
+func (a *Actor) Restricted(b *catalog.Bucket) bool { return restricted(a.Identities, a.Principal, b) }
+
+func restricted(set *identity.Set, p *identity.Principal, b *catalog.Bucket) bool {
+	for _, action := range [...]policy.Action{policy.GetObject, policy.PutObject, policy.PutOverwriteObject, policy.DeleteObject} {
+		if !unopposed(set, p, action, b) {
+			return true
+		}
+	}
+	return false
+}
+
+// Origin implements catalog.Actor.
+func (a *Actor) Origin() catalog.Origin {
+	if a.Principal == nil {
+		return catalog.Origin{Address: a.Source}
+	}
+	origin := catalog.Origin{Tenant: a.Principal.Tenant.ID, Principal: a.Principal.ARN(), Address: a.Source}
+	if a.Wire != nil {
+		_, origin.Replica = a.Wire.Header("X-Ntap-Sg-Replica")
+	}
+	return origin
+}
+
+// unopposed recognizes the common case: a root in a bucket of its own, about which no policy has a deny.
+func unopposed(set *identity.Set, p *identity.Principal, action policy.Action, b *catalog.Bucket) bool {
+	if b == nil || !p.IsRoot() || p.Tenant.ID != b.Tenant || !action.Valid() || prevented(set, action) {
+		return false
+	}
+	bucketPolicy, err := PolicyOf(b)
+	return err == nil && !bucketPolicy.MayDeny(action)
+}
+
+func prevented(set *identity.Set, action policy.Action) bool {
+	return set.PreventClientModification && (action == policy.PutOverwriteObject || action == policy.DeleteBucket)
+}
+
+// refusal tells the client what was refused but not by whom: a policy's contents are its owner's business.
+func (d *Decision) refusal(action policy.Action) error {
+	switch {
+	case d.Cause == ForeignPolicyCall:
+		return fault.New(fault.NotAllowed, "only the bucket's own tenant can get, put or delete its policy")
+	case d.Cause == OversizedValue:
+		return fault.Newf(fault.Denied, "access denied: a value that a policy examines has over %d bytes", maxFactBytes)
+	case action == policy.PutOverwriteObject:
+		return fault.New(fault.Denied, "access denied: the object exists and may not be overwritten")
+	default:
+		return fault.New(fault.Denied, "access denied: "+action.String())
+	}
+}
