@@ -6,12 +6,13 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"runtime"
 	"sync"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/basaltstore/basalt/disk/device"
+	"github.com/basaltstore/basalt/disk/device/ioctl"
 )
 
 // depth bounds the requests that one drive has in the kernel, so that a hung
@@ -27,6 +28,7 @@ type drive struct {
 	sectorSize int
 	isImage    bool
 	counters   device.Counters
+	blocking   chan *transfer // the steps that bypass the ring; nil if there is no ring
 
 	mu      sync.Mutex
 	active  int // transfers that use fd
@@ -86,7 +88,23 @@ func (q *Queue) Open(path string) (device.Device, error) {
 	if err := d.open(); err != nil {
 		return nil, &fs.PathError{Op: "open", Path: path, Err: err}
 	}
+	if q.ring != nil {
+		d.blocking = make(chan *transfer, depth)
+		go d.runBlockingSteps()
+	}
 	return d, nil
+}
+
+// runBlockingSteps keeps a thread for the system calls that this drive can hold
+// up. The kernel completes a ring's request on the thread that submitted it, so
+// a shared thread stuck here would make sound drives seem to hang as well.
+func (d *drive) runBlockingSteps() {
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	for t := range d.blocking {
+		n, err := t.syscall()
+		go t.Complete(n, err) // which may submit, and so not on this thread
+	}
 }
 
 func (d *drive) open() (err error) {
@@ -180,6 +198,9 @@ func (d *drive) Close() error {
 // release unlocks before it closes: a child process that is between fork and
 // exec shares the descriptor, and would keep the lock.
 func (d *drive) release() error {
+	if d.blocking != nil {
+		close(d.blocking)
+	}
 	if d.isImage {
 		_ = unix.Flock(d.fd, unix.LOCK_UN) // closing is the fallback
 	}
@@ -238,10 +259,7 @@ func (d *drive) discard(offset, length int64) (err error) {
 	if d.isImage {
 		err = unix.Fallocate(d.fd, unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, offset, length)
 	} else {
-		extent := [2]int64{offset, length}
-		if _, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(d.fd), unix.BLKDISCARD, uintptr(unsafe.Pointer(&extent))); errno != 0 {
-			err = errno
-		}
+		err = ioctl.Discard(d.fd, offset, length)
 	}
 	if errors.Is(err, errors.ErrUnsupported) {
 		return nil

@@ -61,7 +61,6 @@ func TestAFullHostIsNotAFailingDrive(t *testing.T) {
 func TestAHungDriveTimesOutAloneAndStaysClaimedUntilItAnswers(t *testing.T) {
 	for _, mode := range []host.Mode{host.Uring, host.Sync} {
 		t.Run(string(mode), func(t *testing.T) {
-			t.Parallel()
 			queue := newQueue(t, host.Options{Mode: mode, Timeout: 4 * time.Second})
 			folder, _ := smallHost(t)
 			hung, sound := newImage(t, queue, folder, 4*mib), newImage(t, queue, t.TempDir(), 4*mib)
@@ -74,6 +73,7 @@ func TestAHungDriveTimesOutAloneAndStaysClaimedUntilItAnswers(t *testing.T) {
 			for i := range requests {
 				requests[i] = device.Request{Device: hung, Op: device.Write, Data: data, Offset: int64(i) * 4096}
 			}
+			requests[0] = device.Request{Device: hung, Op: device.Discard, Length: 4096}
 			requests = append(requests, device.Request{Device: sound, Op: device.WriteFlush, Data: data})
 			_ = queue.Do(requests)
 			for _, r := range requests {

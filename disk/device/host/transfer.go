@@ -48,27 +48,30 @@ func (t *transfer) usesRing() bool {
 }
 
 func (t *transfer) start() {
-	if t.usesRing() {
+	switch {
+	case t.usesRing():
 		t.drive.queue.ring.Submit(&t.step)
-	} else {
-		go t.runBlocking()
+	case t.drive.blocking != nil:
+		t.drive.blocking <- t // it has room for every admitted transfer
+	default:
+		go func() { t.Complete(t.syscall()) }()
 	}
 }
 
-func (t *transfer) runBlocking() {
+// syscall carries out the step without the ring.
+func (t *transfer) syscall() (n int, err error) {
 	fd, step := t.drive.fd, &t.step
 	switch {
 	case t.discard > 0:
-		t.Complete(0, t.drive.discard(step.Offset, t.discard))
+		return 0, t.drive.discard(step.Offset, t.discard)
 	case step.Kind == uring.Read:
-		t.Complete(unix.Pread(fd, step.Data, step.Offset))
+		return unix.Pread(fd, step.Data, step.Offset)
 	case step.Kind == uring.Write:
-		t.Complete(unix.Pwrite(fd, step.Data, step.Offset))
+		return unix.Pwrite(fd, step.Data, step.Offset)
 	case step.Kind == uring.WriteSync:
-		t.Complete(unix.Pwritev2(fd, [][]byte{step.Data}, step.Offset, unix.RWF_DSYNC))
-	default:
-		t.Complete(0, unix.Fdatasync(fd))
+		return unix.Pwritev2(fd, [][]byte{step.Data}, step.Offset, unix.RWF_DSYNC)
 	}
+	return 0, unix.Fdatasync(fd)
 }
 
 // Complete takes the outcome of a step, and starts the next or ends the transfer.
