@@ -42,7 +42,7 @@ func (e *Edit) publish(p *Place, v *record.Version, cause Cause) error {
 	if !v.Remote.Only {
 		v.Size = v.Content.Size()
 	}
-	v.Unpublished, v.Links, v.LastAccess = false, 0, 0
+	v.Unpublished, v.Links, v.LastAccess, v.Placement = false, 0, 0, ""
 	if v.Replication = record.NotMirrored; e.Actor.Origin().Replica {
 		v.Replication = record.Replica
 	}

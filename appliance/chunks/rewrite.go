@@ -12,14 +12,17 @@ import (
 
 var errOvertaken = errors.New("the chunk was rewritten meanwhile")
 
-// Rewrite moves a committed chunk to a placement, unless it is there already.
-func (s *Store) Rewrite(ctx context.Context, id ID, p Placement) error {
-	return s.rewrite(ctx, id, func(c *Chunk) (next *Chunk, err error) {
-		if s.Placed(c, p) {
-			return nil, nil
-		}
-		return s.restripe(ctx, c, s.shape(p), space.Client)
-	})
+// Copy writes a chunk's frames, as they are, as a new chunk with another
+// placement. The result is as that of Write.
+func (s *Store) Copy(ctx context.Context, c *Chunk, p Placement) (*Pending, error) {
+	drivesChanged := s.pool.Changed()
+	next, err := s.restripe(ctx, c, s.shape(p), space.Client)
+	if err != nil {
+		return nil, s.explain(err)
+	}
+	next.id = ID(s.store.NewID())
+	s.cache.addPending(next)
+	return &Pending{store: s, chunk: next, drivesChanged: drivesChanged}, nil
 }
 
 // Order tells Mend what to do with the shard on each drive.

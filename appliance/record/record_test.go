@@ -31,7 +31,7 @@ func fullVersion() *record.Version {
 		Parts:      []record.PartInfo{{Number: 3, Size: 90, Checksum: []byte{9}}, {Number: 10000, Size: 9}},
 		Attributes: record.Attributes{Mode: 0o100644, UID: 1, GID: 2, Device: 3, Accessed: math.MinInt64, Modified: math.MaxInt64, Changed: 4, Extended: record.Pairs{{Name: "x", Value: "y"}}},
 		Links:      2, LastAccess: 8, Replication: record.Replica, Placement: "cold",
-		Remote: record.Remote{Pool: "p", Key: "k", Only: true},
+		Remote: record.Remote{Pool: "p", Key: "k", Secret: [32]byte{31: 1}, Only: true},
 	}
 }
 

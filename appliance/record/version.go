@@ -52,8 +52,16 @@ type Version struct {
 
 	LastAccess  Time // zero stands for Written
 	Replication Replication
-	Placement   string // where ILM last put the bytes; empty for the pool's default
+	Placement   string // where ILM has found or put the bytes; empty if it hasn't looked
 	Remote      Remote
+}
+
+// ReportedClass returns the class that clients are told. DecodeSummary gives it as Class.
+func (v *Version) ReportedClass() Class {
+	if v.Remote.Only {
+		return Glacier
+	}
+	return v.Class
 }
 
 // Clone returns a copy that shares no list with v. It takes no reference on the content.
@@ -122,6 +130,8 @@ const (
 type Remote struct {
 	Pool string
 	Key  string
+	// Secret encrypts and authenticates the copy.
+	Secret [32]byte
 	// Only says that Content is empty and the bytes are read from the pool.
 	Only bool
 }

@@ -32,6 +32,7 @@ const (
 	flagNull byte = 1 << iota
 	flagDeleteMarker
 	flagUnpublished
+	flagRemoteOnly
 )
 
 // Append appends the version's record to b.
@@ -40,9 +41,10 @@ func (v *Version) Append(b []byte) []byte {
 	return v.Content.Append(append(b, fieldContent))
 }
 
-func (s *Summary) appendSummary(b []byte) []byte {
+func (v *Version) appendSummary(b []byte) []byte {
+	s := &v.Summary
 	var flags byte
-	for i, set := range [...]bool{s.Null, s.DeleteMarker, s.Unpublished} {
+	for i, set := range [...]bool{s.Null, s.DeleteMarker, s.Unpublished, v.Remote.Only} {
 		if set {
 			flags |= 1 << i
 		}
@@ -107,7 +109,7 @@ func (v *Version) appendStorage(b []byte) []byte {
 	}
 	if v.Remote != (Remote{}) {
 		b = wire.AppendBytes(wire.AppendBytes(append(b, fieldRemote), v.Remote.Pool), v.Remote.Key)
-		b = wire.AppendBool(b, v.Remote.Only)
+		b = wire.AppendBool(append(b, v.Remote.Secret[:]...), v.Remote.Only)
 	}
 	return b
 }
@@ -143,6 +145,9 @@ func optionalBytes(r *wire.Reader) []byte {
 func DecodeSummary(raw []byte) (Summary, error) {
 	r := open(raw)
 	s := readSummary(&r)
+	if r.Err() == nil && raw[1]&flagRemoteOnly != 0 {
+		s.Class = Glacier
+	}
 	return s, r.Err()
 }
 
@@ -202,7 +207,9 @@ func (v *Version) readField(r *wire.Reader, tag byte) {
 	case fieldPlacement:
 		v.Placement = r.Text()
 	case fieldRemote:
-		v.Remote = Remote{r.Text(), r.Text(), r.Bool()}
+		v.Remote = Remote{Pool: r.Text(), Key: r.Text()}
+		copy(v.Remote.Secret[:], r.Fixed(len(v.Remote.Secret)))
+		v.Remote.Only = r.Bool()
 	default:
 		r.Fail()
 	}
