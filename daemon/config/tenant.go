@@ -6,6 +6,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/basaltstore/basalt/appliance/catalog"
 	"github.com/basaltstore/basalt/appliance/identity"
 	"github.com/basaltstore/basalt/appliance/policy"
 )
@@ -80,6 +81,11 @@ func (t *Tenant) check(at *place) {
 	}
 	if t.MaxBuckets == 0 {
 		at.key("max_buckets").failf("must be at least 1")
+	}
+	for bucket := range t.BucketQuotas {
+		if err := catalog.CheckBucketName(bucket); err != nil {
+			at.key("bucket_quotas").key(bucket).failf("%v", err)
+		}
 	}
 	t.checkPair(at)
 	unique(at, "group", t.Groups, "name", func(g Group) string { return qualified(g.Name, g.Federated) })
