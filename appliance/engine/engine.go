@@ -1,5 +1,5 @@
 // Package engine assembles the storage under the core: drives, pool, journal,
-// metadata store and chunks. It knows the order in which they start and stop.
+// metadata store, chunks and repair. It knows the order in which they start and stop.
 package engine
 
 import (
@@ -10,8 +10,10 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/basaltstore/basalt/appliance/chunks"
+	"github.com/basaltstore/basalt/appliance/repair"
 	"github.com/basaltstore/basalt/appliance/store"
 	"github.com/basaltstore/basalt/disk/buffer"
 	"github.com/basaltstore/basalt/disk/device"
@@ -46,6 +48,8 @@ type Config struct {
 	ReadOnly, Salvage bool
 	// Memory is the budget in bytes for buffers and caches.
 	Memory int64
+	// RebuildAfter and ScrubInterval are those of [repair.Config].
+	RebuildAfter, ScrubInterval time.Duration
 	// Progress, if set, is called as a lost index is rebuilt.
 	Progress func(done, total int64)
 	Log      *slog.Logger // may be nil
@@ -58,6 +62,7 @@ type Engine struct {
 	Journal *journal.Journal
 	Store   *store.Store
 	Chunks  *chunks.Store
+	Repair  *repair.Service
 	// Buffers is the memory for clients' data on its way to and from chunks.
 	Buffers *buffer.Pool
 
@@ -75,10 +80,17 @@ func Open(ctx context.Context, config Config) (*Engine, error) {
 	if err == nil {
 		err = e.openStore(ctx, config)
 	}
+	if err == nil {
+		e.Repair, err = repair.New(repair.Config{
+			Store: e.Store, Chunks: e.Chunks, Stripes: e.Stripes, Journal: e.Journal,
+			RebuildAfter: config.RebuildAfter, ScrubInterval: config.ScrubInterval, Log: config.Log,
+		})
+	}
 	if err != nil {
 		return nil, errors.Join(err, e.Close())
 	}
 	e.run(ctx, e.Stripes.Discard)
+	e.run(ctx, e.Repair.Run)
 	return e, nil
 }
 

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"testing"
+	"time"
 
 	"github.com/basaltstore/basalt/appliance/engine"
 	"github.com/basaltstore/basalt/disk/device/sim"
@@ -51,7 +52,7 @@ func Format(t testing.TB, options Options) *Pool {
 	if err != nil {
 		t.Fatal(err)
 	}
-	return &Pool{machine, engine.Config{Drives: drives, Paths: machine.Paths(), StateDir: t.TempDir(), Memory: 128 << 20}}
+	return &Pool{machine, engine.Config{Drives: drives, Paths: machine.Paths(), StateDir: t.TempDir(), Memory: 128 << 20, RebuildAfter: time.Hour}}
 }
 
 // Open opens the pool. When the test ends the engine is checked and closed,

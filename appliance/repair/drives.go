@@ -1,0 +1,188 @@
+package repair
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/basaltstore/basalt/disk/device"
+	"github.com/basaltstore/basalt/disk/pool"
+)
+
+// An attempt that leaves work behind is repeated after a delay that doubles.
+const (
+	firstDelay = 50 * time.Millisecond
+	lastDelay  = 10 * time.Minute
+)
+
+// errBusy means that writes or reads under way still have space on a drive that is to be emptied.
+var errBusy = errors.New("waiting for writes under way to end")
+
+// tending is the state of the work on drives, guarded by Service.mu.
+type tending struct {
+	// rebalances counts the requests for a rebalance that no pass has yet met.
+	rebalances int
+	// asked counts the calls of WaitIdle. Answered is what it was at the start
+	// of the last attempt that ended, and err is how that ended.
+	asked, answered uint64
+	err             error
+}
+
+// plan is the work that the drives' states call for.
+type plan struct {
+	down      []pool.DriveID // they may yet return, and only the journal leaves them
+	leave     []pool.DriveID
+	verify    []returned
+	rebalance int
+	writable  bool
+	// expires is when a drive in down will have been so for too long.
+	expires time.Time
+}
+
+// returned is one stay of a stale drive in the pool; it has another device each time.
+type returned struct {
+	id     pool.DriveID
+	device device.Device
+}
+
+func (s *Service) plan() plan {
+	p := plan{writable: s.pool.Writable() == nil}
+	var grace time.Duration
+	s.watch(func() { grace, p.rebalance = s.rebuildAfter, s.tending.rebalances })
+	for _, d := range s.pool.Drives() {
+		dev, due := d.Device(), d.DownSince().Add(grace)
+		switch {
+		case d.Draining():
+			p.leave = append(p.leave, d.ID())
+		case dev != nil && d.Stale():
+			p.verify = append(p.verify, returned{d.ID(), dev})
+		case dev != nil || d.Vacated():
+		case !time.Now().Before(due):
+			p.leave = append(p.leave, d.ID())
+		default:
+			p.down = append(p.down, d.ID())
+			if p.expires.IsZero() || due.Before(p.expires) {
+				p.expires = due
+			}
+		}
+	}
+	return p
+}
+
+func (p plan) equal(other plan) bool {
+	return slices.Equal(p.down, other.down) && slices.Equal(p.leave, other.leave) && slices.Equal(p.verify, other.verify) &&
+		p.rebalance == other.rebalance && p.writable == other.writable
+}
+
+func (p plan) leaves(id pool.DriveID) bool { return slices.Contains(p.leave, id) }
+
+func (p plan) verifies(id pool.DriveID) bool {
+	return slices.ContainsFunc(p.verify, func(r returned) bool { return r.id == id })
+}
+
+// runDrives makes an attempt at each new plan, and repeats one that leaves work behind.
+func (s *Service) runDrives(ctx context.Context) {
+	for delay := firstDelay; ctx.Err() == nil; {
+		var asked uint64
+		s.watch(func() { asked = s.tending.asked })
+		p := s.plan()
+		err := s.attempt(ctx, p)
+		if ctx.Err() != nil || !p.equal(s.plan()) {
+			delay = firstDelay
+			continue
+		}
+		if !errors.Is(err, errBusy) {
+			s.update(func() { s.tending.answered, s.tending.err = asked, err })
+		}
+		var retry <-chan time.Time
+		if err != nil {
+			retry, delay = time.After(delay), min(2*delay, lastDelay)
+		}
+		s.untilReplanned(ctx, p, retry, func() bool { return s.tending.asked != asked })
+	}
+}
+
+// untilReplanned returns when the plan is no longer p, ctx ends, timeout
+// delivers, or stop, which is called with the state locked, is true.
+func (s *Service) untilReplanned(ctx context.Context, p plan, timeout <-chan time.Time, stop func() bool) {
+	for {
+		var stopped bool
+		drivesChanged, changed := s.pool.Changed(), s.watch(func() { stopped = stop() })
+		now := s.plan()
+		if stopped || !p.equal(now) {
+			return
+		}
+		select {
+		case <-drivesChanged:
+		case <-changed:
+		case <-alarm(now.expires):
+		case <-timeout:
+			return
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+// attempt does what p calls for, the most urgent first, and stops when p is out of date.
+func (s *Service) attempt(ctx context.Context, p plan) error {
+	ctx, cancel := context.WithCancel(ctx)
+	watched := make(chan struct{})
+	go func() {
+		defer close(watched)
+		defer cancel()
+		s.untilReplanned(ctx, p, nil, func() bool { return false })
+	}()
+	defer func() { cancel(); <-watched }()
+
+	steps := []struct {
+		kind   Kind
+		wanted bool
+		run    func(context.Context, plan) error
+	}{
+		{Rebuild, len(p.leave) > 0 || slices.ContainsFunc(p.down, s.journal.Uses), s.rebuild},
+		{Verify, len(p.verify) > 0, s.verify},
+		{Rebalance, p.rebalance > 0, s.rebalance},
+	}
+	var errs []error
+	for _, step := range steps {
+		if !step.wanted {
+			s.unlist(step.kind)
+		} else if ctx.Err() == nil {
+			errs = append(errs, s.runStep(ctx, step.kind, func() error { return step.run(ctx, p) }))
+		}
+	}
+	return errors.Join(errs...)
+}
+
+func (s *Service) runStep(ctx context.Context, kind Kind, run func() error) error {
+	var before error
+	s.report(kind, func(job *Job) { before = job.Err })
+	err := s.pool.Writable()
+	if err == nil {
+		err = run()
+	}
+	switch {
+	case err == nil:
+		s.unlist(kind)
+	case ctx.Err() == nil:
+		s.report(kind, func(job *Job) { job.Err = err })
+		if !errors.Is(err, errBusy) && !errors.Is(err, pool.ErrReadOnly) && (before == nil || before.Error() != err.Error()) {
+			s.log.Error("a job is held up, and will try again", "job", string(kind), "error", err)
+		}
+	}
+	return err
+}
+
+// WaitIdle returns when no data is left to rebuild, verify or rebalance, or
+// with the reason why some can't be. It doesn't wait for a drive that may yet return.
+func (s *Service) WaitIdle(ctx context.Context) error {
+	var ticket uint64
+	s.update(func() { s.tending.asked++; ticket = s.tending.asked })
+	var outcome error
+	if err := s.await(ctx, func() bool { outcome = s.tending.err; return s.tending.answered >= ticket }); err != nil {
+		return err
+	}
+	return outcome
+}

@@ -1,0 +1,108 @@
+package repair
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/basaltstore/basalt/appliance/chunks"
+	"github.com/basaltstore/basalt/appliance/fault"
+)
+
+const (
+	// listLength is how many records are read at a time.
+	listLength = 512
+	// The chunks of a batch are worked on at once, so that small ones share a journal record.
+	batchChunks = 32
+	batchBytes  = 12 << 20
+	// maxRest keeps one slow request from stalling a job for long.
+	maxRest = 2 * time.Second
+)
+
+// While clients use the pool, a job rests for this multiple of the time that it works.
+const (
+	urgentRest = 1
+	idleRest   = 4
+)
+
+// pass is one walk over the chunks, in order of id.
+type pass struct {
+	after chunks.ID
+	rest  time.Duration
+	// choose returns the work that a chunk needs, or nil. It is called in order.
+	choose func(chunks.Entry) task
+	// finish takes the outcomes of a batch, and the id up to which all is done.
+	// The pass ends early if it returns false.
+	finish func(outcomes []outcome, through chunks.ID) bool
+}
+
+// task works on one chunk, and returns how many damaged shards it found.
+type task func(context.Context) (damaged int, err error)
+
+type outcome struct {
+	chunks.Entry
+	task    task
+	damaged int
+	err     error
+}
+
+// gone reports a chunk that was deleted after it was listed.
+func gone(err error) bool { return errors.Is(err, chunks.ErrNotFound) }
+
+func lost(err error) bool { return errors.Is(err, fault.Damaged) }
+
+func (s *Service) walk(ctx context.Context, p pass) error {
+	for {
+		entries, err := s.chunks.List(p.after, listLength)
+		if err != nil || len(entries) == 0 {
+			return err
+		}
+		for len(entries) > 0 {
+			if err := s.await(ctx, func() bool { return !s.paused }); err != nil {
+				return err
+			}
+			var batch []outcome
+			batch, entries = p.nextBatch(entries)
+			if err := s.work(ctx, batch, p.rest); err != nil {
+				return err
+			}
+			if !p.finish(batch, p.after) {
+				return nil
+			}
+		}
+	}
+}
+
+func (p *pass) nextBatch(entries []chunks.Entry) (batch []outcome, rest []chunks.Entry) {
+	for bytes := 0; len(entries) > 0 && len(batch) < batchChunks && bytes < batchBytes; entries = entries[1:] {
+		entry := entries[0]
+		if task := p.choose(entry); task != nil {
+			batch, bytes = append(batch, outcome{Entry: entry, task: task}), bytes+entry.Stripe.Size
+		}
+		p.after = entry.ID
+	}
+	return batch, entries
+}
+
+// work runs a batch, and then yields to the clients if there were any.
+func (s *Service) work(ctx context.Context, batch []outcome, rest time.Duration) error {
+	began, activity := time.Now(), s.chunks.Activity()
+	var wg sync.WaitGroup
+	for i := range batch {
+		wg.Go(func() {
+			o := &batch[i]
+			if o.damaged, o.err = o.task(ctx); gone(o.err) {
+				o.damaged, o.err = 0, nil
+			}
+		})
+	}
+	wg.Wait()
+	if s.chunks.Activity() != activity {
+		select {
+		case <-time.After(min(rest*time.Since(began), maxRest)):
+		case <-ctx.Done():
+		}
+	}
+	return context.Cause(ctx)
+}
