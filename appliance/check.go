@@ -9,6 +9,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/chunks"
 	"github.com/basaltstore/basalt/appliance/content"
 	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/files"
 	"github.com/basaltstore/basalt/appliance/objects"
 	"github.com/basaltstore/basalt/appliance/record"
 	"github.com/basaltstore/basalt/appliance/store"
@@ -77,6 +78,9 @@ func (c *Core) eachHolder(tx *store.Tx, report func(error), visit func(name func
 			return b.Name + "/" + key
 		}, v.Content)
 	})
+	if err == nil {
+		err = files.EachContent(tx, report, visit)
+	}
 	if err != nil {
 		return err
 	}

@@ -4,6 +4,7 @@ import (
 	"strings"
 
 	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/policy"
 	"github.com/basaltstore/basalt/appliance/record"
 	"github.com/basaltstore/basalt/appliance/tree"
 )
@@ -15,6 +16,10 @@ import (
 func (e *Edit) Move(from, to *Place) error {
 	if from.Version.Unpublished {
 		return e.moveUnpublished(from, to)
+	}
+	// The bytes may be readable under the new key, as they would be after a copy.
+	if err := e.Authorize(policy.GetObject, from.Key, from.Version); err != nil {
+		return err
 	}
 	if err := e.checkRemove(from); err != nil {
 		return err
@@ -61,7 +66,7 @@ func (e *Edit) moveAsCopy(from, to *Place) error {
 	if err != nil {
 		return err
 	}
-	if v.Attributes.Modified == 0 {
+	if v.Attributes.Mode == 0 && v.Attributes.Modified == 0 {
 		v.Attributes.Modified = old.Written
 	}
 	v.Attributes.Changed, v.Retention, v.LegalHold = e.Now, record.Retention{}, record.HoldUnset

@@ -15,9 +15,12 @@ import (
 // MaxName is the longest file name, in bytes.
 const MaxName = 255
 
+// MaxGrowth is how much longer than its entry's name a substitute can be.
+const MaxGrowth = 1 + hashDigits
+
 const (
 	hashDigits = 16
-	maxStem    = MaxName - 1 - hashDigits
+	maxStem    = MaxName - MaxGrowth
 )
 
 // Spellable reports whether a path can hold the entry's name as it is.

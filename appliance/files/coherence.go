@@ -1,0 +1,184 @@
+package files
+
+import (
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/tree"
+)
+
+// A kernel that has been sent an inode takes a moment to enter it in its cache,
+// and until then ignores what it is told about it.
+const (
+	retryPause = 5 * time.Millisecond
+	maxRetries = 20
+)
+
+// Cache is what a kernel remembers of a mount. Its methods may wait for that
+// kernel's requests, so no request may wait for them while it holds a lock.
+type Cache interface {
+	DropEntry(dir Inode, name string)
+	// DropAttributes and DropContent report whether the kernel had the inode.
+	DropAttributes(Inode) bool
+	DropContent(Inode) bool
+}
+
+// notice is one thing for a kernel to drop.
+type notice struct {
+	inode   Inode
+	entry   string // a name in the directory; empty for the inode itself
+	content bool   // its pages as well as its attributes
+}
+
+// watch hears of every change to the tree. S3 gets its answer only after every
+// kernel has been told. A mount can't wait for that: two mounts could each hold
+// the directory that the other wants to change.
+func (s *Service) watch(by catalog.Actor, b *catalog.Bucket, changes []tree.Change) {
+	mount, _ := by.(*actor)
+	s.mu.Lock()
+	sessions := s.sessions
+	s.mu.Unlock()
+	for _, session := range sessions {
+		if session.scope.Tenant != b.Tenant || mount != nil && mount.session == session {
+			continue
+		}
+		s.announcements.Add(1)
+		notices := session.notices(changes)
+		if mount != nil {
+			session.notifier.post(notices...)
+		} else {
+			session.notifier.post(session.notifier.deliver(notices)...)
+		}
+	}
+}
+
+// notices returns what changes mean to the session's kernel.
+func (s *Session) notices(changes []tree.Change) (notices []notice) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, c := range changes {
+		if s.lookups[c.Dir] > 0 && (c.Dir != tenantRoot || c.Name != "") {
+			if name := strings.TrimSuffix(c.Name, "/"); name != "" {
+				notices = append(notices, notice{inode: c.Dir, entry: name})
+			}
+			notices = append(notices, notice{inode: c.Dir})
+		}
+		if c.Inode != 0 && s.lookups[c.Inode] > 0 {
+			notices = append(notices, notice{inode: c.Inode})
+		}
+	}
+	return notices
+}
+
+// tell posts a notice about a change that the catalog doesn't announce, to every
+// kernel that knows the inode except that of the session given, which may be nil.
+func (s *Service) tell(except *Session, n notice) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, session := range s.sessions {
+		if session != except {
+			s.announcements.Add(1)
+			if session.lookups[n.inode] > 0 {
+				session.notifier.post(n)
+			}
+		}
+	}
+}
+
+// notifier tells one kernel what to drop, from a goroutine that holds nothing.
+type notifier struct {
+	session *Session
+	cache   Cache
+
+	mu      sync.Mutex
+	changed sync.Cond
+	queue   []notice
+	queued  map[notice]struct{}
+	// taken and delivered count batches.
+	taken, delivered uint64
+	stopped          bool
+}
+
+func newNotifier(session *Session, cache Cache) *notifier {
+	n := &notifier{session: session, cache: cache, queued: map[notice]struct{}{}}
+	n.changed.L = &n.mu
+	go n.run()
+	return n
+}
+
+func (n *notifier) post(notices ...notice) {
+	if len(notices) == 0 {
+		return
+	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	for _, one := range notices {
+		if _, repeated := n.queued[one]; !repeated && !n.stopped {
+			n.queue, n.queued[one] = append(n.queue, one), struct{}{}
+		}
+	}
+	n.changed.Broadcast()
+}
+
+// deliver returns the notices that came too early.
+func (n *notifier) deliver(notices []notice) (early []notice) {
+	for _, one := range notices {
+		heard := true
+		switch {
+		case one.entry != "":
+			n.cache.DropEntry(one.inode, one.entry)
+		case one.content:
+			heard = n.cache.DropContent(one.inode)
+		default:
+			heard = n.cache.DropAttributes(one.inode)
+		}
+		if !heard && n.session.knows(one.inode) {
+			early = append(early, one)
+		}
+	}
+	return early
+}
+
+func (n *notifier) run() {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	for !n.stopped {
+		if len(n.queue) == 0 {
+			n.changed.Wait()
+			continue
+		}
+		batch := n.queue
+		n.queue, n.taken = nil, n.taken+1
+		clear(n.queued)
+		n.mu.Unlock()
+		for retries := 0; ; retries++ {
+			if batch = n.deliver(batch); len(batch) == 0 || retries == maxRetries {
+				break
+			}
+			time.Sleep(retryPause)
+		}
+		n.mu.Lock()
+		n.delivered++
+		n.changed.Broadcast()
+	}
+}
+
+// catchUp waits until all that has been posted so far is delivered. Only a
+// request for which the kernel holds no inode and no page may call it.
+func (n *notifier) catchUp() {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	goal := n.taken + uint64(min(len(n.queue), 1))
+	for n.delivered < goal && !n.stopped {
+		n.changed.Wait()
+	}
+}
+
+func (n *notifier) stop() {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.stopped = true
+	n.changed.Broadcast()
+}

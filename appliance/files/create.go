@@ -1,0 +1,142 @@
+package files
+
+import (
+	"errors"
+
+	"github.com/basaltstore/basalt/appliance/audit"
+	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/tree"
+)
+
+// Create makes a regular file and opens it. S3 sees it once it is published.
+func (s *Session) Create(parent Inode, name string, spec Spec) (*Handle, Attr, error) {
+	return s.create(parent, name, &spec, func(e *catalog.Edit, v *record.Version, d *deed) error {
+		p, err := s.vacancy(e.Tx, parent, name)
+		if err != nil {
+			return err
+		}
+		d.key = p.Key
+		if err := catalog.CheckWrite(s.actor, e.Bucket, p); err != nil {
+			return err
+		}
+		putDraft(e.Tx, v.Inode, savedDraft{bucket: e.Bucket.Name, location: location{parent, name}})
+		return e.Set(&p.Slot, tree.Entry{Version: v})
+	})
+}
+
+// CreateUnnamed opens a new file that has no name until Link gives it one.
+func (s *Session) CreateUnnamed(parent Inode, spec Spec) (*Handle, Attr, error) {
+	return s.create(parent, "", &spec, func(e *catalog.Edit, _ *record.Version, d *deed) (err error) {
+		if d.key, err = s.prefix(e.Tx, parent); err != nil {
+			return err
+		}
+		return catalog.CheckWrite(s.actor, e.Bucket, &catalog.Place{Key: d.key})
+	})
+}
+
+func (s *Session) create(parent Inode, name string, spec *Spec, enter func(*catalog.Edit, *record.Version, *deed) error) (*Handle, Attr, error) {
+	dir, err := s.node(parent)
+	if err != nil {
+		return nil, Attr{}, err
+	}
+	d := newDeed(audit.Put, "create", spec.Caller, dir)
+	// The node is there, and locked, before another mount can find the entry.
+	n := &node{id: Inode(s.store.NewID()), bucket: dir.bucket}
+	if name != "" {
+		n.location = location{parent, name}
+	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	s.remember(n)
+	var v *record.Version
+	err = s.edit(dir, func(e *catalog.Edit) (err error) {
+		if v, err = s.newVersion(e.Tx, e.Bucket, parent, spec); err != nil {
+			return err
+		}
+		v.Inode, v.Unpublished = n.id, true
+		return enter(e, v, &d)
+	})
+	if err != nil {
+		s.Forget(n.id, 1)
+		return nil, Attr{}, s.report(&d, err)
+	}
+	f := s.newFile(d.key, v, nil)
+	n.file, f.unnamed, f.gone = f, name == "", name == ""
+	f.changes, f.saved, f.author = 1, 1, author{s, spec.Caller}
+	// The handle counts as a writer however it was opened, so that closing it publishes the file.
+	h := s.newHandle(n, OpenOptions{Caller: spec.Caller, Write: true}, f.encrypted)
+	s.drafted(f)
+	return h, s.versionAttr(v), nil
+}
+
+// Link gives a file one more name. A file that S3 doesn't see yet is published first.
+func (s *Session) Link(by Caller, id, parent Inode, name string) (Attr, error) {
+	n, err := s.node(id)
+	dir, dirErr := s.node(parent)
+	switch {
+	case err != nil || dirErr != nil:
+		return Attr{}, errStale()
+	case n.directory || dir.bucket == nil:
+		return Attr{}, fault.NotPermitted
+	case n.past != nil || n.bucket.id != dir.bucket.id:
+		return Attr{}, fault.New(fault.CrossDevice, "a hard link can't leave its bucket")
+	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	d := newDeed(audit.Put, "link", by, dir)
+	if f := n.file; f != nil && f.unnamed {
+		err = s.nameFile(n, dir, name, &d)
+	} else if err = s.link(n, dir, name, &d); errors.Is(err, errUnpublished) && n.file != nil {
+		if err = s.publish(n); err == nil {
+			err = s.link(n, dir, name, &d)
+		}
+	}
+	if err := s.report(&d, err); err != nil {
+		return Attr{}, err
+	}
+	s.mu.Lock()
+	s.lookups[n.id]++
+	s.mu.Unlock()
+	return s.fileAttr(n, d.version), nil
+}
+
+var errUnpublished = fault.New(fault.NotPermitted, "a file that can't be published can't be linked")
+
+func (s *Session) link(n, dir *node, name string, d *deed) error {
+	return s.edit(dir, func(e *catalog.Edit) error {
+		from, err := s.placeOf(e.Tx, n)
+		if errors.Is(err, fault.Stale) {
+			return errNoEntry()
+		} else if err != nil {
+			return err
+		}
+		if from.Version.Unpublished && !catalog.Guarded(s.actor, e.Bucket) {
+			return errUnpublished
+		}
+		to, err := s.vacancy(e.Tx, dir.id, name)
+		if err != nil {
+			return err
+		}
+		defer d.concerns(to)
+		d.from = d.bucket + "/" + from.Key
+		return e.Link(from, to)
+	})
+}
+
+// nameFile publishes an unnamed file. That is no hard link, so every bucket allows it.
+func (s *Session) nameFile(n, dir *node, name string, d *deed) error {
+	if err := s.checkWritable(dir); err != nil {
+		return err
+	}
+	s.mu.Lock()
+	n.location = location{dir.id, name}
+	s.mu.Unlock()
+	n.file.version.Attributes.Changed = s.now()
+	err := s.publishAt(n, d, func(e *catalog.Edit) (*catalog.Place, error) { return s.vacancy(e.Tx, dir.id, name) })
+	if err == nil {
+		n.file.unnamed, n.file.gone = false, false
+	}
+	return err
+}

@@ -1,0 +1,127 @@
+package files_test
+
+import (
+	"crypto/md5"
+	"errors"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"syscall"
+	"testing"
+
+	"github.com/basaltstore/basalt/appliance/files"
+)
+
+func (m *mount) holds(want map[string]string) {
+	m.t.Helper()
+	got := map[string]string{}
+	m.visit("", func(name string, attr files.Attr) {
+		if got[name] = m.read(attr); m.published(name) == nil || m.published(name).Size != attr.Size {
+			m.t.Errorf("S3 doesn't see %s as the mount does", name)
+		}
+	})
+	if !maps.Equal(got, want) {
+		m.t.Fatalf("the bucket holds %.40q, want %.40q", got, want)
+	}
+}
+
+func noise(seed uint64, size int) string {
+	data := make([]byte, size)
+	_, _ = rand.NewChaCha8([32]byte{byte(seed), byte(seed >> 8), byte(seed >> 16)}).Read(data)
+	return string(data)
+}
+
+func TestRecoveryPublishesSavedDrafts(t *testing.T) {
+	m, large := newMount(t, 1), noise(1, 3<<20)
+	m.must(m.write("old", "published text").Close())
+	m.write("old", "PUBLISHED")
+	m.write("large", large)
+	m.write("before", "renamed")
+	m.write("removed", large)
+	m.must(m.write("linked", "one").Close())
+	linked := m.write("linked", "two")
+	m.must(m.SetXattr(files.Caller{}, linked.Inode(), "user.note", "kept", files.XattrOptions{}))
+	m.must(m.SaveDrafts())
+	if m.published("large") != nil || m.published("old").ETag.Sum != md5.Sum([]byte("published text")) {
+		t.Fatal("S3 sees a saved draft")
+	}
+
+	m.must(m.Rename(files.Caller{}, m.name("before"), m.name("after"), files.Replace))
+	top := m.name("any").Dir
+	_, err := m.Link(files.Caller{}, linked.Inode(), top, "link")
+	m.must(errors.Join(err, m.Unlink(files.Caller{}, top, "linked"), m.Unlink(files.Caller{}, top, "removed")))
+	m.write("unsaved", "lost")
+	m.must(m.Sync())
+	m.crash()
+
+	m.holds(map[string]string{"old": "PUBLISHED text", "large": large, "after": "renamed", "link": "two", "unsaved": ""})
+	if note, _ := m.published("link").Metadata.Get("note"); note != "kept" {
+		t.Errorf("the draft's metadata came back as %q", note)
+	}
+	if m.published("large").ETag.Sum != md5.Sum([]byte(large)) {
+		t.Error("a recovered file that was written in order lost its MD5")
+	}
+}
+
+func TestRecoveryDropsADraftThatTheBucketRefuses(t *testing.T) {
+	m := newMount(t, 1)
+	m.must(m.write("old", "old").Close())
+	m.write("old", noise(1, 100<<10))
+	m.write("new", noise(2, 100<<10))
+	m.must(m.SaveDrafts())
+	m.bucketQuota = 1 << 10
+	m.crash()
+	m.holds(map[string]string{"old": "old"})
+}
+
+func TestAnOverwrittenFileIsRewrittenWhenItIsQuiet(t *testing.T) {
+	const size, block = 4 << 20, 4 << 10
+	m, random := newMount(t, 1), rand.New(rand.NewPCG(1, 1))
+	want := []byte(noise(0, size))
+	h := m.write("file", string(want))
+	for n := range uint64(1500) {
+		at, data := random.IntN(size/block)*block, noise(n+1, block)
+		copy(want[at:], data)
+		if m.must(h.WriteAt([]byte(data), int64(at), files.WriteOptions{})); n%50 == 49 {
+			m.must(h.Sync())
+		}
+	}
+	before := m.published("file")
+	if m.Compact(t.Context()); !m.published("file").Content.Fragmented() {
+		t.Fatal("a file that has just been written was rewritten")
+	}
+	m.Compact(t.Context())
+	after := m.published("file")
+	if after.Content.Fragmented() || after.ETag != before.ETag || after.Written != before.Written {
+		t.Fatalf("after the rewrite: fragmented %t, %+v, was %+v", after.Content.Fragmented(), after.Summary, before.Summary)
+	}
+	m.must(errors.Join(h.WriteAt([]byte("end"), size, files.WriteOptions{}), h.Close()))
+	m.holds(map[string]string{"file": string(want) + "end"})
+}
+
+func TestRenamingADirectoryWritesTheSameWhateverItHolds(t *testing.T) {
+	m := newMount(t, 1)
+	dir, err := m.Make(m.name("any").Dir, "a", files.Spec{Mode: syscall.S_IFDIR | 0o755})
+	m.must(err)
+	for n := range 2000 {
+		_, err := m.Make(dir.Inode, fmt.Sprint("file", n), files.Spec{Mode: syscall.S_IFREG | 0o644})
+		m.must(err)
+	}
+	m.must(m.Sync())
+	before := m.written()
+	m.must(errors.Join(m.Rename(files.Caller{}, m.name("a"), m.name("b"), files.Replace), m.Sync()))
+	if written := m.written() - before; written > 3*4096 {
+		t.Errorf("the rename wrote %d bytes", written)
+	}
+	if m.published("a/file7") != nil || m.published("b/file7") == nil {
+		t.Error("the keys didn't move")
+	}
+}
+
+// written returns the bytes that the drives have taken.
+func (m *mount) written() (bytes uint64) {
+	for _, drive := range m.core.Pool.Drives() {
+		bytes += drive.Stats().WrittenBytes
+	}
+	return bytes
+}

@@ -1,0 +1,150 @@
+package files
+
+import (
+	"context"
+
+	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/content"
+	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/record"
+)
+
+// file is what all the handles of an inode share, in every mount. Its node's lock guards it.
+//
+// From its first change until it is published a file is dirty. Its bytes and its
+// attributes then change only here, and reach S3 together, as one version.
+type file struct {
+	// version has the file's attributes. The rest of it counts only when the record is gone.
+	version *record.Version
+	key     string // when it was opened
+	// The bytes are in base until the first change, and then in draft.
+	base  *content.Pinned
+	draft *content.Draft
+
+	handles, writers int
+
+	changes   uint64 // counts them
+	published uint64 // the changes that S3 sees
+	saved     uint64 // the changes that a crash would keep
+	compacted uint64 // the changes at the last look for fragments
+	author    author
+
+	described bool // version has newer user metadata and tags than the record
+	timesSet  bool // since the last write(2), so that pages that come late leave them alone
+	encrypt   bool // new bytes are written under the master key
+	encrypted bool // all bytes are
+
+	unnamed bool // made by O_TMPFILE, and not yet linked
+	gone    bool // it has no name, so it is never saved or published
+}
+
+// author is who last changed a file. A publication is made in their name.
+type author struct {
+	session *Session
+	Caller
+}
+
+func (f *file) dirty() bool { return f.changes > f.published }
+
+// over returns the file as the mount sees it, given its record, which is nil if
+// it is gone. The result shares its lists, and its size and content don't count.
+func (f *file) over(stored *record.Version) *record.Version {
+	switch {
+	case stored == nil:
+		return f.version
+	case !f.dirty():
+		return stored
+	}
+	return merge(stored, f.version, f.described)
+}
+
+// merge lays what a mount changed over a record, which S3 may have amended meanwhile.
+func merge(stored, own *record.Version, described bool) *record.Version {
+	v := *stored
+	v.Attributes = own.Attributes
+	v.Attributes.Changed = max(v.Attributes.Changed, stored.Attributes.Changed)
+	if described {
+		v.Metadata, v.Tags = own.Metadata, own.Tags
+	}
+	return &v
+}
+
+func (f *file) size() int64 {
+	if f.draft != nil {
+		return f.draft.Size()
+	}
+	return f.base.Size()
+}
+
+// bytes is a file's content, pinned or drafted.
+type bytes interface {
+	SeekData(ctx context.Context, offset int64) (int64, error)
+	SeekHole(ctx context.Context, offset int64) (int64, error)
+}
+
+func (f *file) bytes() bytes {
+	if f.draft != nil {
+		return f.draft
+	}
+	return f.base
+}
+
+func (f *file) readAt(dst []byte, offset int64) (int, error) {
+	if f.draft != nil {
+		return f.draft.ReadAt(context.Background(), dst, offset)
+	}
+	return f.base.ReadAt(context.Background(), dst, offset, content.Sealing{})
+}
+
+// dropBytes lets go of the content.
+func (f *file) dropBytes() {
+	if f.draft != nil {
+		f.draft.Close()
+	}
+	f.base.Release()
+	f.base, f.draft = nil, nil
+}
+
+func options(encrypt bool) content.Options {
+	if encrypt {
+		return content.Options{Sealing: content.MasterSealing()}
+	}
+	return content.Options{}
+}
+
+func cipher(encrypted bool) record.Encryption {
+	if encrypted {
+		return record.Encryption{Cipher: record.MasterKey}
+	}
+	return record.Encryption{}
+}
+
+// mustEncrypt reports whether what is written over a version, or over nothing, is to be encrypted.
+func (s *Service) mustEncrypt(b *catalog.Bucket, v *record.Version) (bool, error) {
+	must := b.Encrypted || s.alwaysEncrypt.Load() || v != nil && v.Encryption.Cipher == record.MasterKey
+	if must && !s.content.HasMasterKey() {
+		return true, fault.New(fault.KeyUnavailable, "the file must be encrypted, and encryption.key_file is not set")
+	}
+	return must, nil
+}
+
+// drafted returns the file's draft, which it begins if need be.
+func (s *Service) drafted(f *file) *content.Draft {
+	if f.draft == nil {
+		f.draft, f.base = s.content.NewDraft(f.base, options(f.encrypt)), nil
+		f.encrypted = f.encrypted || f.encrypt && f.draft.Size() == 0
+	}
+	return f.draft
+}
+
+// touch counts a change to an open file. The caller holds n.mu.
+func (s *Session) touch(n *node, by Caller) {
+	f := n.file
+	if f.changes == f.saved && !f.gone {
+		s.mu.Lock()
+		s.unsaved[n] = struct{}{}
+		s.mu.Unlock()
+	}
+	f.changes++
+	f.author = author{s, by}
+}

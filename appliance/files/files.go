@@ -1,0 +1,106 @@
+// Package files is the core as a mount sees it: inodes, names, open files and
+// their drafts. It shares one namespace with S3, and changes it only through
+// the catalog. docs/mount.md describes the behaviour.
+//
+// Locks are taken in this order: a node's, Service.names, the store's,
+// Service.mu. None is held while a kernel is told to drop something.
+package files
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/basaltstore/basalt/appliance/audit"
+	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/content"
+	"github.com/basaltstore/basalt/appliance/files/filelock"
+	"github.com/basaltstore/basalt/appliance/identity"
+	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/store"
+)
+
+// upkeepInterval leaves a write half of its five seconds to reach the drives.
+const upkeepInterval = 2500 * time.Millisecond
+
+// Config is what a Service needs.
+type Config struct {
+	Catalog    *catalog.Catalog
+	Identities *identity.Registry
+	// Space returns the pool's usable bytes, which is after parity.
+	Space func() (total, free int64)
+	Audit *audit.Log // may be nil
+	Log   *slog.Logger
+}
+
+// Service holds what all mounts share. It is safe for concurrent use.
+type Service struct {
+	config  Config
+	catalog *catalog.Catalog
+	store   *store.Store
+	content *content.Store
+
+	locks         filelock.Table
+	serial        atomic.Uint64 // numbers sessions and handles
+	alwaysEncrypt atomic.Bool
+	announcements atomic.Uint64 // counts the changes that kernels have been told of
+
+	// names is held exclusively by a rename, so that the others find each
+	// node's location and the store in step.
+	names sync.RWMutex
+
+	mu         sync.Mutex
+	nodes      map[Inode]*node
+	sessions   []*Session // replaced, never altered
+	prefixes   map[record.ID]string
+	unsaved    map[*node]struct{}
+	fragmented map[*node]struct{} // each holds a reference
+}
+
+// New publishes the drafts that a crash left, and returns a service. The
+// catalog's observer must have been set.
+func New(config Config) (*Service, error) {
+	s := &Service{
+		config: config, catalog: config.Catalog, store: config.Catalog.Store, content: config.Catalog.Content,
+		nodes: map[Inode]*node{}, prefixes: map[record.ID]string{},
+		unsaved: map[*node]struct{}{}, fragmented: map[*node]struct{}{},
+	}
+	if err := s.recoverDrafts(); err != nil {
+		return nil, fmt.Errorf("recovering the files that were open: %w", err)
+	}
+	s.catalog.Watch(s.watch)
+	return s, nil
+}
+
+// SetAlwaysEncrypt says whether files are encrypted in every bucket.
+func (s *Service) SetAlwaysEncrypt(always bool) { s.alwaysEncrypt.Store(always) }
+
+// Run saves drafts and rewrites fragmented files until ctx ends.
+func (s *Service) Run(ctx context.Context) {
+	save := func(context.Context) {
+		if err := s.SaveDrafts(); err != nil {
+			s.config.Log.Warn("a file that is being written could not be saved", "error", err)
+		}
+	}
+	var jobs sync.WaitGroup
+	for _, job := range []func(context.Context){save, s.Compact} {
+		jobs.Go(func() {
+			ticker := time.NewTicker(upkeepInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					job(ctx)
+				}
+			}
+		})
+	}
+	jobs.Wait()
+}
+
+func (s *Service) now() record.Time { return record.TimeOf(s.catalog.Now()) }

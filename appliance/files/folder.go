@@ -1,0 +1,159 @@
+package files
+
+import (
+	"errors"
+	"math"
+	"strings"
+
+	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/files/substitute"
+	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/tree"
+)
+
+// child is an entry under the name that the tree gives it: a directory's ends in a slash.
+type child struct {
+	name string
+	tree.Entry
+}
+
+// folder is a directory's entries in one transaction: a live directory's, a
+// tenant's buckets, or those of a directory at an earlier time.
+type folder interface {
+	// get returns the zero entry if there is none.
+	get(name string) (tree.Entry, error)
+	// each visits the entries from a name on, in order, until visit returns false.
+	each(from string, visit func(child) bool) error
+}
+
+func (s *Session) folderOf(tx *store.Tx, dir *node) (folder, error) {
+	switch {
+	case !dir.directory:
+		return nil, fault.NotDirectory
+	case dir.id == tenantRoot:
+		return bucketFolder{tx, s}, nil
+	case dir.past == nil:
+		return liveFolder{tx, dir.id}, nil
+	}
+	b, err := s.bucketOf(tx, dir)
+	return pastFolder{tx, b, *dir.past, s.now()}, err
+}
+
+type liveFolder struct {
+	tx *store.Tx
+	id record.ID
+}
+
+func (f liveFolder) get(name string) (tree.Entry, error) { return tree.Lookup(f.tx, f.id, name) }
+
+func (f liveFolder) each(from string, visit func(child) bool) error {
+	// The empty name is the directory's own object.
+	return tree.Children(f.tx, f.id, max(from, "\x00"), func(name string, e tree.Entry) bool { return visit(child{name, e}) })
+}
+
+type bucketFolder struct {
+	tx      *store.Tx
+	session *Session
+}
+
+func (f bucketFolder) get(name string) (tree.Entry, error) {
+	name, directory := strings.CutSuffix(name, "/")
+	if !directory {
+		return tree.Entry{}, nil
+	}
+	switch b, err := f.session.catalog.Bucket(f.tx, name); {
+	case errors.Is(err, fault.NoSuchBucket) || err == nil && b.Tenant != f.session.scope.Tenant:
+		return tree.Entry{}, nil
+	case err != nil:
+		return tree.Entry{}, err
+	default:
+		return tree.Entry{Dir: b.ID}, nil
+	}
+}
+
+// each compares names without their slash, which is the order of the catalog.
+func (f bucketFolder) each(from string, visit func(child) bool) error {
+	buckets, err := f.session.catalog.Buckets(f.tx, f.session.scope.Tenant)
+	last, _, resumed := strings.Cut(from, "/")
+	for _, b := range buckets {
+		if (!resumed || b.Name > last) && !visit(child{b.Name + "/", tree.Entry{Dir: b.ID}}) {
+			break
+		}
+	}
+	return err
+}
+
+// spelled returns the entry that a file name spells. A directory hides a file of the same name.
+func spelled(f folder, name string) (child, error) {
+	if entry, err := f.get(name + "/"); err != nil || entry.Exists() {
+		return child{name + "/", entry}, err
+	}
+	entry, err := f.get(name)
+	return child{name, entry}, err
+}
+
+// resolve returns the entry that a file name stands for. If there is none, the
+// child has the name itself and an empty entry.
+func resolve(f folder, name string) (child, error) {
+	switch {
+	case len(name) > substitute.MaxName:
+		return child{}, fault.Newf(fault.NameTooLong, "a name has at most %d bytes", substitute.MaxName)
+	case !substitute.Spellable(name) || strings.Contains(name, "/"):
+		return child{}, fault.New(fault.InvalidArgument, "that is not a file name")
+	}
+	found, err := spelled(f, name)
+	if err != nil || found.Exists() || !substitute.Resembles(name) {
+		return found, err
+	}
+	differs := func(c child) bool {
+		var shown string
+		if shown, err = shownName(f, c.name); shown == name {
+			found = c
+		}
+		return err == nil && shown != name
+	}
+	exact, prefix := substitute.Candidates(name)
+	for _, candidate := range exact {
+		var entry tree.Entry
+		if entry, err = f.get(candidate); err != nil || entry.Exists() && !differs(child{candidate, entry}) {
+			return found, err
+		}
+	}
+	scanErr := f.each(prefix, func(c child) bool { return strings.HasPrefix(c.name, prefix) && differs(c) })
+	return found, errors.Join(err, scanErr)
+}
+
+// shownName returns the file name of an entry that exists.
+func shownName(f folder, entry string) (string, error) {
+	if name, directory := strings.CutSuffix(entry, "/"); substitute.Spellable(entry) {
+		if directory {
+			return name, nil
+		}
+		if rival, err := f.get(name + "/"); err != nil || !rival.Exists() {
+			return name, err
+		}
+	}
+	for attempt := byte(0); ; attempt++ {
+		name := substitute.Name(entry, attempt)
+		if rival, err := spelled(f, name); err != nil || !rival.Exists() || attempt == math.MaxUint8 {
+			return name, err
+		}
+	}
+}
+
+// placeIn returns the place that a file name in a live directory stands for.
+func (s *Service) placeIn(tx *store.Tx, dir record.ID, name string) (*catalog.Place, error) {
+	c, err := resolve(liveFolder{tx, dir}, name)
+	if err != nil {
+		return nil, err
+	}
+	return s.place(tx, tree.Slot{In: dir, Name: c.name, Entry: c.Entry})
+}
+
+// Announced reports whether a session hears of every change to what the name
+// stands for, so that its kernel may remember that.
+func Announced(dir Inode, name string) bool {
+	return !inPast(dir) && name != pastName && !substitute.Resembles(name)
+}

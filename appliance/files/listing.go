@@ -1,0 +1,166 @@
+package files
+
+import (
+	"cmp"
+	"strings"
+	"sync"
+	"syscall"
+
+	"github.com/basaltstore/basalt/appliance/files/substitute"
+	"github.com/basaltstore/basalt/appliance/policy"
+	"github.com/basaltstore/basalt/appliance/store"
+)
+
+// dots is the number of entries that come before a directory's own: "." and "..".
+const dots = 2
+
+// Listing is an open directory. It goes on from the name that it last gave, so
+// entries that come and go don't make it skip or repeat the others.
+type Listing struct {
+	session *Session
+	dir     *node
+	parent  Inode
+
+	mu sync.Mutex
+	// resume[i] is the name from which the offset first+i goes on. It covers
+	// the last page, of which the kernel may have used only a part.
+	first  uint64
+	resume []string
+	ended  bool // nothing followed the last page
+}
+
+// Page asks for the entries that fit a buffer.
+type Page struct {
+	Offset     uint64 // zero, or an entry's Next
+	Bytes      int
+	EntryBytes int  // what an entry takes beside its name
+	Lookup     bool // return attributes, and count a lookup of each entry that has them
+}
+
+// Entry is a line of a listing. Unless it was LookedUp, only Inode and the type in Mode are set.
+type Entry struct {
+	Attr
+	Name     string
+	Next     uint64
+	LookedUp bool
+}
+
+// List opens a directory.
+func (s *Session) List(id Inode) (*Listing, error) {
+	dir, err := s.node(id)
+	if err != nil {
+		return nil, err
+	}
+	l := &Listing{session: s, dir: dir, parent: id}
+	return l, s.view(func(tx *store.Tx) error {
+		b, err := s.bucketOf(tx, dir)
+		switch {
+		case err != nil:
+			return err
+		case b == nil:
+			return s.actor.Authorize(policy.ListAllMyBuckets, nil, "", nil)
+		case dir.past != nil:
+			l.parent = s.locationOf(dir).dir
+			return s.actor.Authorize(policy.ListBucketVersions, b, dir.past.key, nil)
+		}
+		d, err := s.directoryOf(tx, dir)
+		if err != nil {
+			return err
+		}
+		if id != s.root {
+			l.parent = d.Parent
+		}
+		return s.actor.Authorize(policy.ListBucket, b, "", nil)
+	})
+}
+
+// Read returns a page, which is empty at the end.
+func (l *Listing) Read(page Page) ([]Entry, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.ended && page.Offset >= dots && page.Offset == l.first+uint64(len(l.resume))-1 {
+		return nil, nil
+	}
+	var entries []Entry
+	for i, dot := range [dots]Entry{{Name: ".", Attr: Attr{Inode: l.dir.id}}, {Name: "..", Attr: Attr{Inode: l.parent}}} {
+		if page.Offset == uint64(i) {
+			page.Offset, page.Bytes = page.Offset+1, page.Bytes-page.EntryBytes-len(dot.Name)
+			dot.Mode, dot.Next = syscall.S_IFDIR, page.Offset
+			entries = append(entries, dot)
+		}
+	}
+	start := len(entries)
+	err := l.session.survey(func(tx *store.Tx) (found []sighting, err error) {
+		entries, found, err = l.read(tx, page, entries[:start])
+		return found, err
+	}, func(i int, attr Attr) { entries[start+i].Attr, entries[start+i].LookedUp = attr, true })
+	if err != nil {
+		return nil, err
+	}
+	return entries, nil
+}
+
+func (l *Listing) read(tx *store.Tx, page Page, entries []Entry) ([]Entry, []sighting, error) {
+	f, err := l.session.folderOf(tx, l.dir)
+	if err != nil {
+		return entries, nil, err
+	}
+	children, err := l.scan(f, page)
+	var found []sighting
+	for i, c := range children[:min(len(children), len(l.resume)-1)] {
+		entry := Entry{Name: strings.TrimSuffix(c.name, "/"), Next: page.Offset + uint64(i) + 1}
+		// Only the names that start with a file's lie between it and a directory that would hide it.
+		if !substitute.Spellable(c.name) || c.Dir == 0 && i+1 < len(children) && strings.HasPrefix(children[i+1].name, c.name) {
+			if entry.Name, err = shownName(f, c.name); err != nil {
+				break
+			}
+		}
+		// A damaged entry has no type and no inode, and readdir(3) skips the number zero.
+		entry.Inode = cmp.Or(c.Inode(), l.dir.id)
+		if c.Dir != 0 {
+			entry.Mode = syscall.S_IFDIR
+		} else if c.Version != nil {
+			entry.Mode = cmp.Or(c.Version.Attributes.Mode, syscall.S_IFREG)
+		}
+		entries = append(entries, entry)
+		if page.Lookup {
+			found = append(found, l.sight(tx, c))
+		}
+	}
+	return entries, found, err
+}
+
+// sight leaves an entry that can't be read without a node: it is listed, and
+// the error comes when it is used.
+func (l *Listing) sight(tx *store.Tx, c child) sighting {
+	if c.Exists() {
+		if seen, err := l.session.sight(tx, l.dir, c); err == nil {
+			return seen
+		}
+	}
+	return sighting{}
+}
+
+// scan returns a page's children and the one after them, and notes how to go on from each.
+func (l *Listing) scan(f folder, page Page) (children []child, err error) {
+	from, skip := "", page.Offset-dots
+	if page.Offset > dots && page.Offset-l.first < uint64(len(l.resume)) {
+		from, skip = l.resume[page.Offset-l.first], 0
+	}
+	l.first, l.resume, l.ended = page.Offset, append(l.resume[:0], from), true
+	err = f.each(from, func(c child) bool {
+		if skip > 0 {
+			skip, l.resume[0] = skip-1, c.name+"\x00"
+			return true
+		}
+		children = append(children, c)
+		if page.Bytes -= page.EntryBytes + min(len(c.name)+substitute.MaxGrowth, substitute.MaxName); page.Bytes < 0 {
+			l.ended = false
+			return false
+		}
+		l.resume = append(l.resume, c.name+"\x00")
+		return true
+	})
+	l.ended = l.ended && err == nil
+	return children, err
+}

@@ -1,0 +1,180 @@
+package files
+
+import (
+	"context"
+	"crypto/md5"
+	"strings"
+	"syscall"
+
+	"github.com/basaltstore/basalt/appliance/audit"
+	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/content"
+	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/files/posixacl"
+	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/tree"
+)
+
+// maxTargetBytes is the length of the longest symbolic link.
+const maxTargetBytes = 4095
+
+// Spec describes a new inode.
+type Spec struct {
+	Caller
+	Mode, Umask uint32 // Mode has the type's bits
+	Device      uint32
+	Target      string // of a symbolic link
+}
+
+// attributes returns those of a new inode in a directory that has the ones given.
+func (spec *Spec) attributes(parent record.Attributes, now record.Time) record.Attributes {
+	a := record.Attributes{Mode: spec.Mode, UID: spec.UID, GID: spec.GID, Device: spec.Device, Accessed: now, Modified: now, Changed: now}
+	directory := isType(a.Mode, syscall.S_IFDIR)
+	if parent.Mode&syscall.S_ISGID != 0 {
+		if a.GID = parent.GID; directory {
+			a.Mode |= syscall.S_ISGID
+		}
+	}
+	inherited, found := aclOf(parent, posixacl.DefaultName)
+	if !found || isType(a.Mode, syscall.S_IFLNK) {
+		a.Mode &^= spec.Umask
+		return a
+	}
+	if directory {
+		a.Extended = record.Pairs{{Name: posixacl.DefaultName, Value: string(inherited.Bytes())}}
+	}
+	setAccessACL(&a, inherited.Inherit(a.Mode))
+	return a
+}
+
+// newVersion returns an empty file for a directory.
+func (s *Session) newVersion(tx *store.Tx, b *catalog.Bucket, dir record.ID, spec *Spec) (*record.Version, error) {
+	d, err := tree.Directory(tx, dir)
+	if err != nil {
+		return nil, err
+	}
+	v := catalog.NewDirectoryObject()
+	v.Attributes = spec.attributes(s.directoryAttributes(d.Attributes), s.now())
+	encrypt, err := s.mustEncrypt(b, nil)
+	v.Encryption = cipher(encrypt)
+	return v, err
+}
+
+// vacancy returns the place of a name that must be free.
+func (s *Service) vacancy(tx *store.Tx, dir record.ID, name string) (*catalog.Place, error) {
+	p, err := s.placeIn(tx, dir, name)
+	if err == nil && p.Exists() {
+		err = fault.Exists
+	}
+	return p, err
+}
+
+// Make creates anything but an open file, and publishes it at once. A directory
+// at the top of a tenant's mount is a bucket.
+func (s *Session) Make(parent Inode, name string, spec Spec) (Attr, error) {
+	dir, err := s.node(parent)
+	if err != nil {
+		return Attr{}, err
+	}
+	d := newDeed(audit.Put, "mknod", spec.Caller, dir)
+	var made child
+	var attr Attr
+	var target *content.Staged
+	switch {
+	case isType(spec.Mode, syscall.S_IFDIR):
+		d.operation = "mkdir"
+	case isType(spec.Mode, syscall.S_IFLNK):
+		d.operation = "symlink"
+		if target, err = s.stageTarget(dir, spec.Target); err != nil {
+			return Attr{}, err
+		}
+		defer target.Discard()
+	}
+	s.names.RLock()
+	defer s.names.RUnlock()
+	if dir.id == tenantRoot && isType(spec.Mode, syscall.S_IFDIR) {
+		d.bucket = name
+		made, attr, err = s.makeBucket(dir, name, &spec)
+	} else {
+		err = s.apply(dir, func(e *catalog.Edit) (err error) {
+			made, attr, err = s.make(e, dir.id, name, &spec, target, &d)
+			return err
+		})
+	}
+	if err == nil {
+		s.remember(childNode(dir, made))
+	}
+	return attr, s.report(&d, err)
+}
+
+func (s *Session) make(e *catalog.Edit, dir record.ID, name string, spec *Spec, target *content.Staged, d *deed) (child, Attr, error) {
+	p, err := s.vacancy(e.Tx, dir, name)
+	if err != nil {
+		return child{}, Attr{}, err
+	}
+	v, err := s.newVersion(e.Tx, e.Bucket, dir, spec)
+	if err == nil && target != nil {
+		v.ETag.Sum = md5.Sum([]byte(spec.Target))
+		v.Content, err = target.Commit(e.Tx)
+	}
+	if err != nil {
+		return child{}, Attr{}, err
+	}
+	directory := isType(spec.Mode, syscall.S_IFDIR)
+	if directory {
+		p.Key, p.Missing, p.Name = p.Key+"/", name+"/", ""
+	}
+	d.key, d.version = p.Key, v
+	if err := e.Publish(p, v, catalog.CausePut); err != nil || !directory {
+		return child{name, p.Entry}, s.versionAttr(v), err
+	}
+	return s.furnish(e, p.In, name, v.Attributes)
+}
+
+// furnish gives a new directory its attributes.
+func (s *Session) furnish(e *catalog.Edit, id record.ID, name string, a record.Attributes) (child, Attr, error) {
+	d, err := tree.Directory(e.Tx, id)
+	if err != nil {
+		return child{}, Attr{}, err
+	}
+	d.Attributes = a
+	e.PutDirectory(d)
+	return child{name + "/", tree.Entry{Dir: id}}, s.directoryAttr(d), nil
+}
+
+func (s *Session) makeBucket(root *node, name string, spec *Spec) (made child, attr Attr, err error) {
+	if err := s.checkWritable(root); err != nil {
+		return made, attr, err
+	}
+	var e *catalog.Edit
+	err = s.store.Apply(func(tx *store.Tx) (err error) {
+		if e, err = s.catalog.CreateBucket(tx, s.actor, name, record.Bucket{}); err == nil {
+			made, attr, err = s.furnish(e, e.Bucket.ID, name, spec.attributes(record.Attributes{}, e.Now))
+		}
+		return err
+	})
+	if err == nil {
+		s.catalog.Announce(e)
+	}
+	return made, attr, err
+}
+
+// stageTarget writes a symbolic link's text.
+func (s *Session) stageTarget(dir *node, target string) (*content.Staged, error) {
+	if len(target) > maxTargetBytes {
+		return nil, fault.Newf(fault.NameTooLong, "a symbolic link has at most %d bytes", maxTargetBytes)
+	}
+	var encrypt bool
+	err := s.view(func(tx *store.Tx) error {
+		b, err := s.bucketOf(tx, dir)
+		if b != nil {
+			encrypt, err = s.mustEncrypt(b, nil)
+		}
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return s.content.Ingest(context.Background(), strings.NewReader(target), int64(len(target)), options(encrypt))
+}

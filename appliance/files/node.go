@@ -1,0 +1,146 @@
+package files
+
+import (
+	"sync"
+	"sync/atomic"
+
+	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/tree"
+)
+
+// Inode names a file or a directory. It outlasts renames and restarts.
+type Inode = record.ID
+
+// tenantRoot is the directory that holds a tenant's buckets.
+const tenantRoot Inode = 0
+
+// maxPrefixes bounds the cache of directories' paths.
+const maxPrefixes = 4096
+
+// node is an inode that a kernel knows or has open. Its attributes stay in the
+// store; the node only says where.
+type node struct {
+	id        Inode
+	directory bool
+	bucket    *bucketName // nil for tenantRoot
+	past      *past       // nil unless it lies in .asof
+
+	// Under Service.mu.
+	references int
+	location
+
+	// published is the transaction that last took over the file's draft. What
+	// was read before it is out of date.
+	published atomic.Uint64
+	// remains are the last attributes of an inode whose last name a mount removed.
+	remains atomic.Pointer[Attr]
+
+	mu   sync.RWMutex
+	file *file // nil unless it is open
+}
+
+// location is the entry through which a file was last reached.
+type location struct {
+	dir  record.ID
+	name string
+}
+
+// bucketName tells a bucket from a later one of the same name.
+type bucketName struct {
+	name string
+	id   record.ID
+}
+
+func errStale() error { return fault.New(fault.Stale, "the file has been removed or replaced") }
+
+func errNoEntry() error { return fault.NoSuchKey }
+
+// hold returns the node with template's id, which is template itself if there is
+// none yet, and adds a reference. The caller has s.mu.
+func (s *Service) hold(template *node) *node {
+	n := s.nodes[template.id]
+	if n == nil {
+		n = template
+		s.nodes[n.id] = n
+	}
+	n.references++
+	return n
+}
+
+// release drops a reference. The caller has s.mu.
+func (s *Service) release(n *node) {
+	if n.references--; n.references == 0 {
+		delete(s.nodes, n.id)
+	}
+}
+
+// find returns nil if no kernel knows the inode.
+func (s *Service) find(id Inode) *node {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.nodes[id]
+}
+
+func (s *Service) locationOf(n *node) location {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return n.location
+}
+
+// slotOf returns where a file's record is. The slot is empty if the file is gone.
+func slotOf(tx *store.Tx, id Inode, at location) (tree.Slot, error) {
+	if at.dir != 0 {
+		entry, err := tree.Lookup(tx, at.dir, at.name)
+		if err != nil || entry.Version != nil && entry.Version.Inode == id {
+			return tree.Slot{In: at.dir, Name: at.name, Entry: entry}, err
+		}
+	}
+	linked, err := tree.Linked(tx, id)
+	return tree.Slot{Entry: tree.Entry{Version: linked}}, err
+}
+
+// placeOf returns a file's place, or fault.Stale. The caller holds s.names.
+func (s *Service) placeOf(tx *store.Tx, n *node) (*catalog.Place, error) {
+	slot, err := slotOf(tx, n.id, s.locationOf(n))
+	switch {
+	case err != nil:
+		return nil, err
+	case !slot.Exists():
+		return nil, errStale()
+	}
+	return s.place(tx, slot)
+}
+
+// place adds a slot's key. The caller holds s.names.
+func (s *Service) place(tx *store.Tx, slot tree.Slot) (*catalog.Place, error) {
+	if slot.In == 0 {
+		return catalog.OfLinked(slot.Version), nil
+	}
+	prefix, err := s.prefix(tx, slot.In)
+	return &catalog.Place{Key: prefix + slot.Missing + slot.Name, Slot: slot}, err
+}
+
+// prefix returns what the keys in a directory start with. That changes only
+// when a mount moves a directory, so the caller holds s.names.
+func (s *Service) prefix(tx *store.Tx, dir record.ID) (string, error) {
+	s.mu.Lock()
+	prefix, known := s.prefixes[dir]
+	s.mu.Unlock()
+	if known {
+		return prefix, nil
+	}
+	prefix, _, err := tree.Path(tx, dir)
+	if err != nil {
+		return "", err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.prefixes) >= maxPrefixes {
+		clear(s.prefixes)
+	}
+	s.prefixes[dir] = prefix
+	return prefix, nil
+}

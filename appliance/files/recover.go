@@ -1,0 +1,85 @@
+package files
+
+import (
+	"errors"
+
+	"github.com/basaltstore/basalt/appliance/audit"
+	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/store"
+)
+
+// recoverDrafts publishes every saved draft, as a local file system would show
+// what was written before a crash. One that the bucket refuses is dropped, as it
+// would have been at its close. One that fails for another reason waits for the
+// next start.
+func (s *Service) recoverDrafts() error {
+	var inodes []Inode
+	err := s.store.Peek(func(tx *store.Tx) error {
+		inodes = nil
+		return eachDraft(tx, func(id Inode, _ []byte) error {
+			inodes = append(inodes, id)
+			return nil
+		})
+	})
+	for _, id := range inodes {
+		d := deed{kind: audit.Put, operation: "recover"}
+		failure := s.recoverDraft(id, &d, s.publishSaved)
+		if audit.ResultOf(failure) == audit.Denied {
+			s.config.Log.Error("unpublished changes to a file were dropped", "bucket", d.bucket, "key", d.key, "error", failure)
+			failure = s.recoverDraft(id, new(deed), s.dropSaved)
+		}
+		if failure != nil {
+			s.config.Log.Error("a file that was being written stays unpublished", "bucket", d.bucket, "key", d.key, "error", failure)
+		}
+	}
+	return err
+}
+
+// recoverDraft runs settle on a saved draft and its file's place, or drops the draft of a file that is gone.
+func (s *Service) recoverDraft(id Inode, d *deed, settle func(*catalog.Edit, *catalog.Place, *savedDraft, *deed) error) error {
+	var session *Session
+	err := s.store.Apply(func(tx *store.Tx) error {
+		tx.Freeing()
+		saved, err := getDraft(tx, id)
+		if saved == nil {
+			return err
+		}
+		p, err := s.placeOf(tx, &node{id: id, location: saved.location})
+		if errors.Is(err, fault.Stale) {
+			return dropDraft(tx, s.content, id)
+		} else if err != nil {
+			return err
+		}
+		b, err := s.catalog.Bucket(tx, saved.bucket)
+		if err != nil {
+			return err
+		}
+		d.bucket, d.key, session = b.Name, p.Key, s.newSession("recovery", Scope{Tenant: b.Tenant})
+		if session.actor.Principal() == nil {
+			return errors.New("its tenant is not in the configuration")
+		}
+		return settle(s.catalog.Edit(tx, session.actor, b), p, saved, d)
+	})
+	if session == nil || d.kind == "" {
+		return err
+	}
+	return session.report(d, err)
+}
+
+func (s *Service) publishSaved(e *catalog.Edit, p *catalog.Place, saved *savedDraft, d *deed) error {
+	e.Tx.Delete(draftKey(p.Inode())) // its reference on the content goes to the version
+	own := saved.version
+	if own == nil {
+		own = p.Version
+	}
+	d.version = successor(p.Version, own, saved.described)
+	return e.Publish(p, d.version, catalog.CausePut)
+}
+
+func (s *Service) dropSaved(e *catalog.Edit, p *catalog.Place, _ *savedDraft, _ *deed) error {
+	if err := dropDraft(e.Tx, s.content, p.Inode()); err != nil || !p.Version.Unpublished {
+		return err
+	}
+	return discard(e, p)
+}

@@ -1,0 +1,179 @@
+package files
+
+import (
+	"github.com/basaltstore/basalt/appliance/audit"
+	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/tree"
+)
+
+// keepIfEmptied makes a directory that is about to lose its only entry an
+// object, because a prefix would go with its last key and a directory doesn't.
+func keepIfEmptied(e *catalog.Edit, dir record.ID) error {
+	d, err := tree.Directory(e.Tx, dir)
+	if err != nil || d.Children > 1 {
+		return err
+	}
+	return e.KeepDirectory(dir)
+}
+
+// discard removes a file that S3 never saw.
+func discard(e *catalog.Edit, p *catalog.Place) error {
+	if err := keepIfEmptied(e, p.In); err != nil {
+		return err
+	}
+	return e.Discard(p)
+}
+
+// occupied returns the place of a name that must exist.
+func (s *Service) occupied(tx *store.Tx, dir record.ID, name string) (*catalog.Place, error) {
+	p, err := s.placeIn(tx, dir, name)
+	if err == nil && !p.Exists() {
+		err = errNoEntry()
+	}
+	return p, err
+}
+
+// Unlink removes a file's name. The file works until its last handle is closed.
+func (s *Session) Unlink(by Caller, parent Inode, name string) error {
+	dir, err := s.node(parent)
+	if err != nil {
+		return err
+	}
+	d := newDeed(audit.Delete, "unlink", by, dir)
+	var last *Attr
+	err = s.edit(dir, func(e *catalog.Edit) error {
+		p, err := s.occupied(e.Tx, parent, name)
+		switch {
+		case err != nil:
+			return err
+		case p.Dir != 0:
+			return fault.IsDirectory
+		}
+		d.concerns(p)
+		if last, err = s.remainsOf(e, p.Entry); err != nil {
+			return err
+		}
+		if p.Version.Unpublished {
+			return discard(e, p)
+		}
+		if err := keepIfEmptied(e, parent); err != nil {
+			return err
+		}
+		d.version, err = e.Remove(p)
+		return err
+	})
+	if err == nil {
+		s.bury(last)
+	}
+	return s.report(&d, err)
+}
+
+// remainsOf returns the last attributes of an entry that is about to go, or nil if its inode stays.
+func (s *Session) remainsOf(e *catalog.Edit, entry tree.Entry) (*Attr, error) {
+	var attr Attr
+	switch {
+	case entry.Dir != 0:
+		d, err := tree.Directory(e.Tx, entry.Dir)
+		if err != nil {
+			return nil, err
+		}
+		attr = s.directoryAttr(d)
+	case entry.Version != nil && entry.Version.Links <= 1:
+		attr = s.versionAttr(entry.Version)
+	default:
+		return nil, nil
+	}
+	attr.Links, attr.Changed = 0, e.Now
+	return &attr, nil
+}
+
+// bury lets those who still hold a removed inode see its attributes.
+func (s *Session) bury(last *Attr) {
+	if last == nil {
+		return
+	}
+	n := s.find(last.Inode)
+	if n == nil {
+		return
+	}
+	n.remains.Store(last)
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.file == nil {
+		return
+	}
+	n.file.version.Attributes.Changed = last.Changed
+	if err := s.orphan(n); err != nil {
+		s.config.Log.Warn("the draft of a removed file stays until the next start", "error", err)
+	}
+}
+
+// Rmdir removes an empty directory, or an empty bucket.
+func (s *Session) Rmdir(by Caller, parent Inode, name string) error {
+	dir, err := s.node(parent)
+	if err != nil {
+		return err
+	}
+	d := newDeed(audit.Delete, "rmdir", by, dir)
+	var last *Attr
+	if dir.id == tenantRoot {
+		d.bucket = name
+		last, err = s.removeBucket(dir, name)
+	} else {
+		err = s.edit(dir, func(e *catalog.Edit) error {
+			p, err := s.occupied(e.Tx, parent, name)
+			if err != nil {
+				return err
+			}
+			d.key = p.Key
+			if last, err = s.remainsOf(e, p.Entry); err == nil {
+				d.version, err = removeDirectory(e, p)
+			}
+			return err
+		})
+	}
+	if err == nil {
+		s.bury(last)
+	}
+	return s.report(&d, err)
+}
+
+func removeDirectory(e *catalog.Edit, p *catalog.Place) (*record.Version, error) {
+	if p.Dir == 0 {
+		return nil, fault.NotDirectory
+	}
+	d, err := tree.Directory(e.Tx, p.Dir)
+	if err != nil {
+		return nil, err
+	}
+	object := &catalog.Place{Key: p.Key, Slot: tree.Slot{In: p.Dir}}
+	if object.Entry, err = tree.Lookup(e.Tx, p.Dir, ""); err != nil {
+		return nil, err
+	}
+	if d.Children > 1 || !object.Exists() {
+		return nil, fault.NotEmpty
+	}
+	if err := keepIfEmptied(e, p.In); err != nil {
+		return nil, err
+	}
+	return e.Remove(object)
+}
+
+func (s *Session) removeBucket(root *node, name string) (last *Attr, err error) {
+	if err := s.checkWritable(root); err != nil {
+		return nil, err
+	}
+	err = s.catalog.Apply(s.actor, name, func(e *catalog.Edit) (err error) {
+		if e.Bucket.Tenant != s.scope.Tenant {
+			return errNoEntry()
+		}
+		if last, err = s.remainsOf(e, tree.Entry{Dir: e.Bucket.ID}); err != nil {
+			return err
+		}
+		return e.DeleteBucket()
+	})
+	return last, err
+}

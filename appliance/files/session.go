@@ -1,0 +1,217 @@
+package files
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/basaltstore/basalt/appliance/access"
+	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/store"
+)
+
+// Scope says what a mount shows.
+type Scope struct {
+	Tenant   record.TenantID
+	Bucket   string // empty: all of the tenant's buckets, as directories
+	ReadOnly bool
+	// The owner and the permissions of what came through S3.
+	UID, GID          uint32
+	FileMode, DirMode uint32
+}
+
+// Caller is the process behind a request.
+type Caller struct{ UID, GID, PID uint32 }
+
+// Session is one mount. It is safe for concurrent use.
+type Session struct {
+	*Service
+	id      uint64
+	name    string // for the audit log
+	scope   Scope
+	actor   *actor
+	root    Inode
+	started record.Time
+
+	lookups  map[Inode]uint64 // as the kernel counts them; under Service.mu
+	notifier *notifier
+}
+
+// actor lets the watcher tell a mount's changes from S3's.
+type actor struct {
+	access.Mount
+	session *Session
+}
+
+func (s *Service) newSession(name string, scope Scope) *Session {
+	session := &Session{Service: s, id: s.serial.Add(1), name: name, scope: scope, started: s.now(), lookups: map[Inode]uint64{}}
+	session.actor = &actor{access.Mount{Identities: s.config.Identities, Tenant: scope.Tenant, Now: s.catalog.Now}, session}
+	return session
+}
+
+// Attach begins the session of the mount with the name given. The cache is told
+// of every change that its kernel didn't make.
+func (s *Service) Attach(name string, scope Scope, cache Cache) (*Session, error) {
+	session, root := s.newSession(name, scope), &node{id: tenantRoot, directory: true}
+	if scope.Bucket != "" {
+		err := s.store.Peek(func(tx *store.Tx) error {
+			b, err := s.catalog.Bucket(tx, scope.Bucket)
+			if errors.Is(err, fault.NoSuchBucket) || err == nil && b.Tenant != scope.Tenant {
+				return fault.Newf(fault.NoSuchBucket, "the tenant has no bucket %q: create it first", scope.Bucket)
+			} else if err != nil {
+				return fmt.Errorf("bucket %q: %w", scope.Bucket, err)
+			}
+			root.id, root.bucket = b.ID, &bucketName{b.Name, b.ID}
+			return nil
+		})
+		if err != nil {
+			return nil, err
+		}
+	}
+	session.root, session.notifier = root.id, newNotifier(session, cache)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	session.lookups[s.hold(root).id] = 1
+	s.sessions = append(slices.Clone(s.sessions), session)
+	return session, nil
+}
+
+// Close ends the session, once its handles are closed, and waits until all that it wrote is durable.
+func (s *Session) Close() error {
+	s.mu.Lock()
+	s.sessions = slices.DeleteFunc(slices.Clone(s.sessions), func(other *Session) bool { return other == s })
+	for id := range s.lookups {
+		s.release(s.nodes[id])
+	}
+	clear(s.lookups)
+	s.mu.Unlock()
+	s.notifier.stop()
+	return s.Sync()
+}
+
+// Root returns the top directory.
+func (s *Session) Root() Inode { return s.root }
+
+// Sync waits until every change to names and attributes, and every closed file, is on the drives.
+func (s *Session) Sync() error { return s.store.Sync() }
+
+// node returns an inode that the session's kernel has looked up.
+func (s *Session) node(id Inode) (*node, error) {
+	if n := s.find(id); n != nil {
+		return n, nil
+	}
+	return nil, errStale()
+}
+
+// remember counts a lookup of template's inode. The caller holds s.names.
+func (s *Session) remember(template *node) *node {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.lookups[template.id]++; s.lookups[template.id] == 1 {
+		s.hold(template)
+	}
+	n := s.nodes[template.id]
+	n.location = template.location
+	return n
+}
+
+// Forget takes back lookups. Every Attr that is returned for a name counts as one.
+func (s *Session) Forget(id Inode, lookups uint64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	switch count := s.lookups[id]; {
+	case count == 0 || id == s.root:
+	case count > lookups:
+		s.lookups[id] = count - lookups
+	default:
+		delete(s.lookups, id)
+		s.release(s.nodes[id])
+	}
+}
+
+func (s *Session) knows(id Inode) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.lookups[id] > 0
+}
+
+// bucketOf returns a node's bucket, or nil for tenantRoot.
+func (s *Service) bucketOf(tx *store.Tx, n *node) (*catalog.Bucket, error) {
+	if n.bucket == nil {
+		return nil, nil
+	}
+	b, err := s.catalog.Bucket(tx, n.bucket.name)
+	if errors.Is(err, fault.NoSuchBucket) || err == nil && b.ID != n.bucket.id {
+		return nil, errStale()
+	}
+	return b, err
+}
+
+// view runs read in a transaction in which it may pin content.
+func (s *Service) view(read func(*store.Tx) error) error {
+	s.names.RLock()
+	defer s.names.RUnlock()
+	return s.content.Peek(read)
+}
+
+// edit changes a node's bucket, without waiting for the drives.
+func (s *Session) edit(n *node, change func(*catalog.Edit) error) error {
+	s.names.RLock()
+	defer s.names.RUnlock()
+	return s.apply(n, change)
+}
+
+// apply is edit for a caller that holds s.names.
+func (s *Session) apply(n *node, change func(*catalog.Edit) error) error {
+	if err := s.checkWritable(n); err != nil {
+		return err
+	}
+	if n.bucket == nil {
+		return fault.New(fault.NotPermitted, "the top directory holds only buckets")
+	}
+	err := s.catalog.Apply(s.actor, n.bucket.name, func(e *catalog.Edit) error {
+		if e.Bucket.ID != n.bucket.id {
+			return errStale()
+		}
+		return change(e)
+	})
+	if errors.Is(err, fault.NoSuchBucket) {
+		return errStale()
+	}
+	return err
+}
+
+func (s *Session) checkWritable(n *node) error {
+	if s.scope.ReadOnly || n.past != nil {
+		return fault.New(fault.ReadOnly, "this part of the mount is read-only")
+	}
+	return nil
+}
+
+// Space returns the bytes that files can use, which the tenant's quota and a
+// mounted bucket's may lower.
+func (s *Session) Space() (total, free int64, err error) {
+	total, free = s.config.Space()
+	limits := s.catalog.Limits(s.scope.Tenant, s.scope.Bucket)
+	lower := func(limit, used int64) {
+		if limit > 0 {
+			total, free = min(total, limit), min(free, max(limit-used, 0))
+		}
+	}
+	err = s.store.Peek(func(tx *store.Tx) error {
+		used, err := catalog.TenantBytes(tx, s.scope.Tenant)
+		if lower(limits.TenantBytes, used); err != nil || s.scope.Bucket == "" {
+			return err
+		}
+		b, err := s.catalog.Bucket(tx, s.scope.Bucket)
+		if err != nil {
+			return err
+		}
+		usage, err := catalog.UsageOf(tx, b)
+		lower(limits.BucketBytes, usage.Bytes+usage.PartBytes)
+		return err
+	})
+	return total, free, err
+}

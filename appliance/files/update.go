@@ -1,0 +1,233 @@
+package files
+
+import (
+	"errors"
+	"slices"
+	"syscall"
+
+	"github.com/basaltstore/basalt/appliance/audit"
+	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/files/posixacl"
+	"github.com/basaltstore/basalt/appliance/policy"
+	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/tree"
+)
+
+// Optional is a value that may be left as it is.
+type Optional[T any] struct {
+	Value T
+	Set   bool
+}
+
+// To returns an Optional that is set.
+func To[T any](value T) Optional[T] { return Optional[T]{value, true} }
+
+func (o Optional[T]) assign(field *T) {
+	if o.Set {
+		*field = o.Value
+	}
+}
+
+// Update is a change of attributes. The kernel has checked that the caller may make it.
+type Update struct {
+	Caller
+	Mode, UID, GID     Optional[uint32]
+	Size               Optional[int64]
+	Accessed, Modified Optional[record.Time]
+	DropPrivileges     bool
+	Through            *Handle // of ftruncate(2)
+}
+
+func (u *Update) applyTo(v *record.Version) error {
+	a := &v.Attributes
+	if u.DropPrivileges && !isType(a.Mode, syscall.S_IFDIR) {
+		a.Mode = withoutPrivileges(a.Mode)
+	}
+	if u.Mode.Set {
+		a.Mode = a.Mode&^permissionBits | u.Mode.Value&permissionBits
+		if acl, found := aclOf(*a, posixacl.AccessName); found {
+			setAccessACL(a, acl.WithPermissions(a.Mode))
+		}
+	}
+	u.UID.assign(&a.UID)
+	u.GID.assign(&a.GID)
+	u.Accessed.assign(&a.Accessed)
+	u.Modified.assign(&a.Modified)
+	return nil
+}
+
+// Update changes an inode's attributes and returns them.
+func (s *Session) Update(id Inode, u Update) (Attr, error) {
+	n, err := s.node(id)
+	if err != nil {
+		return Attr{}, err
+	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if u.Size.Set {
+		return s.resize(n, &u)
+	}
+	return s.update(n, &u)
+}
+
+func (s *Session) update(n *node, u *Update) (Attr, error) {
+	d := newDeed(audit.Update, "setattr", u.Caller, n)
+	attr, err := s.amend(n, &d, u.applyTo)
+	if err == nil && n.file != nil && u.Modified.Set && !u.Size.Set {
+		n.file.timesSet = true
+	}
+	return attr, err
+}
+
+// resize opens the file for truncate(2), which is then published as any other writer's change.
+func (s *Session) resize(n *node, u *Update) (attr Attr, err error) {
+	h := u.Through
+	if n.directory {
+		return attr, fault.IsDirectory
+	}
+	if h == nil || h.closed || !h.write {
+		if h, err = s.open(n, OpenOptions{Caller: u.Caller, Write: true}, new(deed)); err != nil {
+			return attr, err
+		}
+		defer func() { err = errors.Join(err, h.close()) }()
+	}
+	if err := h.truncate(u.Size.Value, WriteOptions{Caller: u.Caller}); err != nil {
+		return attr, err
+	}
+	return s.update(n, u)
+}
+
+// amend lets change alter an inode's attributes, user metadata and tags, in a
+// version of its own that has the mount's defaults filled in. It makes no new
+// version of the object. The caller holds n.mu.
+func (s *Session) amend(n *node, d *deed, change func(*record.Version) error) (attr Attr, err error) {
+	if err := s.checkWritable(n); err != nil {
+		return attr, err
+	}
+	if f := n.file; f != nil && (f.dirty() || f.gone) {
+		return s.amendDraft(n, d, change)
+	}
+	var changed *record.Version
+	err = s.edit(n, func(e *catalog.Edit) (err error) {
+		if n.directory {
+			attr, err = s.amendDirectory(e, n.id, d, change)
+			return err
+		}
+		p, err := s.placeOf(e.Tx, n)
+		if err != nil {
+			return err
+		}
+		d.concerns(p)
+		if changed, err = s.amended(e.Bucket, p, s.fileAttributes(p.Version), change); err != nil {
+			return err
+		}
+		return e.Amend(p, p.Version, changed, catalog.Amendment{})
+	})
+	switch {
+	case errors.Is(err, fault.Stale) && n.file != nil:
+		n.file.gone = true
+		return s.amendDraft(n, d, change)
+	case err != nil:
+	case n.directory:
+		s.tell(s, notice{inode: n.id})
+	default:
+		if n.file != nil {
+			n.file.version = changed
+		}
+		attr = s.fileAttr(n, changed)
+	}
+	return attr, s.report(d, err)
+}
+
+// amended returns a changed copy of a place's version, if the mount may store it.
+func (s *Session) amended(b *catalog.Bucket, p *catalog.Place, a record.Attributes, change func(*record.Version) error) (*record.Version, error) {
+	old := *p.Version
+	old.Attributes = a
+	v := old.Clone()
+	if err := change(v); err != nil {
+		return nil, err
+	}
+	v.Attributes.Changed = s.now()
+	action := policy.PutObject
+	if !slices.Equal(old.Tags, v.Tags) {
+		action = policy.PutObjectTagging
+	}
+	if err := s.actor.Authorize(action, b, p.Key, p.Version); err != nil {
+		return nil, err
+	}
+	return v, catalog.CheckVersion(b, v)
+}
+
+// amendDraft keeps a change with the dirty file, so that it belongs to the next version.
+func (s *Session) amendDraft(n *node, d *deed, change func(*record.Version) error) (Attr, error) {
+	f := n.file
+	var stored, before, changed *record.Version
+	err := s.view(func(tx *store.Tx) error {
+		b, err := s.bucketOf(tx, n)
+		if err != nil {
+			return err
+		}
+		p, err := s.placeOf(tx, n)
+		if errors.Is(err, fault.Stale) {
+			p = &catalog.Place{Key: f.key}
+		} else if err != nil {
+			return err
+		}
+		stored, before = p.Version, f.over(p.Version)
+		p.Version = before
+		changed, err = s.amended(b, p, before.Attributes, change)
+		return err
+	})
+	if err != nil {
+		return Attr{}, err
+	}
+	f.described = f.described || !slices.Equal(before.Metadata, changed.Metadata) || !slices.Equal(before.Tags, changed.Tags)
+	f.version = changed
+	if f.dirty() {
+		s.touch(n, d.by)
+	}
+	s.tell(s, notice{inode: n.id})
+	return s.fileAttr(n, stored), nil
+}
+
+// amendDirectory changes a directory's record and the object that stands for it.
+// The object holds the user metadata and tags, and a copy of the attributes for .asof.
+func (s *Session) amendDirectory(e *catalog.Edit, id record.ID, d *deed, change func(*record.Version) error) (Attr, error) {
+	if err := e.KeepDirectory(id); err != nil {
+		return Attr{}, err
+	}
+	dir, err := tree.Directory(e.Tx, id)
+	if err != nil {
+		return Attr{}, err
+	}
+	p, err := s.directoryObject(e.Tx, id)
+	if err != nil {
+		return Attr{}, err
+	}
+	d.key = p.Key
+	changed, err := s.amended(e.Bucket, p, s.directoryAttributes(dir.Attributes), change)
+	if err != nil {
+		return Attr{}, err
+	}
+	dir.Attributes = changed.Attributes
+	e.PutDirectory(dir)
+	if id != e.Bucket.ID {
+		err = e.Amend(p, p.Version, changed, catalog.Amendment{})
+	}
+	return s.directoryAttr(dir), err
+}
+
+// directoryObject returns the place of the object that stands for a directory,
+// with a blank version if there is none.
+func (s *Service) directoryObject(tx *store.Tx, id record.ID) (*catalog.Place, error) {
+	entry, err := tree.Lookup(tx, id, "")
+	if err != nil {
+		return nil, err
+	}
+	if !entry.Exists() {
+		entry.Version = &record.Version{Summary: record.Summary{Unpublished: true}}
+	}
+	return s.place(tx, tree.Slot{In: id, Entry: entry})
+}

@@ -1,0 +1,184 @@
+package files
+
+import (
+	"context"
+	"syscall"
+
+	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/content"
+	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/store"
+)
+
+// WriteOptions say how a file's bytes are changed.
+type WriteOptions struct {
+	Caller
+	Mapped         bool // the kernel is writing back pages of a mapping
+	Append         bool // at the end of the file, wherever the kernel believes that is
+	DropPrivileges bool // clear the set-user-ID and set-group-ID bits
+}
+
+// withoutPrivileges clears set-user-ID, and set-group-ID where it means that and not mandatory locking.
+func withoutPrivileges(mode uint32) uint32 {
+	if mode&syscall.S_IXGRP != 0 {
+		mode &^= syscall.S_ISGID
+	}
+	return mode &^ syscall.S_ISUID
+}
+
+// modify runs one change to the draft, after which the file ends at end or
+// where it did. The caller holds the node's lock.
+func (h *Handle) modify(end int64, o WriteOptions, change func(context.Context, *content.Draft) error) error {
+	s, n, f := h.session, h.node, h.node.file
+	if !h.write {
+		return fault.New(fault.NotPermitted, "the file is not open for writing")
+	}
+	draft := s.drafted(f)
+	if end < 0 || end > draft.Size() {
+		if err := s.admitGrowth(n, end); err != nil {
+			return err
+		}
+	}
+	err := change(context.Background(), draft)
+	s.touch(n, o.Caller) // also after an error, which may leave a part written
+	h.wrote = f.changes
+
+	a := &f.version.Attributes
+	a.Changed = s.now()
+	if !o.Mapped {
+		f.timesSet = false
+		h.lastWriter.Store(o.PID)
+	} else {
+		f.author.Caller = h.opener
+	}
+	if !f.timesSet {
+		a.Modified = a.Changed
+	}
+	if mode := withoutPrivileges(a.Mode); o.DropPrivileges && mode != a.Mode {
+		a.Mode = mode
+		s.notifier.post(notice{inode: n.id})
+	}
+	s.tell(s, notice{inode: n.id, content: true})
+	return err
+}
+
+// admitGrowth refuses early a size at which the file could not be published.
+func (s *Session) admitGrowth(n *node, size int64) error {
+	if size < 0 || size > catalog.MaxObjectSize {
+		return fault.New(fault.TooLarge, "a file holds at most 5 TiB")
+	}
+	if limits := s.catalog.Limits(s.scope.Tenant, n.bucket.name); limits.TenantBytes == 0 && limits.BucketBytes == 0 {
+		return nil
+	}
+	return s.view(func(tx *store.Tx) error {
+		b, err := s.bucketOf(tx, n)
+		if err != nil {
+			return err
+		}
+		stored, err := s.versionOf(tx, n)
+		if err != nil {
+			return err
+		}
+		freed := int64(0)
+		if stored != nil && !b.Versioned() {
+			freed = stored.Size
+		}
+		return s.catalog.CheckQuota(tx, b, size-freed)
+	})
+}
+
+// WriteAt copies data into the file. A failure to store it may be reported only
+// by a later write, or by Flush or Sync.
+func (h *Handle) WriteAt(data []byte, offset int64, o WriteOptions) error {
+	return h.changing(func(f *file) error {
+		switch size := h.session.drafted(f).Size(); {
+		case o.Append && offset != size:
+			offset = size
+			defer h.session.notifier.post(notice{inode: h.node.id, content: true})
+		case o.Mapped: // another mount may have cut the file short
+			if data = data[:max(0, min(int64(len(data)), size-offset))]; len(data) == 0 {
+				return nil
+			}
+		}
+		return h.modify(offset+int64(len(data)), o, func(ctx context.Context, d *content.Draft) error {
+			return d.WriteAt(ctx, data, offset)
+		})
+	})
+}
+
+// truncate is for a caller that holds the node's lock.
+func (h *Handle) truncate(size int64, o WriteOptions) error {
+	return h.modify(size, o, func(ctx context.Context, d *content.Draft) error {
+		err := d.Truncate(ctx, size)
+		if f := h.node.file; err == nil && size == 0 {
+			f.encrypted = f.encrypt
+		}
+		return err
+	})
+}
+
+// Allocation is a call of fallocate(2).
+type Allocation struct {
+	Offset, Length int64
+	Zero           bool // make the range a hole
+	KeepSize       bool
+}
+
+// Allocate reserves nothing, because no write goes where the old bytes were. It
+// only checks that there is room now.
+func (h *Handle) Allocate(a Allocation, o WriteOptions) error {
+	return h.changing(func(f *file) error {
+		draft, end := h.session.drafted(f), a.Offset+a.Length
+		if _, free := h.session.config.Space(); !a.Zero && end <= catalog.MaxObjectSize && a.Length-draft.Allocated() > free {
+			return fault.New(fault.Full, "the pool has less room than that")
+		}
+		if a.KeepSize {
+			end = 0
+		}
+		if !a.Zero && end >= 0 && end <= draft.Size() {
+			return nil
+		}
+		return h.modify(end, o, func(ctx context.Context, d *content.Draft) error {
+			if a.Zero {
+				if err := d.Punch(ctx, a.Offset, a.Length); err != nil {
+					return err
+				}
+			}
+			if end <= d.Size() {
+				return nil
+			}
+			return d.Truncate(ctx, end)
+		})
+	})
+}
+
+// CopyFrom lays a range of source over the file, and returns its length, which
+// is short at source's end. The files share the chunks. If only one of them is
+// encrypted it fails with fault.CrossDevice, and the caller must copy the bytes.
+func (h *Handle) CopyFrom(source *Handle, from, to, length int64, o WriteOptions) (int64, error) {
+	var pinned *content.Pinned
+	var encrypted bool
+	err := source.changing(func(f *file) (err error) {
+		if encrypted = f.encrypted; f.draft == nil {
+			pinned = f.base.Clone()
+		} else {
+			pinned, err = f.draft.Pin(context.Background())
+		}
+		return err
+	})
+	if err != nil {
+		return 0, err
+	}
+	defer pinned.Release()
+	if length = min(length, pinned.Size()-from); length <= 0 {
+		return 0, nil
+	}
+	return length, h.changing(func(f *file) error {
+		if f.encrypt != encrypted {
+			return fault.New(fault.CrossDevice, "only one of the files is encrypted")
+		}
+		return h.modify(to+length, o, func(ctx context.Context, d *content.Draft) error {
+			return d.CloneRange(ctx, to, content.Piece{Source: pinned, Offset: from, Length: length})
+		})
+	})
+}

@@ -1,0 +1,92 @@
+package fs
+
+import (
+	"errors"
+	"syscall"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/files/filelock"
+)
+
+// status is the one place where the core's errors become errnos. EIO says
+// nothing to the user, so its cause goes to the log.
+func (f *fileSystem) status(err error) fuse.Status {
+	if err == nil {
+		return fuse.OK
+	}
+	number := errno(err)
+	if number == syscall.EIO {
+		f.log.Error("a request to the mount failed", "error", err)
+	}
+	return fuse.Status(number)
+}
+
+func errno(err error) syscall.Errno {
+	switch fault.CodeOf(err) {
+	case fault.Full:
+		return syscall.ENOSPC
+	case fault.Quota, fault.TooManyBuckets:
+		return syscall.EDQUOT
+	case fault.ReadOnly:
+		return syscall.EROFS
+	case fault.Denied, fault.NotAllowed, fault.KeyRequired, fault.KeyMismatch:
+		return syscall.EACCES
+	case fault.Locked, fault.Compliance, fault.ComplianceClass, fault.NotPermitted, fault.BucketState:
+		return syscall.EPERM
+	case fault.KeyUnavailable:
+		return syscall.ENOKEY
+	case fault.Archived:
+		return syscall.ENOMEDIUM
+	case fault.InvalidArgument, fault.InvalidRequest, fault.InvalidTag, fault.InvalidBucketName:
+		return syscall.EINVAL
+	case fault.TooLarge:
+		return syscall.EFBIG
+	case fault.MetadataTooLarge:
+		return syscall.E2BIG
+	case fault.NameTooLong:
+		return syscall.ENAMETOOLONG
+	case fault.NoSuchBucket, fault.NoSuchKey, fault.NoSuchVersion:
+		return syscall.ENOENT
+	case fault.Exists, fault.BucketExists, fault.BucketOwned:
+		return syscall.EEXIST
+	case fault.NotEmpty, fault.BucketNotEmpty:
+		return syscall.ENOTEMPTY
+	case fault.NotDirectory:
+		return syscall.ENOTDIR
+	case fault.IsDirectory:
+		return syscall.EISDIR
+	case fault.CrossDevice:
+		return syscall.EXDEV
+	case fault.NotSupported:
+		return syscall.EOPNOTSUPP
+	case fault.NoAttribute:
+		return syscall.ENODATA
+	case fault.NoData:
+		return syscall.ENXIO
+	case fault.TooManyLinks:
+		return syscall.EMLINK
+	case fault.Stale:
+		return syscall.ESTALE
+	case fault.WouldBlock, fault.SlowDown:
+		return syscall.EAGAIN
+	default:
+		return lockErrno(err)
+	}
+}
+
+func lockErrno(err error) syscall.Errno {
+	switch {
+	case errors.Is(err, filelock.ErrHeld):
+		return syscall.EAGAIN
+	case errors.Is(err, filelock.ErrDeadlock):
+		return syscall.EDEADLK
+	case errors.Is(err, filelock.ErrInterrupted):
+		return syscall.EINTR
+	case errors.Is(err, filelock.ErrTooMany):
+		return syscall.ENOLCK
+	default:
+		return syscall.EIO
+	}
+}

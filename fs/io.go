@@ -1,0 +1,145 @@
+package fs
+
+import (
+	"fmt"
+	"math"
+	"syscall"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/basaltstore/basalt/appliance/files"
+)
+
+// maxCopyBytes keeps the answer to COPY_FILE_RANGE inside its 32 bits.
+const maxCopyBytes = math.MaxInt32 &^ (maxRequestBytes - 1)
+
+// replyOpen lets the kernel keep the file's pages: an inode's bytes change only
+// through a mount, and the other mounts are told.
+func (f *fileSystem) replyOpen(out *fuse.OpenOut, handle *files.Handle, err error) fuse.Status {
+	if err == nil {
+		out.Fh, out.OpenFlags = f.handles.add(handle), fuse.FOPEN_KEEP_CACHE
+	}
+	return f.status(err)
+}
+
+func (f *fileSystem) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	handle, err := f.open(f.cache.inode(in.NodeId), files.OpenOptions{
+		Caller:         caller(&in.InHeader),
+		Read:           in.Flags&syscall.O_ACCMODE != syscall.O_WRONLY,
+		Write:          in.Flags&syscall.O_ACCMODE != syscall.O_RDONLY,
+		Truncate:       in.Flags&syscall.O_TRUNC != 0,
+		DropPrivileges: in.Mode&fuse.OPEN_KILL_SUIDGID != 0, // go-fuse calls the request's open_flags Mode
+	})
+	return f.replyOpen(out, handle, err)
+}
+
+func (f *fileSystem) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
+	handle, attr, err := f.session.Create(f.cache.inode(in.NodeId), name, spec(&in.InHeader, in.Mode, in.Umask))
+	if err != nil && errno(err) == syscall.EEXIST && in.Flags&syscall.O_EXCL == 0 {
+		// The name arrived after the kernel looked. Opening that file here would
+		// skip the check of its mode; ESTALE makes the kernel look again.
+		f.retries.expect(in.Pid)
+		return fuse.Status(syscall.ESTALE)
+	}
+	if err == nil {
+		f.fillEntry(&out.EntryOut, &in.InHeader, name, &attr)
+	}
+	return f.replyOpen(&out.OpenOut, handle, err)
+}
+
+func (f *fileSystem) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
+	handle, attr, err := f.session.CreateUnnamed(f.cache.inode(in.NodeId), spec(&in.InHeader, in.Mode, in.Umask))
+	if err == nil {
+		// The attributes show one link, which the kernel takes away itself.
+		f.fillEntry(&out.EntryOut, &in.InHeader, "", &attr)
+	}
+	return f.replyOpen(&out.OpenOut, handle, err)
+}
+
+func (f *fileSystem) Read(_ <-chan struct{}, in *fuse.ReadIn, out []byte) (fuse.ReadResult, fuse.Status) {
+	n, err := f.handles.get(in.Fh).ReadAt(out[:in.Size], int64(in.Offset))
+	if err != nil {
+		return nil, f.status(err)
+	}
+	return fuse.ReadResultData(out[:n]), fuse.OK
+}
+
+func (f *fileSystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
+	mapped := in.WriteFlags&fuse.WRITE_CACHE != 0
+	err := f.handles.get(in.Fh).WriteAt(data, int64(in.Offset), files.WriteOptions{
+		Caller:         caller(&in.InHeader),
+		Mapped:         mapped,
+		Append:         !mapped && in.Flags&syscall.O_APPEND != 0,
+		DropPrivileges: in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0,
+	})
+	return uint32(len(data)), f.status(err)
+}
+
+// changeOptions is for the requests that don't say whether the caller may keep
+// a file's set-user-ID bit.
+func changeOptions(in *fuse.InHeader) files.WriteOptions {
+	return files.WriteOptions{Caller: caller(in), DropPrivileges: in.Uid != 0}
+}
+
+func (f *fileSystem) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
+	if in.Mode&^(unix.FALLOC_FL_KEEP_SIZE|unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_ZERO_RANGE) != 0 {
+		return fuse.ENOTSUP
+	}
+	return f.status(f.handles.get(in.Fh).Allocate(files.Allocation{
+		Offset: int64(in.Offset), Length: int64(in.Length),
+		Zero:     in.Mode&(unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_ZERO_RANGE) != 0,
+		KeepSize: in.Mode&unix.FALLOC_FL_KEEP_SIZE != 0,
+	}, changeOptions(&in.InHeader)))
+}
+
+func (f *fileSystem) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
+	handle := f.handles.get(in.Fh)
+	seek := handle.SeekData
+	if in.Whence == unix.SEEK_HOLE {
+		seek = handle.SeekHole
+	}
+	offset, err := seek(int64(in.Offset))
+	out.Offset = uint64(offset)
+	return f.status(err)
+}
+
+func (f *fileSystem) CopyFileRange(_ <-chan struct{}, in *fuse.CopyFileRangeIn) (uint32, fuse.Status) {
+	copied, err := f.handles.get(in.FhOut).CopyFrom(f.handles.get(in.FhIn),
+		int64(in.OffIn), int64(in.OffOut), int64(min(in.Len, maxCopyBytes)), changeOptions(&in.InHeader))
+	return uint32(copied), f.status(err)
+}
+
+// Flush is a close(2). It is also the kernel's only word that the process's
+// locks on the file have ended.
+func (f *fileSystem) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
+	handle := f.handles.get(in.Fh)
+	defer handle.Unlock(in.LockOwner)
+	if bystander(in.Pid, handle.LastWriter()) {
+		return fuse.OK
+	}
+	return f.status(handle.Flush())
+}
+
+// bystander reports whether the closing thread is of another process than the
+// writing one, which lives on. A child that inherits a descriptor closes it at
+// exec, and must not publish its parent's half-written file.
+func bystander(closer, writer uint32) bool {
+	if closer == writer || closer == 0 || writer == 0 {
+		return false
+	}
+	alive := func(process, thread uint32) bool {
+		return unix.Access(fmt.Sprintf("/proc/%d/task/%d", process, thread), unix.F_OK) == nil
+	}
+	return !alive(closer, writer) && alive(writer, writer) && alive(closer, closer)
+}
+
+func (f *fileSystem) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	return f.status(f.handles.get(in.Fh).Sync())
+}
+
+func (f *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
+	if err := f.handles.remove(in.Fh).Close(); err != nil {
+		f.log.Error("a closed file could not be published", "error", err)
+	}
+}

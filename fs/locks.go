@@ -1,0 +1,38 @@
+package fs
+
+import (
+	"syscall"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/basaltstore/basalt/appliance/files/filelock"
+)
+
+func wanted(in *fuse.LkIn) filelock.Lock {
+	lock := filelock.Lock{
+		Owner: filelock.Owner{ID: in.Owner, Flock: in.LkFlags&fuse.LK_FLOCK != 0},
+		PID:   in.Lk.Pid, Start: in.Lk.Start, End: in.Lk.End,
+	}
+	switch in.Lk.Typ {
+	case syscall.F_RDLCK:
+		lock.Mode = filelock.Shared
+	case syscall.F_WRLCK:
+		lock.Mode = filelock.Exclusive
+	}
+	return lock
+}
+
+func (f *fileSystem) GetLk(_ <-chan struct{}, in *fuse.LkIn, out *fuse.LkOut) fuse.Status {
+	held, _ := f.handles.get(in.Fh).Conflict(wanted(in))
+	types := [...]uint32{filelock.Unlocked: syscall.F_UNLCK, filelock.Shared: syscall.F_RDLCK, filelock.Exclusive: syscall.F_WRLCK}
+	out.Lk = fuse.FileLock{Start: held.Start, End: held.End, Pid: held.PID, Typ: types[held.Mode]}
+	return fuse.OK
+}
+
+func (f *fileSystem) SetLk(_ <-chan struct{}, in *fuse.LkIn) fuse.Status {
+	return f.status(f.handles.get(in.Fh).TryLock(wanted(in)))
+}
+
+func (f *fileSystem) SetLkw(cancel <-chan struct{}, in *fuse.LkIn) fuse.Status {
+	return f.status(f.handles.get(in.Fh).Lock(cancel, wanted(in)))
+}

@@ -1,0 +1,148 @@
+// Package fs serves the core's files to the kernel through FUSE. It translates
+// requests and errors, and keeps the kernel's caches true; every rule about
+// files is in appliance/files.
+package fs
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"sync"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/basaltstore/basalt/appliance/files"
+	"github.com/basaltstore/basalt/fs/mountpoint"
+)
+
+const (
+	maxRequestBytes  = 1 << 20
+	maxInflightBytes = 32 * maxRequestBytes
+	maxBackground    = 32
+	readAheadBytes   = 4 * maxRequestBytes
+)
+
+// Options describe one mount.
+type Options struct {
+	Path       string
+	Scope      files.Scope
+	AllowOther bool // users other than the daemon's may enter
+	Log        *slog.Logger
+}
+
+// Server is a live mount.
+type Server struct {
+	point   *mountpoint.Point
+	system  *fileSystem
+	done    chan struct{}
+	unmount func() error
+}
+
+// ClearDead removes what a killed daemon left mounted at path.
+func ClearDead(path string) error { return mountpoint.ClearDead(path) }
+
+// Mount shows the scope's buckets at the path, which it creates if need be. The
+// mount is ready on return.
+func Mount(service *files.Service, options Options) (*Server, error) {
+	server, err := mount(service, options)
+	if err != nil {
+		return nil, fmt.Errorf("cannot mount %s: %w", options.Path, err)
+	}
+	return server, nil
+}
+
+func mount(service *files.Service, options Options) (*Server, error) {
+	log := cmp.Or(options.Log, slog.Default()).With("mount", options.Path)
+	if err := mountpoint.ClearDead(options.Path); err != nil {
+		return nil, err
+	}
+	if err := os.MkdirAll(options.Path, 0o755); err != nil {
+		return nil, err
+	}
+	system := newFileSystem(log)
+	session, err := service.Attach(options.Path, options.Scope, &system.cache)
+	if err != nil {
+		return nil, err
+	}
+	system.session, system.cache.root = session, session.Root()
+
+	point, kernel, err := mountpoint.Attach(options.Path, system, fuseOptions(options, log))
+	if err != nil {
+		return nil, errors.Join(err, session.Close())
+	}
+	s := &Server{point: point, system: system, done: make(chan struct{})}
+	s.unmount = sync.OnceValue(s.stop)
+	system.cache.kernel.Store(kernel)
+	go func() {
+		defer close(s.done)
+		kernel.Serve()
+	}()
+	if err := point.Guard(); err != nil {
+		log.Debug("if the daemon is killed, this mount may need `umount -f`", "reason", err)
+	}
+	if err := point.SetReadAhead(readAheadBytes); err != nil {
+		log.Debug("the kernel's read-ahead stays at its default", "reason", err)
+	}
+	system.cache.probeAbsence(point.Path())
+	return s, nil
+}
+
+func fuseOptions(options Options, log *slog.Logger) *fuse.MountOptions {
+	flags := []string{"default_permissions"}
+	if options.Scope.ReadOnly {
+		flags = append(flags, "ro")
+	}
+	return &fuse.MountOptions{
+		AllowOther: options.AllowOther,
+		Options:    flags,
+		Logger:     slog.NewLogLogger(log.Handler(), slog.LevelDebug),
+		PanicHandler: func(cause any) fuse.Status {
+			logPanic(log, cause)
+			return fuse.EIO
+		},
+
+		MaxWrite:                maxRequestBytes,
+		MaxInflightRequestBytes: maxInflightBytes,
+		MaxBackground:           maxBackground,
+		DisableSplice:           true,
+
+		EnableLocks:              true,
+		EnableAcl:                true,
+		EnableSymlinkCaching:     true,
+		ExplicitDataCacheControl: true,
+		// The kernel's write-back cache stays off: with it the kernel would own
+		// sizes and times, and ignore what another mount did to them.
+		ExtraCapabilities: fuse.CAP_ATOMIC_O_TRUNC | fuse.CAP_DONT_MASK | fuse.CAP_ASYNC_DIO |
+			fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_SETXATTR_EXT,
+		// A file system that could pass through can't lie under overlayfs as freely.
+		DisabledCapabilities: fuse.CAP_PASSTHROUGH,
+	}
+}
+
+// Done is closed once the kernel has let go of the mount, whoever unmounted it.
+func (s *Server) Done() <-chan struct{} { return s.done }
+
+// Unmount removes the mount, even while it is in use, and publishes the files
+// that are still open. It may be called more than once, and also after Done.
+func (s *Server) Unmount() error { return s.unmount() }
+
+func (s *Server) stop() error {
+	var err error
+	select {
+	case <-s.done:
+	default:
+		// Dropping a file's pages makes the kernel hand over what was written to them through mmap.
+		for _, handle := range s.system.handles.all() {
+			if handle.Writable() {
+				s.system.cache.DropContent(handle.Inode())
+			}
+		}
+		err = s.point.Detach()
+	}
+	for _, handle := range s.system.handles.all() {
+		err = errors.Join(err, handle.Close())
+	}
+	return errors.Join(err, s.system.session.Close(), s.point.Close())
+}
