@@ -9,9 +9,6 @@ import (
 	"github.com/basaltstore/basalt/disk/pool"
 )
 
-// fillLimit is how full a removal may be expected to leave the other drives.
-const fillLimit = 0.97
-
 // Add makes a drive a member, and rebalances its class. If the drive is a
 // member already, it is taken back instead: from being down, or from draining.
 func (s *Service) Add(drive pool.NewDrive, intake pool.Intake) (*pool.Drive, error) {
@@ -96,7 +93,7 @@ func (s *Service) canHoldWithout(d *pool.Drive) error {
 		if u.ID == d.ID() {
 			leaving = u.Used
 		} else if !s.pool.Drive(u.ID).Vacated() && !s.pool.Drive(u.ID).Draining() {
-			sizes = append(sizes, u.Used+u.Free)
+			sizes = append(sizes, max(0, u.Used+u.Free-u.Kept))
 		}
 	}
 	parity := s.pool.Parity()
@@ -114,7 +111,7 @@ func (s *Service) canHoldWithout(d *pool.Drive) error {
 		room += size
 	}
 	width := min(holders, len(sizes)+1)
-	if data := used / int64(width) * int64(max(1, width-parity)); float64(data) > fillLimit*float64(room) {
+	if data := used / int64(width) * int64(max(1, width-parity)); data > room {
 		return fault.Newf(fault.Full, "without %s about %d MiB would have to fit into %d MiB: add a drive or delete data first", d, data>>20, room>>20)
 	}
 	return nil

@@ -141,6 +141,7 @@ type Usage struct {
 	Drive
 	Used int64 // committed, reserved, or freed but still held
 	Free int64
+	Kept int64 // what clients must leave free
 }
 
 // Usage reports every member, in the order of SetDrives.
@@ -150,7 +151,7 @@ func (s *Space) Usage() []Usage {
 	usage := make([]Usage, len(s.drives))
 	for i, d := range s.drives {
 		free := d.free.bytes + d.lent
-		usage[i] = Usage{Drive: d.Drive, Used: d.size() - free, Free: free}
+		usage[i] = Usage{Drive: d.Drive, Used: d.size() - free, Free: free, Kept: d.floor(Client)}
 	}
 	return usage
 }
