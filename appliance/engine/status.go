@@ -32,7 +32,7 @@ type DriveStatus struct {
 func (e *Engine) Status() Status {
 	s := Status{
 		Health:  e.Pool.Health(),
-		Refusal: cmp.Or(e.Pool.Writable(), e.Journal.Err(), e.Store.Stats().Refusal),
+		Refusal: cmp.Or(e.Journal.Writable(), e.Store.Stats().Refusal),
 		Usable:  e.Chunks.Usable(chunks.Placement{}),
 	}
 	if s.Refusal != nil {

@@ -15,6 +15,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"sync"
 	"sync/atomic"
@@ -54,7 +55,8 @@ type Journal struct {
 	buffers *buffer.Pool
 	epoch   uint64 // of the records that this opening appends
 	last    uint64 // the last record that recovery found
-	frozen  bool   // the pool was read-only at recovery
+	// recovered holds what recovery found until the pool is writable and the journal can resume.
+	recovered atomic.Pointer[[]*find]
 
 	ring    ring
 	archive archive
@@ -71,13 +73,14 @@ type Journal struct {
 }
 
 // Open recovers the journal, or starts one in a new pool, and claims its
-// stripes' space. In a writable pool, what it found is then on parity+1 drives.
+// stripes' space. In a writable pool, what it found is then on parity+1
+// drives. In another, that follows as soon as the pool becomes writable.
 func Open(ctx context.Context, stripes *stripe.IO, options Options) (*Journal, error) {
 	p := stripes.Pool()
 	j := &Journal{
 		pool: p, stripes: stripes, log: cmp.Or(options.Log, slog.New(slog.DiscardHandler)),
 		buffers: buffer.NewPool(int64(buffer.Cost(int(p.Ring().Size())) + pieceBuffers*buffer.Cost(maxPiece))),
-		frozen:  p.Writable() != nil, wake: make(chan struct{}, 1),
+		wake:    make(chan struct{}, 1),
 	}
 	j.ring.roomMade.L = &j.ring.mu
 	j.ctx, j.stop = context.WithCancel(context.WithoutCancel(ctx))
@@ -85,11 +88,7 @@ func Open(ctx context.Context, stripes *stripe.IO, options Options) (*Journal, e
 		j.release()
 		return nil, err
 	}
-	if j.frozen {
-		j.fail(p.Writable())
-	} else {
-		j.tending.Go(j.tend)
-	}
+	j.tending.Go(j.tend)
 	return j, nil
 }
 
@@ -105,6 +104,15 @@ func (j *Journal) Err() error {
 		return *err
 	}
 	return nil
+}
+
+// Writable returns nil, or why the journal takes no records at present.
+func (j *Journal) Writable() error {
+	err := cmp.Or(j.pool.Writable(), j.Err())
+	if err == nil && j.recovered.Load() != nil {
+		return fmt.Errorf("%w: the journal is not yet back on enough drives", pool.ErrReadOnly)
+	}
+	return err
 }
 
 // fail ends all writing: after a failed write, only recovery can tell what the drives hold.
@@ -127,12 +135,9 @@ func (j *Journal) tend() {
 	for j.Err() == nil {
 		changed := j.pool.Changed()
 		var retry <-chan time.Time
-		if j.pool.Writable() == nil {
-			if err := errors.Join(j.reseat(), j.pool.Settle(), j.sealIfDue()); err != nil {
-				retry = time.After(retryInterval)
-			}
-		} else {
-			j.ring.noteSeal(j.pool.Writable())
+		if err := j.pool.Writable(); err != nil && j.ring.waiting.Load() {
+			_ = j.fail(err)
+		} else if err == nil && j.keepUp() != nil {
 			retry = time.After(retryInterval)
 		}
 		select {
@@ -145,12 +150,19 @@ func (j *Journal) tend() {
 	}
 }
 
+func (j *Journal) keepUp() error {
+	if err := j.resume(); err != nil {
+		return err
+	}
+	return errors.Join(j.reseat(), j.pool.Settle(), j.sealIfDue())
+}
+
 // Close notes in the manifest how far the journal is durable, so that even
 // damage to its last record will be noticed. No other call may be under way.
 func (j *Journal) Close() (err error) {
 	j.stop()
 	j.tending.Wait()
-	if j.writable() && j.ring.durable.Load() > j.manifest.Durable {
+	if j.Writable() == nil && j.ring.durable.Load() > j.manifest.Durable {
 		err = j.save(func(*manifest) {})
 	}
 	j.failure.CompareAndSwap(nil, new(ErrClosed))

@@ -266,3 +266,23 @@ func (f *fixture) writeData(buffers *buffer.Pool) (s stripe.Stripe, drives pool.
 	}
 	return s, drives, err
 }
+
+func TestAJournalOpenedOnTooFewDrivesResumesWhenTheyAreAdded(t *testing.T) {
+	f := newFixture(t, 1)
+	must(t, errors.Join(f.pool.Remove(4), f.pool.Remove(5), f.pool.Remove(6)))
+	f.append(3, 100)
+	f.restart("d1", "d2", "d4", "d5", "d6")
+	for _, path := range []string{"new1", "new2"} {
+		if err := f.Admit(0, true); !errors.Is(err, pool.ErrReadOnly) {
+			t.Fatal(err)
+		}
+		_, err := f.pool.Add(pool.NewDrive{Path: path}, pool.Intake{ImageSize: 32 * mib})
+		must(t, err)
+	}
+	for deadline := time.Now().Add(time.Minute); f.Writable() != nil && time.Now().Before(deadline); {
+		time.Sleep(time.Millisecond)
+	}
+	f.append(1, 100)
+	must(t, errors.Join(f.pool.Remove(1), f.pool.Remove(2)))
+	f.restart("d3", "new1")
+}

@@ -56,10 +56,10 @@ func (j *Journal) recover(ctx context.Context, salvage bool) (err error) {
 		}
 		j.log.Error("the newest changes are lost", "error", err)
 	}
-	if j.frozen {
-		return nil
+	if j.recovered.Store(&chain); j.pool.Writable() == nil {
+		err = j.resume()
 	}
-	return j.resume(chain)
+	return err
 }
 
 // scan reads every copy of the ring for the records that aren't sealed.
@@ -138,12 +138,18 @@ func (j *Journal) adopt(found finds) (chain []*find) {
 	return chain
 }
 
-// resume brings the chain to parity+1 drives, and then starts this opening's epoch.
-func (j *Journal) resume(chain []*find) error {
-	r := &j.ring
+// resume brings the recovered chain to parity+1 drives, and then starts this
+// opening's epoch. Once that is done it does nothing.
+func (j *Journal) resume() error {
+	chain, r := j.recovered.Load(), &j.ring
+	if chain == nil {
+		return nil
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
 	for i, c := range r.copies {
 		var lacking []pool.Area
-		for _, record := range chain {
+		for _, record := range *chain {
 			if record.copies&(1<<i) == 0 {
 				lacking = r.appendRun(lacking, &record.header)
 			}
@@ -156,6 +162,10 @@ func (j *Journal) resume(chain []*find) error {
 	if err != nil {
 		return err
 	}
+	if err := j.save(func(m *manifest) { m.Epoch, m.Recovered, m.drives = j.epoch, j.last, driveIDs(copies) }); err != nil {
+		return err
+	}
 	r.copies = copies
-	return j.save(func(m *manifest) { m.Epoch, m.Recovered, m.drives = j.epoch, j.last, driveIDs(copies) })
+	j.recovered.Store(nil)
+	return nil
 }

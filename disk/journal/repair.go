@@ -37,6 +37,9 @@ func (j *Journal) Uses(id pool.DriveID) bool {
 
 // Evacuate moves all of the journal off the drives that are down, draining or gone.
 func (j *Journal) Evacuate(ctx context.Context) error {
+	if err := j.Writable(); err != nil {
+		return err
+	}
 	if err := j.reseat(); err != nil {
 		return err
 	}
@@ -67,7 +70,7 @@ func (j *Journal) Scrub(ctx context.Context) (report Report, err error) {
 		}
 		report.Bytes += s.Bytes(present)
 		report.Damaged += image.Damaged.Count()
-		if image.Damaged == 0 || !j.writable() {
+		if image.Damaged == 0 || j.Writable() != nil {
 			image.Release()
 			return nil, nil
 		}
@@ -75,8 +78,6 @@ func (j *Journal) Scrub(ctx context.Context) (report Report, err error) {
 	})
 	return report, err
 }
-
-func (j *Journal) writable() bool { return j.Err() == nil && j.pool.Writable() == nil }
 
 func (j *Journal) scrubRing(report *Report) error {
 	j.archive.mu.Lock()
@@ -92,7 +93,7 @@ func (j *Journal) scrubRing(report *Report) error {
 			continue
 		}
 		report.Bytes += r.used.Load()
-		if report.Damaged += damaged; !j.writable() {
+		if report.Damaged += damaged; j.Writable() != nil {
 			continue
 		}
 		if err := j.writeRuns(c, wrong); err == nil {
@@ -152,7 +153,7 @@ func (j *Journal) reviseBatch(ctx context.Context, batch []stripe.Stripe, report
 		image, err := inspect(s)
 		i := slices.IndexFunc(pieces, func(p piece) bool { return addressOf(p.stripe) == addressOf(s) })
 		switch {
-		case i < 0 && j.writable() && (image != nil || errors.Is(err, stripe.ErrLost)):
+		case i < 0 && j.Writable() == nil && (image != nil || errors.Is(err, stripe.ErrLost)):
 			stalePages, err = append(stalePages, addressOf(s)), nil // a page is written again from memory
 		case errors.Is(err, stripe.ErrLost):
 			report.Lost, err = report.Lost+1, nil

@@ -115,6 +115,9 @@ func (j *Journal) stage(payload []byte) (header, []device.Request, error) {
 	if limit := min(MaxRecord, r.size()/2-headerSize); int64(len(payload)) > limit {
 		return header{}, nil, j.fail(fmt.Errorf("a journal record has %d bytes, and the limit is %d", len(payload), limit))
 	}
+	if err := j.Writable(); err != nil {
+		return header{}, nil, j.fail(err)
+	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if err := j.awaitRoom(size); err != nil {
@@ -136,11 +139,12 @@ func (j *Journal) stage(payload []byte) (header, []device.Request, error) {
 // awaitRoom waits until size more bytes fit. The caller holds ring.mu.
 func (j *Journal) awaitRoom(size int64) error {
 	r := &j.ring
-	for failures := r.sealFailures; j.Err() == nil && r.place(size)+size-r.tail > r.size(); r.waiting.Store(false) {
+	defer r.waiting.Store(false)
+	for failures := r.sealFailures; j.Err() == nil && r.place(size)+size-r.tail > r.size(); {
 		if err := r.sealFailure.Load(); err != nil && r.sealFailures-failures > sealPatience {
 			return j.fail(fmt.Errorf("the journal's ring is full: %w", *err))
 		}
-		if r.waiting.Store(true); r.sealFailure.Load() == nil {
+		if !r.waiting.Swap(true) {
 			j.nudge()
 		}
 		r.roomMade.Wait()

@@ -44,10 +44,7 @@ func (j *Journal) Expect(snapshotBytes int64) {
 // take at most snapshotBytes. One that is freeing may use the room that is kept
 // back. It doesn't block, and one goroutine at a time may call it.
 func (j *Journal) Admit(snapshotBytes int64, freeing bool) error {
-	if err := j.Err(); err != nil {
-		return err
-	}
-	if err := j.pool.Writable(); err != nil {
+	if err := j.Writable(); err != nil {
 		return err
 	}
 	// While the ring can't be sealed, what is left of it is for deletes, whose
@@ -68,7 +65,7 @@ func (j *Journal) Admit(snapshotBytes int64, freeing bool) error {
 // writing, or would replace a stripe that is beyond repair. It doesn't block.
 func (j *Journal) SnapshotDue() bool {
 	bloated := j.room.known.Load() && j.archive.bytes.Load() > j.archiveLimit()
-	return (bloated || j.archive.broken.Load()) && j.writable()
+	return (bloated || j.archive.broken.Load()) && j.Writable() == nil
 }
 
 // yieldsToSnapshot reports whether more segments might take the room that a running snapshot needs.

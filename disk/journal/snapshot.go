@@ -13,7 +13,7 @@ import (
 // what write produces. That record must be durable. If write fails, nothing
 // changes. It may run beside Append, but not beside itself.
 func (j *Journal) WriteSnapshot(number uint64, write func(io.Writer) error) error {
-	if err := j.Err(); err != nil {
+	if err := j.Writable(); err != nil {
 		return err
 	}
 	if number > j.ring.durable.Load() || number < j.archive.snapshot.Load() {

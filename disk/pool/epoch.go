@@ -27,16 +27,19 @@ func (p *Pool) SetManifest(manifest []byte) error {
 }
 
 // change applies an edit and writes it to the labels.
-func (p *Pool) change(edit func() error) error {
+func (p *Pool) change(edit func() error) error { return p.changeWhile(p.Writable, edit) }
+
+// changeWhile is change for as long as allowed returns nil.
+func (p *Pool) changeWhile(allowed, edit func() error) error {
 	p.labels.Lock()
 	defer p.labels.Unlock()
-	if err := p.Writable(); err != nil {
+	if err := allowed(); err != nil {
 		return err
 	}
 	if err := p.edit(edit); err != nil {
 		return err
 	}
-	return p.commit()
+	return p.commitWhile(allowed)
 }
 
 func (p *Pool) edit(edit func() error) error {
@@ -59,17 +62,20 @@ func (p *Pool) statuses() (all []*status) {
 
 // commit writes both labels of every live drive, and starts over whenever one
 // fails. The caller holds p.labels.
-func (p *Pool) commit() error {
+func (p *Pool) commit() error { return p.commitWhile(p.Writable) }
+
+func (p *Pool) commitWhile(allowed func() error) error {
 	for {
 		l, faults := p.describe()
 		for range 2 {
-			if err := p.writeOlderLabels(l); err != nil {
+			if err := allowed(); err != nil {
 				return err
 			}
+			p.writeOlderLabels(l)
 		}
 		if p.faults.Load() == faults {
 			p.recorded.Store(faults)
-			return nil
+			return allowed()
 		}
 	}
 }
@@ -89,10 +95,7 @@ func (p *Pool) describe() (*label, uint64) {
 	return l, p.faults.Load()
 }
 
-func (p *Pool) writeOlderLabels(l *label) error {
-	if err := p.Writable(); err != nil {
-		return err
-	}
+func (p *Pool) writeOlderLabels(l *label) {
 	l.Epoch = p.epoch.Add(1)
 	var requests []device.Request
 	var drives []*Drive
@@ -112,7 +115,6 @@ func (p *Pool) writeOlderLabels(l *label) error {
 			}
 		}
 	}
-	return p.Writable()
 }
 
 // ScrubLabels reads every label of the live drives, writes them all again if

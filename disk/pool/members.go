@@ -39,9 +39,10 @@ func (p *Pool) Find(name string) (*Drive, error) {
 }
 
 // Add erases a drive and makes it a member. The pool remembers its path, and
-// looks there until the drive is among the paths given to Open.
+// looks there until the drive is among the paths given to Open. It works in a
+// pool that is read-only only because no more than parity drives are left.
 func (p *Pool) Add(drive NewDrive, intake Intake) (*Drive, error) {
-	if err := p.Writable(); err != nil {
+	if err := p.growable(); err != nil {
 		return nil, err
 	}
 	dev, err := p.claim(drive, intake)
@@ -53,7 +54,7 @@ func (p *Pool) Add(drive NewDrive, intake Intake) (*Drive, error) {
 	}
 	var d *Drive
 	if err == nil {
-		err = p.change(func() error {
+		err = p.changeWhile(p.growable, func() error {
 			if len(p.Drives()) == MaxDrives {
 				return fmt.Errorf("the pool has %d drives, which is the limit", MaxDrives)
 			}

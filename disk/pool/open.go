@@ -106,17 +106,17 @@ func (p *Pool) start(salvage bool) error {
 	p.mu.Lock()
 	p.announce()
 	p.mu.Unlock()
-	if p.Writable() != nil {
-		p.frozen = true // what was read is not made durable, so nothing may be built on it
+	if p.frozen {
 		return nil
 	}
 	// A process that was killed may have left what was just read in a volatile cache.
-	var all Set
+	var flushes []device.Request
 	for _, d := range p.Drives() {
-		all.Add(d.id)
+		flushes = append(flushes, device.Request{Device: d.Device(), Op: device.Flush})
 	}
-	if err := p.Flush(all); err != nil {
-		return err
+	_ = Pending{p, flushes, p.queue.Start(flushes)}.Wait() // a drive that fails is faulted
+	if p.Writable() != nil {
+		return p.growable()
 	}
 	return p.change(func() error { return nil })
 }

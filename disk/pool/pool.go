@@ -9,7 +9,7 @@
 //
 // A pool takes writes while at most parity members are down and more than
 // parity are up. Two such sets of drives always share one, so a pool can't
-// split into halves that both go on.
+// split into halves that both go on, unless an admin adds drives to each.
 package pool
 
 import (
@@ -45,6 +45,9 @@ var (
 	ErrNotEmpty     = errors.New("the drive is not empty")
 	ErrNoSuchDrive  = errors.New("no such drive in the pool")
 )
+
+// errAddDrive marks the one cause of ErrReadOnly that doesn't stop Add, which is its cure.
+var errAddDrive = errors.New("add or replace a drive")
 
 // Health is the state of the pool's membership.
 type Health string
@@ -134,6 +137,14 @@ func (p *Pool) Writable() error {
 	return nil
 }
 
+// growable is Writable for the adding of a drive.
+func (p *Pool) growable() error {
+	if err := p.Writable(); !errors.Is(err, errAddDrive) {
+		return err
+	}
+	return nil
+}
+
 // Health sums up the members' states.
 func (p *Pool) Health() Health {
 	switch {
@@ -181,10 +192,10 @@ func (p *Pool) whyReadOnly() error {
 		return errors.New("it is closed")
 	case len(lost) > p.parity:
 		return p.tooManyLost(lost)
-	case up <= p.parity:
-		return fmt.Errorf("%w: %d up, and parity %d needs %d", ErrTooFewDrives, up, p.parity, p.parity+1)
 	case p.frozen:
 		return errors.New("it was opened for reading")
+	case up <= p.parity:
+		return fmt.Errorf("%w: %d up, and parity %d needs %d; %w", ErrTooFewDrives, up, p.parity, p.parity+1, errAddDrive)
 	}
 	return nil
 }

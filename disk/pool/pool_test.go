@@ -206,12 +206,16 @@ func TestTooManyMissingDrivesAreNamedAndSalvageOnlyReads(t *testing.T) {
 	}
 }
 
-func TestHalfOfAMirrorIsReadOnly(t *testing.T) {
+func TestHalfOfAMirrorIsReadOnlyUntilADriveIsAdded(t *testing.T) {
 	m, p := used(t, 2, 1)
 	must(t, p.Close())
 	p, err := open(m, "d2")
 	must(t, err)
 	wantError(t, p.Writable(), pool.ErrReadOnly, "parity 1 needs 2")
+	wantError(t, p.SetManifest(nil), pool.ErrReadOnly)
+	_, err = p.Add(pool.NewDrive{Path: "new"}, pool.Intake{ImageSize: driveSize})
+	must(t, errors.Join(err, p.Remove(1)))
+	wantStates(t, p, pool.OK, "online online")
 }
 
 func TestWhatFaultsADrive(t *testing.T) {

@@ -65,7 +65,7 @@ func (p *Pool) Open(t testing.TB) *engine.Engine {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() {
-		if e.Pool.Writable() != nil || e.Journal.Err() != nil {
+		if e.Journal.Writable() != nil {
 			_ = e.Close() // it reports what the test did to it
 			return
 		}
