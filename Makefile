@@ -8,6 +8,7 @@ NFPM_VERSION := v2.45.2
 
 # One setting for the binary, the end-to-end tests and the linter, so that they share what they compile.
 export CGO_ENABLED := 0
+export GOFLAGS := $(shell go env GOFLAGS) -trimpath
 
 LDFLAGS := -X github.com/basaltstore/basalt/daemon/cli.version=$(VERSION)
 LINT    := bin/golangci-lint-$(LINT_VERSION)
@@ -35,8 +36,8 @@ test-packages:
 test-unit: test-packages
 	CGO_ENABLED=1 go test -json -race -vet=off -timeout 20m $(UNIT) | $(REPORT)
 
-test-end-to-end: test-packages
-	go test -json -count=1 -vet=off -timeout 20m ./test/... | $(REPORT)
+test-end-to-end: test-packages build
+	BASALT_BINARY='$(CURDIR)/bin/basalt' go test -json -count=1 -vet=off -timeout 20m ./test/... | $(REPORT)
 
 lint: $(LINT)
 	$(LINT) run ./...
@@ -51,9 +52,9 @@ bench: build
 install: build
 	etc/install bin/basalt '$(DESTDIR)' '$(PREFIX)'
 
-deb: $(NFPM)
+deb: build $(NFPM)
 	for arch in $(ARCHES); do \
-		GOARCH=$$arch go build -trimpath -ldflags '-s -w $(LDFLAGS)' -o dist/$$arch/basalt ./daemon/cmd/basalt; \
+		GOARCH=$$arch go build -ldflags '-s -w $(LDFLAGS)' -o dist/$$arch/basalt ./daemon/cmd/basalt; \
 		rm -rf dist/root; \
 		etc/install dist/$$arch/basalt dist/root /usr; \
 		ARCH=$$arch VERSION=$(VERSION) $(NFPM) package --config etc/deb/nfpm.yaml --packager deb --target dist/; \

@@ -33,6 +33,13 @@ func (s *Service) Add(drive pool.NewDrive, intake pool.Intake) (*pool.Drive, err
 	return d, s.countRebalances(1)
 }
 
+// Rejoin brings up the member that is down and whose label is at path. One that had been vacated is filled again.
+func (s *Service) Rejoin(path string) (*pool.Drive, error) {
+	s.admin.Lock()
+	defer s.admin.Unlock()
+	return s.rejoin(path)
+}
+
 func (s *Service) rejoin(path string) (*pool.Drive, error) {
 	vacated := slices.DeleteFunc(slices.Clone(s.pool.Drives()), func(d *pool.Drive) bool { return !d.Vacated() })
 	d, err := s.pool.Rejoin(path)

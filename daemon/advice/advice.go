@@ -53,10 +53,10 @@ func readOnly(s api.Status) string {
 }
 
 func lost(s api.Status) string {
-	if s.LastScrub == nil || s.LastScrub.Lost == 0 {
-		return ""
+	if scrub := s.LastScrub; scrub != nil && scrub.Lost > 0 {
+		return "The last scrub found objects beyond repair. Restore or delete them, and run `basalt scrub --wait`, which names any that are left."
 	}
-	return "The last scrub found objects beyond repair. Restore or delete them, and run `basalt scrub --wait`, which names any that are left."
+	return ""
 }
 
 func stuck(s api.Status) string {
@@ -94,6 +94,9 @@ func failing(s api.Status) string {
 }
 
 func problem(s api.Status) string {
+	if scrub := s.LastScrub; scrub != nil && scrub.Problem != "" {
+		return "The last scrub left work undone: " + scrub.Problem + ". Mend that, and run `basalt scrub --wait`."
+	}
 	if len(s.Problems) == 0 {
 		return ""
 	}

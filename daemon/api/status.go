@@ -125,11 +125,13 @@ type Job struct {
 
 // Scrub is the outcome of a finished scrub.
 type Scrub struct {
-	Finished time.Time `json:"finished"`
-	Bytes    int64     `json:"bytes"`
-	Repaired int64     `json:"repaired"`
-	Lost     int64     `json:"lost"`    // chunks beyond repair
-	Damaged  []string  `json:"damaged"` // the objects that they belong to
+	Finished   time.Time `json:"finished"`
+	Bytes      int64     `json:"bytes"`
+	Repaired   int64     `json:"repaired"`
+	Unrepaired int64     `json:"unrepaired"`        // damaged chunks that can be read, but could not be written anew
+	Problem    string    `json:"problem,omitempty"` // the first failure other than a loss
+	Lost       int64     `json:"lost"`              // chunks beyond repair
+	Damaged    []string  `json:"damaged"`           // the objects that they belong to
 }
 
 // Endpoint is a target of mirroring, notifications or search.

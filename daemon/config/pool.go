@@ -22,12 +22,12 @@ type Pool struct {
 	Drives       []Path   `toml:"drives" reload:"live"` // may be globs
 	Parity       int      `toml:"parity"`
 	ImageSize    Size     `toml:"image_size" reload:"live"`
-	Compression  string   `toml:"compression"`
+	Compression  string   `toml:"compression" reload:"live"`
 	IO           string   `toml:"io"`
 	Memory       Size     `toml:"memory"`
-	RebuildAfter Duration `toml:"rebuild_after"`
-	ScrubEvery   Duration `toml:"scrub_every"`          // zero: only on demand
-	Spares       []Path   `toml:"spares" reload:"live"` // may be globs
+	RebuildAfter Duration `toml:"rebuild_after" reload:"live"`
+	ScrubEvery   Duration `toml:"scrub_every" reload:"live"` // zero: only on demand
+	Spares       []Path   `toml:"spares" reload:"live"`      // may be globs
 	Classes      []Class  `toml:"class" reload:"live"`
 }
 

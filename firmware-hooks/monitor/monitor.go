@@ -13,6 +13,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/basaltstore/basalt/appliance/repair"
 	"github.com/basaltstore/basalt/disk/pool"
 	"github.com/basaltstore/basalt/firmware-hooks/enclosure"
 	"github.com/basaltstore/basalt/firmware-hooks/event"
@@ -32,18 +33,10 @@ type Policy struct {
 	MissingGrace time.Duration
 }
 
-// Mover starts the moving of a member's data.
-type Mover interface {
-	// Replace takes in the blank drive at a path, in the place of a member.
-	Replace(old *pool.Drive, path string) error
-	// Drain empties a member onto the others.
-	Drain(*pool.Drive) error
-}
-
 // Config is what a Monitor needs.
 type Config struct {
 	Pool           *pool.Pool
-	Mover          Mover
+	Repair         *repair.Service
 	Policy         func() Policy
 	Sysfs          sysfs.Dir
 	Health         health.Reader
@@ -70,6 +63,7 @@ type Monitor struct {
 type member struct {
 	up      bool
 	offline bool      // by the admin's wish
+	spared  bool      // a spare has been used for it
 	block   sysfs.Dir // the device's folder; empty for an image file
 	number  sysfs.Number
 	slot    *enclosure.Slot

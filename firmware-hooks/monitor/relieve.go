@@ -16,12 +16,15 @@ func (m *Monitor) relieve(policy Policy) {
 	for _, drive := range m.Pool.Drives() {
 		known := m.member(drive)
 		switch {
-		case drive.Draining() || known.offline:
+		case drive.Draining() || known.offline || known.spared:
 		case !drive.Up():
 			late := drive.State() != pool.Missing || time.Since(drive.DownSince()) >= policy.MissingGrace
 			m.useSpare(drive, policy, func(spare string) bool { return late || m.arrivals.tries[spare] > 0 })
 		case policy.DrainFailing && known.report != nil && known.report.Verdict == health.Failing:
-			if !m.useSpare(drive, policy, func(string) bool { return true }) && m.try(m.Mover.Drain(drive), "drain %s", drive.Path()) {
+			if m.useSpare(drive, policy, func(string) bool { return true }) {
+				continue
+			}
+			if _, err := m.Repair.Remove(drive.UUID().String()); m.try(err, "drain %s", drive.Path()) {
 				m.Log.Warn("draining a drive that predicts its failure", "drive", drive.Path())
 			}
 		}
@@ -30,7 +33,12 @@ func (m *Monitor) relieve(policy Policy) {
 
 func (m *Monitor) useSpare(old *pool.Drive, policy Policy, allowed func(spare string) bool) bool {
 	for _, spare := range m.unused(policy.Spares) {
-		if allowed(spare) && m.try(m.Mover.Replace(old, spare), "use the spare %s", spare) {
+		if !allowed(spare) {
+			continue
+		}
+		added, err := m.Repair.Replace(old.UUID().String(), spare, pool.Intake{})
+		if m.try(err, "use the spare %s", spare) || added != nil {
+			m.change(old, func(known *member) { known.spared = true })
 			m.Log.Warn("a spare is taking over", "drive", old.Path(), "spare", spare)
 			return true
 		}

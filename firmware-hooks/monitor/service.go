@@ -16,17 +16,17 @@ import (
 func (m *Monitor) Offline(drive *pool.Drive) error {
 	m.acting.Lock()
 	defer m.acting.Unlock()
-	live := 0
+	if now := m.Pool.Health(); now != pool.OK {
+		return fault.Newf(fault.InvalidRequest, "%s can't go out of service while the pool is %s", drive.Path(), now)
+	}
+	peers := 0
 	for _, other := range m.Pool.Drives() {
-		if other.Up() {
-			live++
-		}
-		if other.Stale() && other.Up() || !other.Up() && (!other.Vacated() || other == drive) {
-			return fault.Newf(fault.InvalidRequest, "%s is %s; a drive can go out of service only while the pool is whole", other.Path(), other.State())
+		if other != drive && other.Accepts() && other.Class() == drive.Class() {
+			peers++
 		}
 	}
-	if parity := m.Pool.Parity(); parity == 0 || live-1 <= parity {
-		return fault.Newf(fault.InvalidRequest, "with parity %d and %d drives, the pool can't do without %s", parity, live, drive.Path())
+	if parity := m.Pool.Parity(); parity == 0 || peers <= parity {
+		return fault.Newf(fault.InvalidRequest, "with parity %d and %d other drives in its class, the pool can't do without %s", parity, peers, drive.Path())
 	}
 	m.reportChanges()
 	m.change(drive, func(known *member) { known.offline = true })
@@ -38,6 +38,7 @@ func (m *Monitor) Offline(drive *pool.Drive) error {
 // Online brings back a member that is down, wherever among the pool's paths it now is, unless it predicts its failure.
 func (m *Monitor) Online(ctx context.Context, drive *pool.Drive) error {
 	if drive.Up() {
+		m.examine(ctx, drive)
 		return nil
 	}
 	if number, ok := sysfs.NumberOf(drive.Path()); ok {
@@ -52,10 +53,10 @@ func (m *Monitor) Online(ctx context.Context, drive *pool.Drive) error {
 	m.reportChanges()
 	defer m.reportChanges()
 	policy := m.Policy()
-	_, failure := m.Pool.Rejoin(drive.Path())
+	_, failure := m.Repair.Rejoin(drive.Path())
 	for _, path := range m.unused(slices.Concat(policy.Paths, policy.Spares)) {
 		if !drive.Up() {
-			_, _ = m.Pool.Rejoin(path) // the failure at its own path is the one that tells
+			_, _ = m.Repair.Rejoin(path) // the failure at its own path is the one that tells
 		}
 	}
 	if !drive.Up() {

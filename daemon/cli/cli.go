@@ -1,0 +1,164 @@
+// Package cli is the command line. Each command has a file, and a line in newRoot.
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/basaltstore/basalt/daemon/api"
+	"github.com/basaltstore/basalt/daemon/config"
+)
+
+// The exit statuses.
+const (
+	exitFailed = 1
+	exitUsage  = 2
+)
+
+// usageError is a mistake in the command line or the configuration.
+type usageError struct{ error }
+
+func (e usageError) Unwrap() error { return e.error }
+
+func usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
+
+// app holds the flags that every command has.
+type app struct {
+	configFile string
+}
+
+// Main runs a command and returns its exit status.
+func Main(args []string) int {
+	root := newRoot()
+	root.SetArgs(args)
+	started := false
+	walk(root, func(command *cobra.Command) {
+		if run := command.RunE; run != nil {
+			command.RunE = func(command *cobra.Command, args []string) error {
+				started = true
+				return run(command, args)
+			}
+		}
+	})
+	command, err := root.ExecuteC()
+	if err == nil {
+		return 0
+	}
+	fmt.Fprintln(os.Stderr, "basalt:", printableLines(err.Error()))
+	if !started {
+		fmt.Fprintf(os.Stderr, "Run `%s --help` for usage.\n", command.CommandPath())
+		return exitUsage
+	}
+	if _, usage := errors.AsType[usageError](err); usage {
+		return exitUsage
+	}
+	return exitFailed
+}
+
+func newRoot() *cobra.Command {
+	a := new(app)
+	root := &cobra.Command{
+		Use:   "basalt",
+		Short: "A storage appliance: raw drives, served as S3 and as a file system",
+		Long: "Basalt makes one erasure-coded, compressed pool of raw drives, and serves the same\n" +
+			"objects as S3 and as a POSIX mount.",
+		Example: "  basalt serve     # with no configuration: a trial pool in ./basalt-data\n" +
+			"  basalt status",
+		Version:       version,
+		SilenceErrors: true,
+		SilenceUsage:  true,
+	}
+	root.PersistentFlags().StringVar(&a.configFile, "config", "",
+		"the configuration `FILE` (else $"+config.EnvironmentVariable+", ./"+config.LocalFile+", "+config.SystemFile+")")
+	_ = root.MarkPersistentFlagFilename("config", "toml") // it fails only for an unknown flag
+	root.AddCommand(
+		a.serveCommand(),
+		a.initCommand(),
+		a.statusCommand(),
+		a.reloadCommand(),
+		a.checkCommand(),
+		a.scrubCommand(),
+		group("config", "Work with the configuration file", a.configCheckCommand()),
+		group("drive", "List and change the pool's drives",
+			a.driveListCommand(),
+			a.driveAddCommand(),
+			a.driveReplaceCommand(),
+			a.driveRemoveCommand(),
+			a.driveLocateCommand(),
+			a.driveOfflineCommand(),
+			a.driveOnlineCommand(),
+			a.driveFirmwareCommand(),
+			driveIdentifyCommand(),
+		),
+		group("key", "Make access keys and master keys", keyNewCommand(), a.keyCreateCommand(), a.keyRotateCommand()),
+		group("policy", "Work with access policies", a.policyExplainCommand()),
+		group("audit", "Read the audit log", a.auditExplainCommand(), a.auditSumCommand()),
+		versionCommand(),
+		manCommand(),
+	)
+	return root
+}
+
+// group makes a command that only holds others. Left to cobra, a misspelled one would exit 0.
+func group(name, short string, commands ...*cobra.Command) *cobra.Command {
+	parent := &cobra.Command{
+		Use: name, Short: short, Args: cobra.ArbitraryArgs, SuggestionsMinimumDistance: 2,
+		RunE: func(command *cobra.Command, args []string) error {
+			if len(args) == 0 {
+				return usagef("%s needs a command:\n\n%s", name, command.UsageString())
+			}
+			if near := command.SuggestionsFor(args[0]); len(near) > 0 {
+				return usagef("unknown command %q; did you mean `%s %s`?", args[0], command.CommandPath(), near[0])
+			}
+			return usagef("unknown command %q; see `%s --help`", args[0], command.CommandPath())
+		},
+	}
+	parent.AddCommand(commands...)
+	return parent
+}
+
+func walk(command *cobra.Command, visit func(*cobra.Command)) {
+	visit(command)
+	for _, child := range command.Commands() {
+		walk(child, visit)
+	}
+}
+
+// config finds and reads the configuration.
+func (a *app) config() (*config.Config, error) {
+	file, err := config.Find(a.configFile)
+	if err != nil {
+		return nil, usageError{err}
+	}
+	loaded, err := config.Load(file)
+	if err != nil {
+		return nil, usageError{err}
+	}
+	return loaded, nil
+}
+
+// client returns a client for the running daemon. It needs only state_dir, so a mistake elsewhere
+// in the file, or a secret that this user can't read, doesn't keep an admin from the daemon.
+func (a *app) client() (*api.Client, error) {
+	file, err := config.Find(a.configFile)
+	if err != nil {
+		return nil, usageError{err}
+	}
+	stateDir, err := config.StateDir(file)
+	if err != nil {
+		return nil, usageError{err}
+	}
+	return api.NewClient(stateDir), nil
+}
+
+// call sends one request to the running daemon.
+func call[Answer any](a *app, command *cobra.Command, route string, request any) (answer Answer, err error) {
+	client, err := a.client()
+	if err != nil {
+		return answer, err
+	}
+	return api.Call[Answer](command.Context(), client, route, request)
+}

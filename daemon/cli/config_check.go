@@ -1,0 +1,50 @@
+package cli
+
+import (
+	"fmt"
+	"io"
+
+	"github.com/spf13/cobra"
+)
+
+// configSummary shows how the file was understood.
+type configSummary struct {
+	File    string   `json:"file"`
+	Drives  []string `json:"drives"`
+	Parity  int      `json:"parity"`
+	Mounts  []string `json:"mounts"`
+	Tenants []string `json:"tenants"`
+}
+
+func (a *app) configCheckCommand() *cobra.Command {
+	return withJSON(&cobra.Command{
+		Use:     "check",
+		Short:   "Check the configuration, and touch nothing",
+		Example: "  basalt config check --config /etc/basalt/basalt.toml",
+		Args:    cobra.NoArgs,
+		RunE: func(command *cobra.Command, _ []string) error {
+			c, err := a.config()
+			if err != nil {
+				return err
+			}
+			drives, err := c.Drives()
+			if err != nil {
+				return usageError{err}
+			}
+			summary := configSummary{c.File, []string{}, c.Pool.Parity, []string{}, []string{}}
+			for _, drive := range drives {
+				summary.Drives = append(summary.Drives, drive.Path)
+			}
+			for _, mount := range c.Mounts {
+				summary.Mounts = append(summary.Mounts, string(mount.Path))
+			}
+			for _, tenant := range c.Tenants {
+				summary.Tenants = append(summary.Tenants, tenant.Name)
+			}
+			return report(command, summary, func(out io.Writer, s configSummary) {
+				row(out, fmt.Sprintf("%s is valid: %s with parity %d, %s, %s.", s.File,
+					plural(len(s.Drives), "drive"), s.Parity, plural(len(s.Tenants), "tenant"), plural(len(s.Mounts), "mount")))
+			})
+		},
+	})
+}

@@ -1,0 +1,55 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+
+	"github.com/spf13/cobra"
+
+	"github.com/basaltstore/basalt/daemon/api"
+	"github.com/basaltstore/basalt/daemon/server"
+)
+
+func (a *app) keyCreateCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:     "create",
+		Short:   "Create the master key for a pool that has had none",
+		Long:    "Creates the file that encryption.key_file names, as `basalt init` does for a new pool.",
+		Example: "  basalt key create && systemctl restart basalt",
+		Args:    cobra.NoArgs,
+		RunE: func(command *cobra.Command, _ []string) error {
+			c, err := a.config()
+			if err != nil {
+				return err
+			}
+			if c.Encryption.KeyFile == "" {
+				return usagef("set encryption.key_file in %s first", c.File)
+			}
+			advice, err := server.CreateMasterKey(c)
+			if errors.Is(err, fs.ErrExist) {
+				return fmt.Errorf("%s exists; `basalt key rotate` changes the key in it", c.Encryption.KeyFile)
+			} else if err == nil {
+				row(command.OutOrStdout(), advice)
+			}
+			return err
+		},
+	}
+}
+
+func (a *app) keyRotateCommand() *cobra.Command {
+	return withJSON(&cobra.Command{
+		Use:     "rotate",
+		Short:   "Change the master key of the running pool",
+		Long:    "Puts a new key in encryption.key_file and wraps the data keys under it. No object is rewritten.",
+		Example: "  basalt key rotate",
+		Args:    cobra.NoArgs,
+		RunE: func(command *cobra.Command, _ []string) error {
+			done, err := call[api.Done](a, command, api.RouteKeyRotate, nil)
+			if err != nil {
+				return err
+			}
+			return report(command, done, printDone)
+		},
+	})
+}

@@ -1,0 +1,39 @@
+package cli
+
+import (
+	"errors"
+	"io"
+	"net/http"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/basaltstore/basalt/daemon/api"
+)
+
+func (a *app) reloadCommand() *cobra.Command {
+	return withJSON(&cobra.Command{
+		Use:   "reload",
+		Short: "Make the running daemon read its configuration again",
+		Long: "Applies the file without dropping a request, and names the changed keys that need a restart.\n" +
+			"If the file is wrong, the daemon keeps its configuration. SIGHUP does the same.",
+		Example: "  basalt config check && basalt reload",
+		Args:    cobra.NoArgs,
+		RunE: func(command *cobra.Command, _ []string) error {
+			reloaded, err := call[api.Reloaded](a, command, api.RouteReload, nil)
+			if refusal, ok := errors.AsType[*api.Error](err); ok && refusal.Status == http.StatusBadRequest {
+				return usageError{err}
+			} else if err != nil {
+				return err
+			}
+			return report(command, reloaded, printReloaded)
+		},
+	})
+}
+
+func printReloaded(out io.Writer, reloaded api.Reloaded) {
+	row(out, "Reloaded.")
+	if len(reloaded.NeedRestart) > 0 {
+		row(out, "These keys changed, and need a restart: "+strings.Join(reloaded.NeedRestart, ", "))
+	}
+}

@@ -1,0 +1,75 @@
+package cli
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/basaltstore/basalt/daemon/api"
+)
+
+func (a *app) statusCommand() *cobra.Command {
+	return withJSON(&cobra.Command{
+		Use:     "status",
+		Short:   "Show health, capacity, drives and jobs, and what to do next",
+		Long:    "Shows the state of the running daemon. It exits 0 whenever it could report, whatever the health.",
+		Example: "  basalt status\n  basalt status --json | jq -r .health",
+		Args:    cobra.NoArgs,
+		RunE: func(command *cobra.Command, _ []string) error {
+			status, err := call[api.Status](a, command, api.RouteStatus, nil)
+			if err != nil {
+				return err
+			}
+			return report(command, status, printStatus)
+		},
+	})
+}
+
+func printStatus(out io.Writer, s api.Status) {
+	row(out, "Health", s.Health)
+	row(out, "Pool", fmt.Sprintf("%s, parity %d, %s I/O", plural(len(s.Drives), "drive"), s.Parity, s.IO))
+	row(out, "Space", fmt.Sprintf("%s of %s used (%s); room for about %s more",
+		size(s.UsedBytes), size(s.UsedBytes+s.FreeBytes), percent(s.UsedBytes, s.UsedBytes+s.FreeBytes), size(s.UsableBytes)))
+	stored := plural(s.Objects, "object") + ", " + size(s.ObjectBytes)
+	if s.CompressionRatio > 0 {
+		stored += fmt.Sprintf(", compressed %.2f:1", s.CompressionRatio)
+	}
+	row(out, "Stored", stored)
+	row(out, "S3", cmp.Or(strings.Join(s.S3, ", "), "off"))
+	for _, mount := range s.Mounts {
+		if mount.Mounted {
+			row(out, "Mount", mount.Path)
+		} else {
+			row(out, "Mount", mount.Path+" is down: "+mount.Error)
+		}
+	}
+	if scrub := s.LastScrub; scrub != nil {
+		row(out, "Scrubbed", fmt.Sprintf("%s: %d repaired, %d beyond repair",
+			scrub.Finished.Local().Format(time.DateTime), scrub.Repaired, scrub.Lost))
+	}
+	for _, job := range s.Jobs {
+		row(out, "Job", describeJob(job))
+	}
+	for _, endpoint := range s.Endpoints {
+		row(out, "Endpoint", strings.TrimSuffix(fmt.Sprintf("%s: %d waiting; %s", endpoint.URN, endpoint.Backlog, endpoint.LastError), "; "))
+	}
+	row(out, "Daemon", fmt.Sprintf("%s, up %v", s.Version, time.Since(s.Started).Round(time.Second)))
+	fmt.Fprintln(out)
+	printDrives(out, s.Drives)
+	fmt.Fprintf(out, "\nNext: %s\n", printable(s.Next))
+}
+
+func describeJob(job api.Job) string {
+	text := fmt.Sprintf("%s: %s, %s left", job.Kind, percent(job.DoneBytes, job.TotalBytes), size(max(0, job.TotalBytes-job.DoneBytes)))
+	if job.Paused {
+		text += ", paused"
+	}
+	if job.Error != "" {
+		text += ", held up: " + job.Error
+	}
+	return text
+}

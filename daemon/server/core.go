@@ -1,0 +1,111 @@
+package server
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/basaltstore/basalt/appliance"
+	"github.com/basaltstore/basalt/appliance/access"
+	"github.com/basaltstore/basalt/appliance/content/frame"
+	"github.com/basaltstore/basalt/appliance/engine"
+	"github.com/basaltstore/basalt/daemon/config"
+	"github.com/basaltstore/basalt/daemon/heap"
+	"github.com/basaltstore/basalt/disk/device/host"
+	"github.com/basaltstore/basalt/disk/journal"
+	"github.com/basaltstore/basalt/disk/pool"
+)
+
+const progressInterval = 2 * time.Second
+
+// governHeap gives Go's heap half of the budget. The buffers, which lie outside it, take most of the rest.
+func (d *daemon) governHeap(context.Context) error {
+	d.spawn(func(ctx context.Context) { heap.Govern(ctx, int64(d.Config.Pool.Memory)/2) })
+	return nil
+}
+
+func (d *daemon) openCore(ctx context.Context) error {
+	settings, err := coreConfig(d.Config, d.log.Logger, func(doing string) {
+		d.log.Info(doing)
+		d.showProgress(doing)
+	})
+	if err != nil {
+		return err
+	}
+	settings.Salvage, settings.Limits = d.Salvage, access.Limits(d.identities)
+	if d.core, err = open(ctx, d.Config, settings); err != nil {
+		return err
+	}
+	d.onStop(d.core.Close)
+	d.spawn(func(ctx context.Context) {
+		select {
+		case <-ctx.Done():
+		case <-d.core.Store.Failed():
+			d.quit(indexFailure{d.core.Store.Err()})
+		}
+	})
+	d.onReload(func(next *config.Config) (func(), error) {
+		compression, err := frame.ParseCompression(next.Pool.Compression)
+		return func() {
+			d.core.Content.SetCompression(compression)
+			d.core.Repair.SetSchedule(time.Duration(next.Pool.RebuildAfter), time.Duration(next.Pool.ScrubEvery))
+		}, err
+	})
+	if parity := d.core.Pool.Parity(); parity != d.Config.Pool.Parity {
+		d.log.Warn("pool.parity has no effect after init", "configured", d.Config.Pool.Parity, "actual", parity)
+	}
+	return nil
+}
+
+// coreConfig translates the configuration. progress hears, now and then, how a lost index's rebuild is going.
+func coreConfig(c *config.Config, log *slog.Logger, progress func(string)) (appliance.Config, error) {
+	paths, err := drivePaths(c)
+	if err != nil {
+		return appliance.Config{}, err
+	}
+	compression, err := frame.ParseCompression(c.Pool.Compression)
+	told := time.Now()
+	return appliance.Config{Compression: compression, Config: engine.Config{
+		Drives: engine.Drives{IO: host.Mode(c.Pool.IO)}, Paths: append(paths, spareMembers(c)...),
+		StateDir: string(c.StateDir), Memory: int64(c.Pool.Memory), Log: log,
+		RebuildAfter: time.Duration(c.Pool.RebuildAfter), ScrubInterval: time.Duration(c.Pool.ScrubEvery),
+		Progress: func(done, total int64) {
+			if time.Since(told) >= progressInterval {
+				told = time.Now()
+				progress(fmt.Sprintf("rebuilding the index from the drives: %v of %v", config.Size(done), config.Size(total)))
+			}
+		},
+	}}, err
+}
+
+func drivePaths(c *config.Config) (paths []string, err error) {
+	drives, err := c.Drives()
+	for _, drive := range drives {
+		paths = append(paths, drive.Path)
+	}
+	return paths, err
+}
+
+// spareMembers returns the spares that have been put to use, under the names that they have today.
+func spareMembers(c *config.Config) (paths []string) {
+	for _, path := range c.Spares() {
+		if contents, err := Inspect(path); err == nil && contents.Drive != (pool.UUID{}) {
+			paths = append(paths, path)
+		}
+	}
+	return paths
+}
+
+// open adds to a failure what to do about it.
+func open(ctx context.Context, c *config.Config, settings appliance.Config) (*appliance.Core, error) {
+	core, err := appliance.Open(ctx, settings)
+	switch {
+	case errors.Is(err, pool.ErrUnformatted):
+		err = fmt.Errorf("%w\nCheck pool.drives in %s. For a new pool, run `basalt init`", err, c.File)
+	case !settings.Salvage && (errors.Is(err, pool.ErrTooFewDrives) || errors.Is(err, journal.ErrDamaged)):
+		err = fmt.Errorf("%w\nReconnect what is missing. Failing that, `basalt serve --salvage` serves what can still be read", err)
+	}
+	return core, err
+}

@@ -1,0 +1,144 @@
+package server
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net/http"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/daemon/admin"
+	"github.com/basaltstore/basalt/daemon/api"
+	"github.com/basaltstore/basalt/daemon/config"
+	"github.com/basaltstore/basalt/disk/pool"
+)
+
+func (d *daemon) manageDrives(context.Context) error {
+	admin.Handle(d.api, api.RouteDriveAdd, d.addDrive)
+	admin.Handle(d.api, api.RouteDriveReplace, d.replaceDrive)
+	admin.Handle(d.api, api.RouteDriveRemove, d.removeDrive)
+	admin.Report(d.api, api.RouteDriveWait, func(ctx context.Context) (api.Done, error) {
+		if err := d.writable(); err != nil {
+			return api.Done{}, err
+		}
+		return api.Done{Message: "The data has moved."}, d.core.Repair.WaitIdle(ctx)
+	})
+	return nil
+}
+
+// writable refuses what would wait for background jobs, which a salvaged pool doesn't run.
+func (d *daemon) writable() error {
+	if d.Salvage {
+		return fault.New(fault.ReadOnly, "the pool is being salvaged, and nothing is written to it")
+	}
+	return nil
+}
+
+// member finds a drive by its id, or by any path that leads to it.
+func (d *daemon) member(name string) (*pool.Drive, error) {
+	drive, err := d.core.Pool.Find(name)
+	if !errors.Is(err, pool.ErrNoSuchDrive) {
+		return drive, explainRefusal(err)
+	}
+	if filepath.IsAbs(name) && !d.Config.UnderMount(name) {
+		for _, drive := range d.core.Pool.Drives() {
+			if drive.Up() && sameFile(drive.Path(), name) {
+				return drive, nil
+			}
+		}
+	}
+	return nil, explainRefusal(fmt.Errorf("%w; `basalt drive list` shows the members", err))
+}
+
+func sameFile(a, b string) bool {
+	first, errA := os.Stat(a)
+	second, errB := os.Stat(b)
+	return a == b || errA == nil && errB == nil && os.SameFile(first, second)
+}
+
+// explainRefusal tells the admin's mistakes from the daemon's failures.
+func explainRefusal(err error) error {
+	switch {
+	case errors.Is(err, pool.ErrNoSuchDrive), errors.Is(err, fs.ErrNotExist):
+		return &api.Error{Status: http.StatusNotFound, Message: err.Error()}
+	case errors.Is(err, pool.ErrNotEmpty):
+		return &api.Error{Status: http.StatusConflict, Message: err.Error() + "; --force erases it"}
+	case errors.Is(err, pool.ErrTooFewDrives), errors.Is(err, pool.ErrReadOnly):
+		return &api.Error{Status: http.StatusConflict, Message: err.Error()}
+	}
+	return err
+}
+
+// newDrive is a drive that is to join, and what the configuration says of it.
+type newDrive struct {
+	pool.NewDrive
+	intake pool.Intake
+	listed bool
+}
+
+func (d *daemon) newDrive(change api.DriveChange) (newDrive, error) {
+	c := d.latest.Load()
+	drive := newDrive{
+		NewDrive: pool.NewDrive{Path: filepath.Clean(change.Path), Class: change.Class},
+		intake:   pool.Intake{ImageSize: int64(c.Pool.ImageSize), Force: change.Force},
+	}
+	if !filepath.IsAbs(drive.Path) {
+		return drive, fault.Newf(fault.InvalidArgument, "%q is not an absolute path", change.Path)
+	}
+	if d.Config.UnderMount(drive.Path) {
+		return drive, fault.Newf(fault.InvalidArgument, "%s is under the daemon's own mount", drive.Path)
+	}
+	if drive.Class != "" && drive.Class != config.StandardClass &&
+		!slices.ContainsFunc(c.Pool.Classes, func(class config.Class) bool { return class.Name == drive.Class }) {
+		return drive, fault.Newf(fault.InvalidArgument, "no [[pool.class]] is named %q; add it and run `basalt reload` first", drive.Class)
+	}
+	configured, err := c.Drives()
+	for _, other := range configured {
+		if sameFile(other.Path, drive.Path) {
+			drive.Path, drive.Class, drive.listed = other.Path, cmp.Or(drive.Class, other.Class), true
+		}
+	}
+	drive.listed = drive.listed || slices.Contains(c.Spares(), drive.Path)
+	return drive, err
+}
+
+func (n newDrive) reminder() string {
+	if n.listed {
+		return ""
+	}
+	return " Add it to the configuration too, so that it is found if its path changes."
+}
+
+func (d *daemon) addDrive(_ context.Context, change api.DriveChange) (api.Done, error) {
+	drive, err := d.newDrive(change)
+	if err == nil {
+		_, err = d.core.Repair.Add(drive.NewDrive, drive.intake)
+	}
+	return api.Done{Message: fmt.Sprintf("%s is in the pool.%s", drive.Path, drive.reminder())}, explainRefusal(err)
+}
+
+func (d *daemon) replaceDrive(_ context.Context, change api.DriveChange) (api.Done, error) {
+	old, err := d.member(change.Drive)
+	if err != nil {
+		return api.Done{}, err
+	}
+	drive, err := d.newDrive(change)
+	if err == nil {
+		_, err = d.core.Repair.Replace(old.UUID().String(), drive.Path, drive.intake)
+	}
+	return api.Done{Message: fmt.Sprintf("%s is taking over from %s.%s", drive.Path, old.Path(), drive.reminder())}, explainRefusal(err)
+}
+
+func (d *daemon) removeDrive(_ context.Context, change api.DriveChange) (api.Done, error) {
+	old, err := d.member(change.Drive)
+	if err != nil {
+		return api.Done{}, err
+	}
+	_, err = d.core.Repair.Remove(old.UUID().String())
+	return api.Done{Message: old.Path() + " leaves the pool once its data has moved. Take it out of the configuration then."}, explainRefusal(err)
+}

@@ -1,0 +1,44 @@
+package server
+
+import (
+	"context"
+	"time"
+
+	"github.com/basaltstore/basalt/appliance/access"
+	"github.com/basaltstore/basalt/appliance/identity"
+	"github.com/basaltstore/basalt/daemon/admin"
+	"github.com/basaltstore/basalt/daemon/api"
+	"github.com/basaltstore/basalt/daemon/config"
+)
+
+func (d *daemon) loadIdentities(context.Context) error {
+	set, err := d.Config.Identities()
+	if err != nil {
+		return err
+	}
+	d.identities = identity.NewRegistry(set, time.Now)
+	d.identities.Log = d.log.Logger
+	d.onReload(func(next *config.Config) (func(), error) {
+		set, err := next.Identities()
+		return func() { d.identities.Swap(set) }, err
+	})
+	return nil
+}
+
+// serveAccess is what identities need of the pool.
+func (d *daemon) serveAccess(context.Context) error {
+	admin.Handle(d.api, api.RouteExplain, d.explain)
+	loadSealKey := func() error {
+		key, err := access.LoadSealKey(d.core.Catalog.Store)
+		if err == nil {
+			d.identities.UseSealKey(key)
+		}
+		return err
+	}
+	if err := loadSealKey(); err != nil {
+		// A pool that can't be written must still serve its long-lived keys.
+		d.log.Warn("there are no temporary credentials until the pool can be written", "error", err)
+		d.every(time.Minute, func(context.Context) { _ = loadSealKey() })
+	}
+	return nil
+}

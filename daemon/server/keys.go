@@ -1,0 +1,59 @@
+package server
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/basaltstore/basalt/appliance/content/keyring"
+	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/daemon/admin"
+	"github.com/basaltstore/basalt/daemon/api"
+	"github.com/basaltstore/basalt/daemon/config"
+)
+
+// useMasterKeys refuses to start without the keys that are configured. It never makes a new file:
+// that would pass for the lost one.
+func (d *daemon) useMasterKeys(context.Context) error {
+	admin.Report(d.api, api.RouteKeyRotate, d.rotateMasterKey)
+	d.core.Objects.SetAlwaysEncrypt(d.Config.Encryption.Always)
+	file := string(d.Config.Encryption.KeyFile)
+	if file == "" {
+		return nil
+	}
+	keys, err := keyring.Load(file)
+	if err != nil {
+		return fmt.Errorf("encryption.key_file: %w\nRestore it from its backup. If this pool has never had one, `basalt key create` makes it", err)
+	}
+	if err := d.core.Content.UseMasterKeys(keys); err != nil {
+		return fmt.Errorf("encryption.key_file %s: %w", file, err)
+	}
+	return nil
+}
+
+// rotateMasterKey drops the old key last, so that the file opens the pool after a crash at any step.
+func (d *daemon) rotateMasterKey(context.Context) (api.Done, error) {
+	file := string(d.Config.Encryption.KeyFile)
+	if file == "" {
+		return api.Done{}, fault.New(fault.InvalidRequest, "there is no master key: encryption.key_file is not set")
+	}
+	d.reloading.Lock()
+	defer d.reloading.Unlock()
+	keys, err := keyring.Rotate(file)
+	if err == nil {
+		err = d.core.Content.UseMasterKeys(keys)
+	}
+	if err == nil {
+		_, err = keyring.Retire(file)
+	}
+	if err != nil {
+		return api.Done{}, err
+	}
+	d.log.Info("rotated the master key", "key", keys[0])
+	return api.Done{Message: fmt.Sprintf("The master key is now %v. Back up %s again: earlier copies no longer open this pool.", keys[0], file)}, nil
+}
+
+// CreateMasterKey makes the configured key file. If that exists, the error matches fs.ErrExist.
+func CreateMasterKey(c *config.Config) (advice string, err error) {
+	_, err = keyring.Create(string(c.Encryption.KeyFile))
+	return fmt.Sprintf("Created the master key %s. Back it up now: without it, encrypted objects are lost.", c.Encryption.KeyFile), err
+}

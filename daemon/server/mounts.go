@@ -1,0 +1,110 @@
+package server
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"sync"
+
+	"github.com/basaltstore/basalt/appliance/files"
+	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/daemon/api"
+	"github.com/basaltstore/basalt/daemon/config"
+	"github.com/basaltstore/basalt/fs"
+)
+
+// mount is a configured mount, served or not. Its failure stops nothing else, and a reload tries again.
+type mount struct {
+	service *files.Service
+	options fs.Options
+
+	mu      sync.Mutex
+	server  *fs.Server
+	failure error
+}
+
+// serveMounts runs the file service even without a mount, since it recovers what an earlier one left.
+func (d *daemon) serveMounts(context.Context) (err error) {
+	d.files, err = files.New(files.Config{
+		Catalog: d.core.Catalog, Identities: d.identities, Space: d.usableSpace, Audit: d.audit, Log: d.log.Logger,
+	})
+	if err != nil {
+		return err
+	}
+	d.files.SetAlwaysEncrypt(d.Config.Encryption.Always)
+	d.spawn(d.files.Run)
+	for _, settings := range d.Config.Mounts {
+		m := &mount{service: d.files, options: fs.Options{
+			Path: string(settings.Path), AllowOther: settings.AllowOther, Log: d.log.Logger, Scope: files.Scope{
+				Tenant: record.TenantID(d.Config.Tenant(settings.Tenant).ID), Bucket: settings.Bucket, ReadOnly: settings.ReadOnly || d.Salvage,
+				UID: *cmp.Or(settings.UID, new(uint32(os.Geteuid()))), GID: *cmp.Or(settings.GID, new(uint32(os.Getegid()))),
+				FileMode: uint32(settings.FileMode), DirMode: uint32(settings.DirMode),
+			},
+		}}
+		m.ensure()
+		d.onStop(m.unmount)
+		d.onStatus(m.report)
+		d.onReload(func(next *config.Config) (func(), error) {
+			for _, tenant := range next.Tenants {
+				if record.TenantID(tenant.ID) == m.options.Scope.Tenant {
+					return m.ensure, nil
+				}
+			}
+			return nil, fmt.Errorf("%s is mounted for the tenant %s, so removing that tenant needs a restart", settings.Path, m.options.Scope.Tenant)
+		})
+	}
+	return nil
+}
+
+// down returns why the mount isn't served. The caller holds mu.
+func (m *mount) down() error {
+	if m.server == nil {
+		return cmp.Or(m.failure, errors.New("it is being mounted"))
+	}
+	select {
+	case <-m.server.Done():
+		return errors.New("it was unmounted")
+	default:
+		return nil
+	}
+}
+
+func (m *mount) ensure() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.down() == nil {
+		return
+	}
+	if m.server != nil {
+		if err := m.server.Unmount(); err != nil {
+			m.options.Log.Warn("files that were open in an earlier mount were not saved", "path", m.options.Path, "error", err)
+		}
+	}
+	if m.server, m.failure = fs.Mount(m.service, m.options); m.failure != nil {
+		m.options.Log.Error("serving without a mount", "error", m.failure)
+	} else {
+		m.options.Log.Info("mounted", "path", m.options.Path)
+	}
+}
+
+func (m *mount) unmount() error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.server == nil {
+		return nil
+	}
+	return m.server.Unmount()
+}
+
+func (m *mount) report(status *api.Status) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	report := api.Mount{Path: m.options.Path, Mounted: true}
+	if err := m.down(); err != nil {
+		report.Mounted, report.Error = false, err.Error()
+	}
+	status.Mounts = append(status.Mounts, report)
+	return nil
+}

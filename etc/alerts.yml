@@ -1,0 +1,97 @@
+# Alert rules for Prometheus. They expect the scrape job to be named "basalt".
+groups:
+  - name: basalt
+    rules:
+      - alert: BasaltDown
+        expr: up{job="basalt"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "Basalt on {{ $labels.instance }} doesn't answer. See `journalctl -u basalt`."
+
+      - alert: BasaltReadOnly
+        expr: basalt_pool_health{health="read-only"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "The pool on {{ $labels.instance }} refuses writes. `basalt status` says why."
+
+      - alert: BasaltDegraded
+        expr: basalt_pool_health{health="degraded"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The pool on {{ $labels.instance }} lacks some of its redundancy. `basalt status` says what to do."
+
+      - alert: BasaltNoRedundancy
+        expr: count by (job, instance) (basalt_drive_up == 0) >= on (job, instance) basalt_pool_parity
+        labels: {severity: critical}
+        annotations:
+          summary: "As many drives are down on {{ $labels.instance }} as its parity covers. Replace them now."
+
+      - alert: BasaltDataLost
+        expr: basalt_scrub_lost > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "The last scrub on {{ $labels.instance }} found data beyond repair. `basalt status --json` names the objects."
+
+      - alert: BasaltDriveDown
+        expr: basalt_drive_up == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "Drive {{ $labels.path }} on {{ $labels.instance }} is down. Reconnect it, or run `basalt drive replace`."
+
+      - alert: BasaltDriveFailing
+        expr: basalt_drive_failing == 1 or basalt_drive_wear_ratio > 0.95
+        labels: {severity: warning}
+        annotations:
+          summary: "Drive {{ $labels.path }} on {{ $labels.instance }} is near its end. Run `basalt drive replace`."
+
+      - alert: BasaltDriveErrors
+        expr: increase(basalt_drive_errors_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Drive {{ $labels.path }} on {{ $labels.instance }} has failed requests or returned wrong bytes. Run `basalt scrub`."
+
+      - alert: BasaltPoolFilling
+        expr: basalt_pool_used_bytes / (basalt_pool_used_bytes + basalt_pool_free_bytes) > 0.85
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The pool on {{ $labels.instance }} is over 85% full. Delete objects, or run `basalt drive add`."
+
+      - alert: BasaltStateDirectoryFilling
+        expr: basalt_state_dir_free_bytes < 2^30
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The state directory on {{ $labels.instance }} has under 1 GiB left. Writes stop when it is full."
+
+      - alert: BasaltScrubOverdue
+        expr: time() - basalt_scrub_finished_timestamp_seconds > 45 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: "No scrub has finished on {{ $labels.instance }} for 45 days. Run `basalt scrub`."
+
+      - alert: BasaltMountDown
+        expr: basalt_mount_up == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.path }} on {{ $labels.instance }} is not mounted. `basalt status` says why."
+
+      - alert: BasaltServerErrors
+        expr: >
+          sum by (job, instance) (rate(basalt_s3_requests_total{status=~"5..", status!="501"}[5m]))
+          / sum by (job, instance) (rate(basalt_s3_requests_total[5m])) > 0.01
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Over 1% of S3 requests to {{ $labels.instance }} fail on the server's side."
+
+      - alert: BasaltEndpointFailing
+        expr: basalt_outbox_failing == 1 and basalt_outbox_backlog > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Deliveries from {{ $labels.instance }} to {{ $labels.urn }} fail. `basalt status` has the last error."
