@@ -248,6 +248,28 @@ func TestAPlacementIsKeptThroughRepairOrRefused(t *testing.T) {
 	}
 }
 
+func TestACopyFollowsAChunkThatHasMoved(t *testing.T) {
+	b := newBench(t)
+	c := b.Put(mib)[0]
+	opened, err := b.Chunks.Open(t.Context(), c.ID)
+	b.Must(err)
+	for _, shards := range [][]int{{0, 1}, {2, 3}} {
+		b.Corrupt(c, 0, shards...)
+		_, err = b.Repair.Scrub(t.Context())
+		b.Must(err)
+	}
+	pending, err := b.Chunks.Copy(t.Context(), opened, chunks.Placement{Data: 1, Parity: 1})
+	b.Must(err)
+	defer pending.Release()
+	b.Must(b.Store.Update(func(tx *store.Tx) error { return errors.Join(pending.Commit(tx, 1), b.Chunks.Ref(tx, c.ID, -1)) }))
+	c.ID = pending.ID()
+	b.MustRead(c)
+	if s := b.Stripe(c); s.Data != 1 || s.Parity() != 1 {
+		t.Errorf("the copy is %d+%d", s.Data, s.Parity())
+	}
+	b.MustNotLeak()
+}
+
 func TestAFullPoolRefusesWritesAndCanBeEmptied(t *testing.T) {
 	const driveSize = 64 * mib
 	b := chunkstest.New(t, enginetest.Options{DriveSize: driveSize})

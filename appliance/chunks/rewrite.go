@@ -16,6 +16,11 @@ var errOvertaken = errors.New("the chunk was rewritten meanwhile")
 // placement. The result is as that of Write.
 func (s *Store) Copy(ctx context.Context, c *Chunk, p Placement) (*Pending, error) {
 	drivesChanged := s.pool.Changed()
+	defer s.space.Hold().Release()
+	c, err := s.Open(ctx, c.id) // it may have moved since the caller opened it
+	if err != nil {
+		return nil, err
+	}
 	next, err := s.restripe(ctx, c, s.shape(p), space.Client)
 	if err != nil {
 		return nil, s.explain(err)

@@ -50,6 +50,7 @@ func (s *Service) used(match func(pool.DriveID) bool) (bytes int64) {
 	return bytes
 }
 
+func all(pool.DriveID) bool  { return true }
 func none(pool.DriveID) bool { return false }
 
 // mendTask returns the task for a chunk that has a shard which the order concerns.

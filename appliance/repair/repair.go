@@ -100,7 +100,7 @@ func (s *Service) heal(ctx context.Context, id chunks.ID) {
 	if s.pool.Writable() != nil {
 		return
 	}
-	damaged, err := s.chunks.Mend(ctx, id, chunks.Order{Verify: s.up, Leave: s.plan().leaves})
+	damaged, err := s.chunks.Mend(ctx, id, chunks.Order{Verify: all, Leave: s.plan().leaves})
 	switch {
 	case gone(err) || ctx.Err() != nil:
 	case err != nil:

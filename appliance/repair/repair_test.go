@@ -144,6 +144,20 @@ func TestAScrubNamesWhatIsLostAndGoesOn(t *testing.T) {
 	}
 }
 
+func TestAScrubNamesWhatMissingDrivesHaveTakenWithThem(t *testing.T) {
+	f := newFixture(t)
+	reduced, err := f.TryPut(mib, chunks.Placement{Data: 5, Parity: 1})
+	f.Must(err)
+	f.kill("d1", "d2")
+	if report := f.scrub(); !slices.Equal(report.LostIDs, []chunks.ID{reduced.ID}) || report.Repaired != 0 {
+		t.Errorf("without two drives: %+v", report)
+	}
+	f.kill("d3")
+	if report := f.scrub(); !slices.Contains(report.LostIDs, f.written[0].ID) || report.Lost > 90 {
+		t.Errorf("in a read-only pool: %+v", report)
+	}
+}
+
 func TestAScrubComesOnScheduleAndResumesAfterAStop(t *testing.T) {
 	f := newFixture(t)
 	whole := f.scrub()

@@ -140,7 +140,8 @@ func (s *Service) scrub(ctx context.Context, p progress, asked uint64) {
 	}
 	s.save(keyScrubbing, p.encode())
 	saved, superseded := time.Now(), false
-	order := chunks.Order{Verify: s.up, Leave: none}
+	// Shards on drives that are down count too: a chunk may be lost by their absence alone.
+	order := chunks.Order{Verify: all, Leave: none}
 	err := s.walk(ctx, pass{
 		after: p.through,
 		rest:  idleRest,
