@@ -1,0 +1,130 @@
+package s3api
+
+import (
+	"net/http"
+
+	"github.com/basaltstore/basalt/appliance/objects"
+	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/s3api/condition"
+	"github.com/basaltstore/basalt/s3api/s3err"
+	"github.com/basaltstore/basalt/s3api/s3xml"
+)
+
+const maxDeletions = 1000
+
+// parseDeleteCondition refuses a value that it can't read: to ignore it would delete what the client meant to keep.
+func parseDeleteCondition(etag, modified, size string) (c objects.Condition, err error) {
+	c.Match = etag
+	var readable bool
+	if c.Modified, readable = condition.Date(modified); !readable && modified != "" {
+		return c, invalidArgument("x-amz-if-match-last-modified-time", modified, "The time of a conditional delete must be an HTTP date.")
+	}
+	c.Size, err = parseSize("x-amz-if-match-size", size)
+	return c, err
+}
+
+func (r *request) deleteObject() error {
+	c, err := parseDeleteCondition(r.header("If-Match"), r.header("X-Amz-If-Match-Last-Modified-Time"), r.header("X-Amz-If-Match-Size"))
+	if err != nil {
+		return err
+	}
+	o, err := r.objects.Delete(r.call, c, r.bypassesGovernance())
+	if err != nil {
+		return err
+	}
+	r.setVersion(o)
+	return r.reply(http.StatusNoContent)
+}
+
+type deletion struct {
+	Key      string `xml:"Key"`
+	Version  string `xml:"VersionId"`
+	ETag     string `xml:"ETag"`
+	Modified string `xml:"LastModifiedTime"`
+	Size     string `xml:"Size"`
+
+	refused error // why it wasn't attempted
+}
+
+type deletionList struct {
+	Quiet   bool       `xml:"Quiet"`
+	Objects []deletion `xml:"Object"`
+}
+
+func (d *deletion) removal() (removal objects.Removal, err error) {
+	if removal.Key = d.Key; d.Key == "" {
+		return removal, s3err.InvalidArgument.New("A key can't be empty.")
+	}
+	if d.Version != "" {
+		var valid bool
+		if removal.Version, valid = record.ParseVersionID(d.Version); !valid {
+			return removal, s3err.NoSuchVersion.New("The version id is invalid.")
+		}
+	}
+	removal.If, err = parseDeleteCondition(d.ETag, d.Modified, d.Size)
+	return removal, err
+}
+
+func (r *request) deleteObjects() error {
+	body, err := r.document(maxListBytes)
+	if err != nil {
+		return err
+	}
+	var list deletionList
+	if err := s3xml.Decode(body, &list); err != nil {
+		return err
+	}
+	if len(list.Objects) == 0 || len(list.Objects) > maxDeletions {
+		return s3err.MalformedXML.Newf("One request deletes 1 to %d keys.", maxDeletions)
+	}
+	removals := make([]objects.Removal, 0, len(list.Objects))
+	for i := range list.Objects {
+		removal, err := list.Objects[i].removal()
+		if list.Objects[i].refused = err; err == nil {
+			removals = append(removals, removal)
+		}
+	}
+	if _, err := r.objects.DeleteMany(r.call, removals, r.bypassesGovernance()); err != nil {
+		return err
+	}
+	r.xml.Begin("DeleteResult", s3xml.Amazon)
+	for i := range list.Objects {
+		d := &list.Objects[i]
+		outcome := objects.Removal{Err: d.refused}
+		if d.refused == nil {
+			outcome, removals = removals[0], removals[1:]
+		}
+		r.reportDeletion(d, &outcome, list.Quiet)
+	}
+	r.logged = true
+	return r.replyXML("DeleteResult")
+}
+
+// reportDeletion gives one key its part of the answer and its line in the audit log.
+func (r *request) reportDeletion(d *deletion, outcome *objects.Removal, quiet bool) {
+	w, event := &r.xml, r.event
+	switch {
+	case outcome.Err != nil:
+		refusal := r.refusal(outcome.Err)
+		noteRefusal(&event, refusal)
+		w.Open("Error")
+		w.Text("Key", d.Key)
+		w.Optional("VersionId", d.Version)
+		w.Text("Code", string(refusal.Code))
+		w.Text("Message", refusal.Message)
+		w.Close("Error")
+	case !quiet:
+		w.Open("Deleted")
+		w.Text("Key", d.Key)
+		w.Optional("VersionId", d.Version)
+		if v := outcome.Result; v != nil && v.DeleteMarker {
+			w.Bool("DeleteMarker", true)
+			w.Text("DeleteMarkerVersionId", v.ID().String())
+		}
+		w.Close("Deleted")
+	}
+	if outcome.Err == nil && outcome.Result != nil {
+		event.Version = &outcome.Result.Summary
+	}
+	r.log(&event, d.Key)
+}

@@ -1,0 +1,126 @@
+package s3api
+
+import (
+	"cmp"
+	"net/http"
+	"net/url"
+	"strings"
+
+	"github.com/basaltstore/basalt/appliance/objects"
+	"github.com/basaltstore/basalt/s3api/postform"
+	"github.com/basaltstore/basalt/s3api/s3xml"
+	"github.com/basaltstore/basalt/s3api/signature"
+)
+
+// postObject stores the file of a browser's form. The fields take the place of the headers.
+func (r *request) postObject() error {
+	r.body = payload{source: r.in.Body, size: r.in.ContentLength}
+	form, err := postform.Parse(&r.body, r.header("Content-Type"))
+	if err != nil {
+		return err
+	}
+	r.target.Key, r.call.Key = form.Field("key"), form.Field("key")
+	if err := r.authenticateForm(form); err != nil {
+		return err
+	}
+	if err := r.adoptFields(form); err != nil {
+		return err
+	}
+	w := objects.Write{Form: true}
+	if err := r.describeObject(&w); err != nil {
+		return err
+	}
+	if err := r.adoptTagging(form.Field("tagging"), &w); err != nil {
+		return err
+	}
+	body := objects.Body{Reader: form, Size: -1}
+	if body.MD5, err = r.declaredMD5(); err != nil {
+		return err
+	}
+	if err := r.declareChecksum(&body); err != nil {
+		return err
+	}
+	o, err := r.objects.Put(r.ctx, r.call, &w, body)
+	if err != nil {
+		return err
+	}
+	return r.replyToForm(form, o)
+}
+
+func (r *request) authenticateForm(form *postform.Form) (err error) {
+	if r.claim, err = signature.ParseForm(form.Field); err != nil {
+		return err
+	}
+	if r.claim.Version != signature.Anonymous {
+		if err := r.prove(func(secret string) error { return r.claim.VerifyForm(form.Field("policy"), secret) }); err != nil {
+			return err
+		}
+	}
+	if form.Field("policy") == "" {
+		return nil
+	}
+	return form.Enforce(r.call.Bucket, r.actor.Now)
+}
+
+// adoptFields replaces the headers, which the form's policy doesn't cover. Only the two that describe the
+// browser stay, and no field can stand in for them.
+func (r *request) adoptFields(form *postform.Form) error {
+	r.headers = http.Header{}
+	for name, value := range form.Fields {
+		if name == "acl" {
+			name = "x-amz-acl"
+		}
+		if isStandardHeader(name) && hasControl(value) {
+			return invalidArgument(name, "", "A header's value can't hold a control character.")
+		}
+		r.headers.Set(name, value)
+	}
+	r.headers["Referer"], r.headers["User-Agent"] = r.in.Header["Referer"], r.in.Header["User-Agent"]
+	return nil
+}
+
+func isStandardHeader(name string) bool {
+	return overridden("response-"+name) != "" || strings.EqualFold(name, headerRedirect)
+}
+
+func (r *request) adoptTagging(document string, w *objects.Write) (err error) {
+	if document == "" {
+		return nil
+	}
+	var t tagging
+	if err := s3xml.Decode([]byte(document), &t); err != nil {
+		return err
+	}
+	w.Template.Tags, err = t.pairs()
+	r.actor.Tags = w.Template.Tags
+	return err
+}
+
+func (r *request) replyToForm(form *postform.Form, o objects.Object) error {
+	r.setStored(o)
+	r.setETag(o.Version.ETag)
+	r.setChecksum(o.Version.Checksum)
+	next, err := url.Parse(cmp.Or(form.Field("success_action_redirect"), form.Field("redirect")))
+	if err == nil && (next.Scheme == "http" || next.Scheme == "https") {
+		result := "bucket=" + url.QueryEscape(r.call.Bucket) + "&key=" + url.QueryEscape(r.call.Key) +
+			"&etag=" + url.QueryEscape(string(appendETag(nil, o.Version.ETag)))
+		next.RawQuery = strings.TrimPrefix(next.RawQuery+"&"+result, "&")
+		r.set("Location", next.String())
+		return r.reply(http.StatusSeeOther)
+	}
+	r.set("Location", r.location())
+	switch form.Field("success_action_status") {
+	case "200":
+		return r.reply(http.StatusOK)
+	case "201":
+		r.xml.Begin("PostResponse", "")
+		r.xml.Text("Location", r.location())
+		r.xml.Text("Bucket", r.call.Bucket)
+		r.xml.Text("Key", r.call.Key)
+		r.writeETag(o.Version.ETag)
+		r.xml.Close("PostResponse")
+		return r.replyWith(http.StatusCreated, "application/xml", r.xml.Bytes)
+	default:
+		return r.reply(http.StatusNoContent)
+	}
+}

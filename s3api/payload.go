@@ -1,0 +1,119 @@
+package s3api
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"hash"
+	"io"
+	"net/http"
+	"strings"
+
+	"github.com/basaltstore/basalt/s3api/chunked"
+	"github.com/basaltstore/basalt/s3api/s3err"
+	"github.com/basaltstore/basalt/s3api/signature"
+)
+
+// payload is a request's body without its framing. It gives its last bytes only once all that the
+// signature says of them has been verified, so a reader that stops at the declared size misses no error.
+type payload struct {
+	source   io.Reader
+	size     int64 // -1 if it isn't declared
+	received int64
+	chunks   *chunked.Reader // nil unless the body is aws-chunked
+
+	digest hash.Hash // nil unless the body is signed as a whole
+	signed []byte
+	err    error
+
+	// owedContinue waits for a 100 Continue that net/http won't send, because the body is empty.
+	owedContinue http.ResponseWriter
+}
+
+// openPayload prepares r.body, and reads none of it.
+func (r *request) openPayload() (err error) {
+	p := &r.body
+	p.source, p.size = r.in.Body, r.in.ContentLength
+	if p.size == 0 && r.expectsContinue() {
+		p.owedContinue = r.out
+	}
+	mode := r.claim.Payload
+	if r.claim.Version != signature.V4 {
+		mode = r.header("X-Amz-Content-Sha256")
+	}
+	switch mode {
+	case "", signature.UnsignedPayload:
+		return nil
+	case signature.StreamingUnsignedTrailer:
+		return r.openChunks(nil)
+	case signature.StreamingSigned, signature.StreamingSignedTrailer:
+		chain := r.claim.Chain()
+		if chain == nil {
+			return s3err.InvalidRequest.New("Signed chunks need a request with a signature of version 4.")
+		}
+		return r.openChunks(chain)
+	}
+	if p.signed, err = hex.DecodeString(mode); err != nil || len(p.signed) != sha256.Size {
+		return invalidArgument("x-amz-content-sha256", mode, "x-amz-content-sha256 must be a SHA-256 in hex, UNSIGNED-PAYLOAD or one of the STREAMING- modes of HMAC-SHA256.")
+	}
+	p.digest = sha256.New()
+	return nil
+}
+
+func (r *request) expectsContinue() bool {
+	return r.in.ProtoAtLeast(1, 1) && strings.EqualFold(r.in.Header.Get("Expect"), "100-continue")
+}
+
+func (r *request) openChunks(signatures chunked.Signatures) error {
+	p := &r.body
+	size, err := parseSize("x-amz-decoded-content-length", r.header("X-Amz-Decoded-Content-Length"))
+	if err != nil {
+		return err
+	}
+	if p.size = -1; size != nil {
+		p.size = *size
+	}
+	trailer := strings.ToLower(r.header(headerTrailer))
+	p.chunks = chunked.NewReader(p.source, chunked.Framing{Length: p.size, Signatures: signatures, Trailer: trailer})
+	p.source = p.chunks
+	return nil
+}
+
+func (p *payload) Read(dst []byte) (int, error) {
+	if p.err != nil {
+		return 0, p.err
+	}
+	if p.owedContinue != nil {
+		p.owedContinue.WriteHeader(http.StatusContinue)
+		p.owedContinue = nil
+	}
+	n, err := p.source.Read(dst)
+	p.received += int64(n)
+	if p.digest != nil {
+		p.digest.Write(dst[:n])
+	}
+	if err == nil && p.received == p.size {
+		// The framing holds the source to the size, so this reads only what follows the data.
+		var none [1]byte
+		_, err = io.ReadFull(p.source, none[:])
+	}
+	if errors.Is(err, io.EOF) {
+		err = p.verify()
+	}
+	if p.err = err; err != nil && !errors.Is(err, io.EOF) {
+		return 0, err
+	}
+	return n, err
+}
+
+func (p *payload) verify() error {
+	if p.digest == nil {
+		return io.EOF
+	}
+	if sum := p.digest.Sum(nil); !bytes.Equal(sum, p.signed) {
+		return s3err.XAmzContentSHA256Mismatch.New("The body doesn't match x-amz-content-sha256.").
+			With("ClientComputedContentSHA256", hex.EncodeToString(p.signed)).With("S3ComputedContentSHA256", hex.EncodeToString(sum))
+	}
+	return io.EOF
+}

@@ -1,0 +1,148 @@
+package s3api
+
+import (
+	"errors"
+	"net/http"
+	"strconv"
+
+	"github.com/basaltstore/basalt/appliance/access"
+	"github.com/basaltstore/basalt/appliance/audit"
+	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/s3api/s3err"
+	"github.com/basaltstore/basalt/s3api/s3xml"
+)
+
+// response is the answering half of a request.
+type response struct {
+	out        http.ResponseWriter
+	outHeaders http.Header
+	id         string
+	status     int // zero until the head has been written
+	sent       int64
+	gone       bool // a write to the client failed
+	xml        s3xml.Writer
+
+	// values backs the headers' lists. net/http copies them when the head is written.
+	values [16]string
+	used   int
+}
+
+// set gives a header its value. The name goes out as it is spelled.
+func (r *response) set(name, value string) {
+	if r.used == len(r.values) {
+		r.outHeaders[name] = []string{value}
+		return
+	}
+	r.values[r.used] = value
+	r.used++
+	r.outHeaders[name] = r.values[r.used-1 : r.used : r.used]
+}
+
+// setOptional is set, unless the value is empty.
+func (r *response) setOptional(name, value string) {
+	if value != "" {
+		r.set(name, value)
+	}
+}
+
+func (r *response) setInt(name string, n int64) { r.set(name, strconv.FormatInt(n, 10)) }
+
+// reply writes the head. It returns nil, so that it can end a handler.
+func (r *response) reply(status int) error {
+	r.status = status
+	r.out.WriteHeader(status)
+	return nil
+}
+
+// Write sends a piece of the body.
+func (r *response) Write(p []byte) (int, error) {
+	n, err := r.out.Write(p)
+	r.sent += int64(n)
+	r.gone = err != nil
+	return n, err
+}
+
+// replyWith sends a whole body.
+func (r *response) replyWith(status int, contentType string, body []byte) error {
+	r.set("Content-Type", contentType)
+	r.setInt("Content-Length", int64(len(body)))
+	_ = r.reply(status)
+	_, _ = r.Write(body) // what was asked for is done, whether or not the client stays to hear it
+	return nil
+}
+
+// replyXML closes the root element of r.xml and sends the document.
+func (r *response) replyXML(root string) error {
+	r.xml.Close(root)
+	return r.replyWith(http.StatusOK, "application/xml", r.xml.Bytes)
+}
+
+// replyDocument sends a value that encoding/xml can write, in Amazon's namespace.
+func replyDocument[Document any](r *request, document Document) error {
+	body, err := s3xml.Encode(document, s3xml.Amazon)
+	if err != nil {
+		return err
+	}
+	return r.replyWith(http.StatusOK, "application/xml", body)
+}
+
+// writeAccount writes the element that names a tenant, such as Owner.
+func (r *request) writeAccount(element string, id record.TenantID) {
+	r.xml.Open(element)
+	r.xml.Text("ID", string(id))
+	if tenant := r.actor.Identities.TenantByID(id); tenant != nil {
+		r.xml.Text("DisplayName", tenant.Name)
+	}
+	r.xml.Close(element)
+}
+
+// refusal turns an error into what the client is told, and logs those that are the appliance's fault.
+func (r *request) refusal(err error) *s3err.Error {
+	switch {
+	case errors.Is(err, access.ErrACLsDisabled):
+		return s3err.AccessControlListNotSupported.New(err.Error())
+	case errors.Is(err, access.ErrACLInUse):
+		return s3err.InvalidBucketACLWithObjectOwnership.New(err.Error())
+	case r.gone:
+		return s3err.RequestTimeout.New("The client didn't take the answer.")
+	}
+	refusal := s3err.From(err)
+	if refusal.Code == s3err.InternalError {
+		r.handler.config.Log.Error("an S3 request failed", "request", r.id, "method", r.in.Method,
+			"bucket", r.target.Bucket, "key", r.target.Key, "error", err)
+	}
+	return refusal
+}
+
+func noteRefusal(event *audit.Request, refusal *s3err.Error) {
+	event.Result, event.Error = audit.ResultOfStatus(refusal.Status), string(refusal.Code)
+	if refusal.Code == s3err.SlowDown {
+		event.Result = audit.Throttled
+	}
+}
+
+// fail answers with an error, unless the answer has begun.
+func (r *request) fail(err error) {
+	refusal := r.refusal(err)
+	noteRefusal(&r.event, refusal)
+	if r.status != 0 {
+		r.status = refusal.Status
+		return
+	}
+	if r.op != nil && r.op.credentials == signedForSTS {
+		r.failSTS(refusal)
+		return
+	}
+	r.xml.Begin("Error", "")
+	r.xml.Text("Code", string(refusal.Code))
+	r.xml.Text("Message", refusal.Message)
+	for _, detail := range refusal.Details {
+		r.xml.Text(detail.Name, detail.Value)
+	}
+	r.xml.Optional("BucketName", r.target.Bucket)
+	// As a URL spells it, since a key may hold characters that no XML parser takes.
+	r.xml.Key("Resource", r.target.Path, true)
+	r.xml.Text("RequestId", r.id)
+	r.xml.Close("Error")
+	_ = r.replyWith(refusal.Status, "application/xml", r.xml.Bytes)
+}
