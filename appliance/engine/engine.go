@@ -172,7 +172,7 @@ func (e *Engine) openStore(ctx context.Context, config Config) (err error) {
 	e.Store, err = store.Open(ctx, store.Config{
 		Dir: filepath.Join(config.StateDir, indexDir), Journal: storeJournal{e.Journal},
 		CacheBytes: int(config.Memory / 16), OverlayBytes: int(config.Memory / 16),
-		Log: config.Log, Progress: config.Progress,
+		Log: config.Log, Progress: config.Progress, Salvage: config.Salvage,
 	})
 	if err != nil {
 		return err

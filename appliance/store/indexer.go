@@ -73,7 +73,7 @@ func (s *Store) updateIndex(checkpoint bool) error {
 }
 
 func (s *Store) updateIndexLocked(checkpoint bool) error {
-	if err := s.Err(); err != nil {
+	if err := s.Err(); err != nil || s.config.Salvage {
 		return err
 	}
 	if err := s.checkRoom(); err != nil {
@@ -134,7 +134,7 @@ func (s *Store) indexDurable() (*position, error) {
 	if seq > s.progress.seq {
 		var deleted [][]byte
 		for _, t := range slices.Backward(old.tables) {
-			runs, err := s.indexTable(t, s.progress.seq, seq)
+			runs, err := s.indexTable(t, at.number, s.progress.seq, seq)
 			if err != nil {
 				return nil, err
 			}
@@ -160,8 +160,8 @@ func (s *Store) indexDurable() (*position, error) {
 
 // indexTable writes each key's last version in (after, upTo] as one batch. It
 // returns the first key of each long run of deletions.
-func (s *Store) indexTable(t *overlayTable, after, upTo Seq) (runs [][]byte, err error) {
-	err = s.index.Write(func(set func(key, value []byte)) {
+func (s *Store) indexTable(t *overlayTable, record uint64, after, upTo Seq) (runs [][]byte, err error) {
+	err = s.index.Write(record, func(set func(key, value []byte)) {
 		var first []byte
 		length := 0
 		for n := t.Seek(nil); n != nil; n = n.Next() {

@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"os"
 
+	"github.com/basaltstore/basalt/appliance/fault"
 	"github.com/basaltstore/basalt/appliance/store/index"
 )
 
@@ -21,6 +22,9 @@ type Config struct {
 	Dir     string
 	Journal Journal
 	Log     *slog.Logger
+	// Salvage serves, read-only, the newest metadata that either the index or a
+	// damaged journal has, and keeps the index whatever is wrong with it.
+	Salvage bool
 	// Progress, if set, is called as the index is rebuilt.
 	Progress func(done, total int64)
 	// CacheBytes bounds the cache of values read from the index. Zero means 32 MiB.
@@ -40,13 +44,7 @@ func Open(ctx context.Context, config Config) (*Store, error) {
 	config.CacheBytes = cmp.Or(config.CacheBytes, 32<<20)
 	config.OverlayBytes = cmp.Or(config.OverlayBytes, 32<<20)
 	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
-	r, err := resume(ctx, config)
-	if errors.Is(err, index.ErrDamaged) || errors.Is(err, errStale) || errors.Is(err, os.ErrNotExist) {
-		if _, last := config.Journal.Bounds(); last > 0 {
-			config.Log.Warn("rebuilding the metadata index from the drives", "directory", config.Dir, "reason", err)
-		}
-		r, err = rebuild(ctx, config)
-	}
+	r, err := recoverIndex(ctx, config)
 	if err != nil {
 		return nil, fmt.Errorf("open the metadata store in %s: %w", config.Dir, err)
 	}
@@ -62,11 +60,27 @@ func Open(ctx context.Context, config Config) (*Store, error) {
 	s.room.L = &s.writer
 	_, epoch := config.Journal.Identity()
 	s.nextID.Store(max(r.at.nextID, epoch*idsPerEpoch, 1))
-	if err := errors.Join(s.checkRoom(), s.checkpoint(r.at)); err != nil {
+	if config.Salvage {
+		s.refusal = fault.New(fault.ReadOnly, "the pool is being salvaged, and takes no writes")
+	} else if err := errors.Join(s.checkRoom(), s.checkpoint(r.at)); err != nil {
 		return nil, errors.Join(fmt.Errorf("open the metadata store in %s: %w", config.Dir, err), s.index.Close())
 	}
-	s.start(context.WithoutCancel(ctx), r.verified)
+	s.start(context.WithoutCancel(ctx), r.verified || config.Salvage)
 	return s, nil
+}
+
+func recoverIndex(ctx context.Context, config Config) (*recovery, error) {
+	if config.Salvage {
+		return salvage(ctx, config)
+	}
+	r, err := resume(ctx, config)
+	if !errors.Is(err, index.ErrDamaged) && !errors.Is(err, errStale) && !errors.Is(err, os.ErrNotExist) {
+		return r, err
+	}
+	if _, last := config.Journal.Bounds(); last > 0 {
+		config.Log.Warn("rebuilding the metadata index from the drives", "directory", config.Dir, "reason", err)
+	}
+	return rebuild(ctx, config)
 }
 
 func (s *Store) start(ctx context.Context, verified bool) {

@@ -20,6 +20,8 @@ import (
 // errStale says that an intact index doesn't lead to this journal's end.
 var errStale = errors.New("the index doesn't belong to the journal")
 
+var errForked = fmt.Errorf("%w: their histories differ", errStale)
+
 // recovery is an index on its way to the journal's end.
 type recovery struct {
 	Config
@@ -36,8 +38,8 @@ type recovery struct {
 // recordWeight is what one record adds to a rebuild's progress.
 const recordWeight = 16 << 10
 
-// resume opens the existing index and replays the records after its checkpoint.
-func resume(ctx context.Context, config Config) (_ *recovery, err error) {
+// openIndex opens the existing index, at its checkpoint.
+func openIndex(config Config) (_ *recovery, err error) {
 	r := &recovery{Config: config}
 	r.Progress = nil
 	var note []byte
@@ -53,18 +55,41 @@ func resume(ctx context.Context, config Config) (_ *recovery, err error) {
 	if r.at, err = decodePosition(note); err != nil {
 		return nil, fmt.Errorf("%w: its checkpoint can't be read: %w", errStale, err)
 	}
+	return r, nil
+}
+
+// resume opens the existing index and replays the records after its checkpoint.
+func resume(ctx context.Context, config Config) (_ *recovery, err error) {
+	r, err := openIndex(config)
+	if err != nil {
+		return nil, err
+	}
+	defer r.closeAfter(&err)
 	snapshot, last := r.Journal.Bounds()
 	if r.at.number < snapshot || r.at.number > last {
 		return nil, fmt.Errorf("%w: it is at record %d, and the journal runs from %d to %d", errStale, r.at.number, snapshot, last)
 	}
-	// The checkpoint's own record is read too, to see that the two share their past.
-	if err := r.replay(ctx, max(r.at.number, snapshot+1)-1); err != nil {
+	if r.at.number == last && last > snapshot && r.contradicted() {
+		return nil, errForked
+	}
+	if err := r.replay(ctx, r.at.number); err != nil {
 		return nil, err
 	}
 	reader := r.index.Reader()
 	defer reader.Release()
 	r.verified, err = verifyAtStart(ctx, reader, &r.at.sums)
 	return r, err
+}
+
+// contradicted reports whether the journal's last record is not the checkpoint's.
+// Any later record would tell by naming its predecessor. One that can't be read
+// is no reason to give up an intact index.
+func (r *recovery) contradicted() (differs bool) {
+	_ = r.Journal.Replay(r.at.number-1, func(_ uint64, payload []byte) error {
+		differs = xxh3.Hash(payload) != r.at.hash
+		return nil
+	})
+	return differs
 }
 
 // rebuild makes a new index from the snapshot and the records after it.
@@ -83,7 +108,10 @@ func rebuild(ctx context.Context, config Config) (_ *recovery, err error) {
 		}
 	}
 	if err := r.replay(ctx, snapshot); err != nil {
-		return nil, err
+		if !r.Salvage || errors.Join(ctx.Err(), r.writePending()) != nil {
+			return nil, err
+		}
+		r.Log.Error("the changes after one that can't be read are lost", "record", r.at.number, "of", last, "error", err)
 	}
 	reader := r.index.Reader()
 	defer reader.Release()
@@ -163,19 +191,15 @@ func (r *recovery) replay(ctx context.Context, after uint64) error {
 }
 
 func (r *recovery) apply(number uint64, payload []byte) error {
-	hash := xxh3.Hash(payload)
-	if number == r.at.number && hash == r.at.hash {
-		return nil
-	}
 	record := wire.NewReader(payload)
 	h, err := readHeader(&record)
 	if err != nil {
 		return err
 	}
 	if number != r.at.number+1 || h.previous != r.at.hash {
-		return fmt.Errorf("%w: their histories differ", errStale)
+		return errForked
 	}
-	r.at.advance(h, hash)
+	r.at.advance(h, xxh3.Hash(payload))
 	return readEntries(&record, func(key, value []byte) {
 		r.pending[string(key)] = bytes.Clone(value)
 		r.pendingBytes += entryBytes(key, value) + indexEntryBytes
@@ -196,7 +220,7 @@ func (r *recovery) write(fill func(set func(key, value []byte))) error {
 	if err := index.CheckRoom(r.Dir, index.ReserveBytes); err != nil {
 		return err
 	}
-	err := r.index.Write(fill)
+	err := r.index.Write(r.at.number, fill)
 	r.index.Reader().Release() // lets compaction drop what has been replaced
 	return err
 }

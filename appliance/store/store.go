@@ -190,8 +190,11 @@ func (s *Store) Err() error {
 	return nil
 }
 
-// condemn fails the store, and returns Err.
+// condemn fails the store, and returns Err. In a salvage only the caller fails.
 func (s *Store) condemn(cause error) error {
+	if s.config.Salvage {
+		return fault.New(fault.Damaged, cause.Error())
+	}
 	err := fault.New(fault.Unavailable, "the metadata index has failed, and is rebuilt from the drives at the next start")
 	if s.failure.CompareAndSwap(nil, &err) {
 		s.log.Error(err.Error(), "cause", errors.Join(cause, index.Condemn(s.config.Dir)))
@@ -223,5 +226,5 @@ func (s *Store) Close() error {
 	if err := s.updateIndex(true); err != nil {
 		s.log.Warn("could not bring the index up to date; the next start will", "error", err)
 	}
-	return errors.Join(s.last.lost(), s.index.Close())
+	return errors.Join(s.last.lost(), closeIndex(s.index, s.config.Dir))
 }

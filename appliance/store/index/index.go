@@ -7,6 +7,7 @@
 package index
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -118,13 +119,22 @@ func badgerOptions(config Config) badger.Options {
 		WithValueLogFileSize(1 << 20)
 }
 
+// Reached returns the number given with the last batch that the index holds any of.
+func (ix *Index) Reached() uint64 {
+	r := ix.Reader()
+	defer r.Release()
+	value, _ := r.load([]byte(stampKey)) // an index that can't say has reached nothing
+	number, _ := binary.Uvarint(value)
+	return number
+}
+
 // Write applies one batch, in which a key appears at most once and a nil value
 // deletes. Keys and values must not change afterwards. Only readers made later see it.
-func (ix *Index) Write(fill func(set func(key, value []byte))) error {
+func (ix *Index) Write(number uint64, fill func(set func(key, value []byte))) error {
 	stamp := ix.stamp.Add(1)
 	batch := ix.db.NewWriteBatchAt(stamp)
 	defer batch.Cancel()
-	err := batch.Set([]byte(stampKey), nil)
+	err := batch.Set([]byte(stampKey), binary.AppendUvarint(nil, number))
 	fill(func(key, value []byte) {
 		if err != nil {
 			return

@@ -14,7 +14,7 @@ func TestAScanJumpsOverDeletedKeysAndStillSeesNewOnes(t *testing.T) {
 	t.Cleanup(func() { _ = ix.Close() })
 	key := func(i int) []byte { return fmt.Appendf(nil, "k%05d", i) }
 	write := func(from, to int, value []byte) *Reader {
-		err := ix.Write(func(set func(key, value []byte)) {
+		err := ix.Write(1, func(set func(key, value []byte)) {
 			for i := from; i < to; i++ {
 				set(key(i), value)
 			}
