@@ -68,6 +68,14 @@ func (o operation) with(c credentials) operation {
 	return o
 }
 
+// OperationNames returns the name of each row of the table.
+func OperationNames() (names []string) {
+	for _, o := range operations() {
+		names = append(names, o.name)
+	}
+	return names
+}
+
 func newTable() map[route]*operation {
 	table := map[route]*operation{}
 	for _, o := range operations() {
