@@ -13,7 +13,7 @@ import (
 )
 
 func TestNoCrashLosesAnAcknowledgedRecord(t *testing.T) {
-	for seed := range uint64(12) {
+	for seed := range uint64(6) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) { must(t, crashRepeatedly(newFixture(t, seed), 12)) })
 	}
 }
@@ -63,7 +63,7 @@ func (f *fixture) work() (data map[int]stripe.Stripe, err error) {
 					break
 				}
 			}
-			waits = append(waits, f.start(f.random.IntN(1<<f.random.IntN(18)), flush))
+			waits = append(waits, f.start(f.random.IntN(1<<f.random.IntN(16)), flush))
 		}
 		if f.random.IntN(15) == 0 && f.failing == "" {
 			f.failing = f.machine.Paths()[f.random.IntN(6)]

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/basaltstore/basalt/disk/buffer"
 	"github.com/basaltstore/basalt/disk/device"
 )
 
@@ -15,8 +16,8 @@ type Pending struct {
 }
 
 // Do runs requests as [device.Queue.Do] does, and faults every drive that
-// fails a write or a flush, hangs or vanishes. A failed read and a full host
-// fault nothing. While the pool is read-only, a call with anything but reads
+// fails a write or a flush, reads nothing at all, hangs or vanishes. A bad sector
+// and a full host fault nothing. While the pool is read-only, a call with anything but reads
 // fails whole with ErrReadOnly.
 func (p *Pool) Do(requests []device.Request) error { return p.Start(requests).Wait() }
 
@@ -37,25 +38,28 @@ func (c Pending) Wait() error {
 		if c.queued.Wait() == nil {
 			return nil
 		}
+		var misread []*Drive
 		for i := range c.requests {
-			c.pool.judge(&c.requests[i])
+			if d := c.pool.judge(&c.requests[i]); d != nil && !slices.Contains(misread, d) {
+				misread = append(misread, d)
+			}
+		}
+		for _, d := range misread {
+			c.pool.probe(d)
 		}
 	}
 	return device.FirstError(c.requests)
 }
 
-// judge draws the consequences of a finished request.
-func (p *Pool) judge(r *device.Request) {
+// judge draws the consequences of a finished request. If that is only a failed read, it returns the drive.
+func (p *Pool) judge(r *device.Request) (misread *Drive) {
 	if r.Device == nil {
 		r.Err = device.ErrGone
-		return
-	}
-	if r.Err == nil || errors.Is(r.Err, device.ErrInvalid) {
-		return
+		return nil
 	}
 	// After a failed flush nobody knows what the drive has kept, whatever the cause.
-	if errors.Is(r.Err, device.ErrNoSpace) && r.Op != device.Flush {
-		return
+	if r.Err == nil || errors.Is(r.Err, device.ErrInvalid) || errors.Is(r.Err, device.ErrNoSpace) && r.Op != device.Flush {
+		return nil
 	}
 	for _, d := range p.Drives() {
 		if d.Device() != r.Device {
@@ -64,8 +68,27 @@ func (p *Pool) judge(r *device.Request) {
 		d.errors.Add(1)
 		if r.Op.Writes() || r.Op == device.Flush || errors.Is(r.Err, device.ErrGone) || errors.Is(r.Err, device.ErrTimeout) {
 			p.fault(d, r.Device, r.Err)
+		} else if r.Op == device.Read {
+			return d
 		}
 	}
+	return nil
+}
+
+// probe tells a bad sector from a drive that reads nothing, and faults the latter.
+func (p *Pool) probe(d *Drive) {
+	dev := d.Device()
+	if dev == nil {
+		return
+	}
+	var err error
+	for end := range 2 {
+		read := device.Request{Device: dev, Op: device.Read, Offset: labelOffset(end, d.size), Data: buffer.Aligned(device.BlockSize)}
+		if err = p.queue.Do([]device.Request{read}); err == nil {
+			return
+		}
+	}
+	p.fault(d, dev, err)
 }
 
 // Flush makes durable what has been written to those of the drives that are up.

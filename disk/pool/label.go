@@ -9,6 +9,7 @@ import (
 
 	"github.com/basaltstore/basalt/disk/buffer"
 	"github.com/basaltstore/basalt/disk/device"
+	"github.com/basaltstore/basalt/disk/device/signature"
 )
 
 // FormatVersion is the on-disk format that this program reads and writes.
@@ -165,7 +166,13 @@ func sight(queue device.Queue, dev device.Device) (sighting, error) {
 		return sighting{}, tailErr
 	case errors.Is(headErr, ErrNewerFormat), head == nil && tail == nil:
 		return sighting{}, headErr
-	case head == nil, tail != nil && tail.Drive == head.Drive && tail.Epoch > head.Epoch:
+	case head == nil:
+		// Other software that takes a drive over may leave the second label standing.
+		if held, _ := signature.Identify(queue, dev); held != "" {
+			return sighting{}, fmt.Errorf("%w, and holds %s", errNoLabel, held)
+		}
+		return sighting{dev, tail, 0}, nil
+	case tail != nil && tail.Drive == head.Drive && tail.Epoch > head.Epoch:
 		return sighting{dev, tail, 0}, nil
 	}
 	return sighting{dev, head, 1}, nil

@@ -67,14 +67,9 @@ func wantStates(t *testing.T, p *pool.Pool, health pool.Health, states string) {
 }
 
 func request(p *pool.Pool, id pool.DriveID, op device.Op) error {
-	d := p.Drive(id)
-	return p.Do([]device.Request{{Device: d.Device(), Op: op, Offset: d.Data().Start, Data: bytes1()}})
-}
-
-func bytes1() []byte {
-	b := buffer.Aligned(device.BlockSize)
-	b[0] = 1
-	return b
+	d, data := p.Drive(id), buffer.Aligned(device.BlockSize)
+	data[0] = 1
+	return p.Do([]device.Request{{Device: d.Device(), Op: op, Offset: d.Data().Start, Data: data}})
 }
 
 func writes(m *sim.Machine) (n uint64) {
@@ -188,6 +183,15 @@ func TestEitherLabelIsEnoughAndScrubRestoresTheOther(t *testing.T) {
 	wantStates(t, pooltest.Open(t, m), pool.OK, "online online")
 }
 
+func TestAMemberThatWasGivenAFileSystemIsLeftAlone(t *testing.T) {
+	m, p := used(t, 3, 1)
+	must(t, p.Close())
+	m.Drive("d2").Poke([]byte("XFSB"), 0)
+	p = pooltest.Open(t, m)
+	wantStates(t, p, pool.Degraded, "online missing online")
+	wantError(t, p.Refused()[0].Err, nil, "XFS")
+}
+
 func TestTooManyMissingDrivesAreNamedAndSalvageOnlyReads(t *testing.T) {
 	m, p := used(t, 5, 1)
 	must(t, p.Close())
@@ -224,12 +228,13 @@ func TestWhatFaultsADrive(t *testing.T) {
 		op    device.Op
 		state string
 	}{
-		"failed write": {func(d *sim.Drive) { d.SetFaults(sim.Faults{FailWrite: 1}) }, device.Write, "faulted"},
-		"failed flush": {func(d *sim.Drive) { d.SetFaults(sim.Faults{FailFlush: 1}) }, device.Flush, "faulted"},
-		"hang":         {(*sim.Drive).Stall, device.Read, "faulted"},
-		"death":        {(*sim.Drive).Die, device.Read, "faulted"},
-		"failed read":  {func(d *sim.Drive) { d.SetFaults(sim.Faults{FailRead: 1}) }, device.Read, "online"},
-		"full host":    {func(d *sim.Drive) { d.SetHostFull(true) }, device.Write, "online"},
+		"failed write":  {func(d *sim.Drive) { d.SetFaults(sim.Faults{FailWrite: 1}) }, device.Write, "faulted"},
+		"failed flush":  {func(d *sim.Drive) { d.SetFaults(sim.Faults{FailFlush: 1}) }, device.Flush, "faulted"},
+		"hang":          {(*sim.Drive).Stall, device.Read, "faulted"},
+		"death":         {(*sim.Drive).Die, device.Read, "faulted"},
+		"no read works": {func(d *sim.Drive) { d.SetFaults(sim.Faults{FailRead: 1}) }, device.Read, "faulted"},
+		"bad sectors":   {func(d *sim.Drive) { d.MakeUnreadable(0, 3*mib) }, device.Read, "online"},
+		"full host":     {func(d *sim.Drive) { d.SetHostFull(true) }, device.Write, "online"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			m, p := used(t, 3, 1)
