@@ -95,3 +95,15 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Deliveries from {{ $labels.instance }} to {{ $labels.urn }} fail. `basalt status` has the last error."
+
+      - alert: BasaltAuditLosingLines
+        expr: basalt_audit_failing == 1 or increase(basalt_audit_lost_lines_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The audit log on {{ $labels.instance }} can't be written. Check the file system of audit.dir."
+
+      - alert: BasaltMachineAlarm
+        expr: basalt_machine_alarm == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "The {{ $labels.sensor }} of {{ $labels.instance }} is not normal, and background jobs are paused."

@@ -88,6 +88,7 @@ func (d *daemon) parts() []func(context.Context) error {
 		d.offerScrub,
 		d.offerBrowsing,
 		d.serveMounts, // before S3, whose first answer says that the mounts are ready
+		d.serveS3,
 		d.acceptReloads,
 		d.watchPower,
 		d.feedWatchdogs,

@@ -9,7 +9,7 @@ description: |
   storage appliance that serves raw drives as S3 and as a file system
   Basalt makes one erasure-coded, compressed pool of raw drives, and serves the
   same objects as S3 and as a POSIX mount.
-recommends: [fuse3]
+recommends: [fuse3, smartmontools]
 contents:
   - {src: dist/root/usr, dst: /usr, type: tree}
   - {dst: /etc/basalt, type: dir}
