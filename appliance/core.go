@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/chunks"
+	"github.com/basaltstore/basalt/appliance/cloud"
 	"github.com/basaltstore/basalt/appliance/content"
 	"github.com/basaltstore/basalt/appliance/content/frame"
 	"github.com/basaltstore/basalt/appliance/engine"
@@ -35,6 +37,7 @@ type Core struct {
 	*engine.Engine
 	Content  *content.Store
 	Catalog  *catalog.Catalog
+	Clouds   *cloud.Pools
 	Objects  *objects.Service
 	Services *services.Services
 
@@ -58,25 +61,48 @@ func Open(ctx context.Context, config Config) (*Core, error) {
 	c := &Core{Engine: e}
 	c.Content = content.New(content.Config{Store: e.Store, Chunks: e.Chunks, Buffers: e.Buffers, Compression: config.Compression, Log: config.Log})
 	c.Catalog = catalog.New(catalog.Config{Store: e.Store, Content: c.Content, Now: config.Now, Limits: config.Limits})
-	c.Objects = objects.New(objects.Config{Catalog: c.Catalog, Whole: c.whole, Log: config.Log})
+	c.Clouds = cloud.New(e.Store, config.Log)
+	c.Objects = objects.New(objects.Config{Catalog: c.Catalog, Clouds: c.Clouds, Drives: drives{e}, Log: config.Log})
 	c.Services = services.New(c.Catalog, c.Objects, config.Log)
 
 	ctx, c.stop = context.WithCancel(context.WithoutCancel(ctx))
 	if !config.ReadOnly && !config.Salvage {
 		c.running.Go(func() { c.Content.Run(ctx) })
 		c.running.Go(func() { c.Objects.Run(ctx) })
+		c.running.Go(func() { c.Clouds.Run(ctx) })
 	}
 	return c, nil
 }
 
-// whole reports whether every drive of a class is up.
-func (c *Core) whole(class string) bool {
-	for _, d := range c.Pool.Drives() {
-		if d.Class() == cmp.Or(class, pool.StandardClass) && !d.Up() {
-			return false
+// drives answers for the engine what the objects ask about its drives.
+type drives struct{ *engine.Engine }
+
+// count returns how many of a class's drives take new data, and whether all are up.
+func (d drives) count(class string) (accepting int, whole bool) {
+	whole = true
+	for _, drive := range d.Pool.Drives() {
+		if drive.Class() != cmp.Or(class, pool.StandardClass) {
+			continue
+		}
+		if whole = whole && drive.Up(); drive.Accepts() {
+			accepting++
 		}
 	}
-	return true
+	return accepting, whole
+}
+
+func (d drives) Whole(class string) bool {
+	_, whole := d.count(class)
+	return whole
+}
+
+func (d drives) Fits(p chunks.Placement, size int64) bool {
+	shards := p.Data + p.Parity
+	if p.Data == 0 {
+		shards = 1 + d.Pool.Parity()
+	}
+	accepting, _ := d.count(p.Class)
+	return accepting >= shards && d.Chunks.Usable(p) > max(size, 0)
 }
 
 // Close makes every change durable and releases the drives. The front ends must

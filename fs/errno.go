@@ -39,7 +39,7 @@ func errno(err error) syscall.Errno {
 		return syscall.ENOKEY
 	case fault.Archived:
 		return syscall.ENOMEDIUM
-	case fault.InvalidArgument, fault.InvalidRequest, fault.InvalidTag, fault.InvalidBucketName:
+	case fault.InvalidArgument, fault.InvalidRequest, fault.InvalidTag, fault.Malformed, fault.InvalidBucketName:
 		return syscall.EINVAL
 	case fault.TooLarge:
 		return syscall.EFBIG

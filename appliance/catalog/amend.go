@@ -54,6 +54,9 @@ func (e *Edit) Amend(p *Place, v, changed *record.Version, how Amendment) error 
 	return nil
 }
 
+// Restored tells the observer that a version's restore has been asked for.
+func (e *Edit) Restored(key string, v *record.Version) error { return e.observe(CauseRestore, key, v) }
+
 func (e *Edit) checkAmendment(p *Place, v, changed *record.Version, described bool, how Amendment) error {
 	if err := CheckVersion(e.Bucket, changed); err != nil || v.Unpublished {
 		return err

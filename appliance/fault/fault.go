@@ -38,6 +38,7 @@ const (
 	TooLarge         // an object, part or file over its limit
 	MetadataTooLarge // user metadata or extended attributes over their limit
 	InvalidTag
+	Malformed // a document that doesn't fit its schema
 	NameTooLong
 
 	NoSuchBucket

@@ -40,7 +40,7 @@ func (s *Service) ingest(ctx context.Context, body Body, k *seal) (u upload, err
 	if body.Algorithm != checksum.None {
 		hashes = append(hashes, body.Algorithm.New())
 	}
-	if u.Staged, err = s.content.Ingest(ctx, body.Reader, body.Size, content.Options{Sealing: k.sealing}, hashes...); err != nil {
+	if u.Staged, err = s.content.Ingest(ctx, body.Reader, body.Size, content.Options{Sealing: k.sealing, Placement: k.placement}, hashes...); err != nil {
 		return u, err
 	}
 	digest := hashes[0].Sum(nil)

@@ -9,7 +9,7 @@ import (
 )
 
 // Copy stores source's bytes as a new object, described by w alone. It moves no
-// data unless the encryption changes, and reads none unless algorithm asks for a
+// data unless the encryption changes or the source is in a cloud pool, and reads none unless algorithm asks for a
 // checksum that the source lacks. With checksum.None the source's is kept.
 func (s *Service) Copy(ctx context.Context, c Call, w *Write, source *Opened, algorithm checksum.Algorithm) (Object, error) {
 	size := source.Version.Size
@@ -23,7 +23,7 @@ func (s *Service) Copy(ctx context.Context, c Call, w *Write, source *Opened, al
 	described := *w
 	described.Template.Upload, described.Template.Parts = 0, nil
 	var u upload
-	if algorithm == source.Version.Checksum.Algorithm && k.same(&source.seal) {
+	if algorithm == source.Version.Checksum.Algorithm && source.shareable(&k) {
 		u = upload{etag: source.Version.ETag, sum: source.Version.Checksum}
 		described.Template.Parts = source.Version.Parts
 		u.Staged, err = s.content.Compose(ctx, []content.Piece{{Source: source.pinned, Length: size}})
@@ -37,10 +37,13 @@ func (s *Service) Copy(ctx context.Context, c Call, w *Write, source *Opened, al
 	return s.publish(&c, &described, &k, u, catalog.CauseCopy)
 }
 
+// shareable reports whether a new object under a seal can have the same chunks.
+func (o *Opened) shareable(k *seal) bool { return o.remote == nil && k.same(&o.seal) }
+
 // copyRange stages a range of source under a seal, with a checksum of that
 // range. Discard the result, also after an error.
 func (s *Service) copyRange(ctx context.Context, source *Opened, offset, length int64, k *seal, algorithm checksum.Algorithm) (u upload, err error) {
-	if !k.same(&source.seal) {
+	if !source.shareable(k) {
 		r := source.NewReader(ctx, offset, length)
 		defer r.Close()
 		return s.ingest(ctx, Body{Reader: r, Size: length, Algorithm: algorithm}, k)

@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 
 	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/chunks"
 	"github.com/basaltstore/basalt/appliance/content"
 	"github.com/basaltstore/basalt/appliance/content/keyring"
 	"github.com/basaltstore/basalt/appliance/fault"
@@ -17,11 +18,12 @@ type Encryption struct {
 	Customer *keyring.Key // SSE-C
 }
 
-// seal is how bytes are, or are to be, encrypted.
+// seal is how bytes are, or are to be, encrypted. For new bytes it also says where they go.
 type seal struct {
 	record.Encryption
-	sealing  content.Sealing
-	customer *keyring.Key
+	sealing   content.Sealing
+	customer  *keyring.Key
+	placement chunks.Placement
 }
 
 // SetAlwaysEncrypt says whether new objects are encrypted without being asked.
@@ -39,7 +41,7 @@ func (s *Service) newSeal(b *catalog.Bucket, asked Encryption) (seal, error) {
 	switch {
 	case asked.Customer != nil:
 		sealing := content.CustomerSealing(*asked.Customer)
-		return seal{record.Encryption{Cipher: record.CustomerKey, Verifier: sealing.Verifier()}, sealing, asked.Customer}, nil
+		return seal{Encryption: record.Encryption{Cipher: record.CustomerKey, Verifier: sealing.Verifier()}, sealing: sealing, customer: asked.Customer}, nil
 	case asked.Master || b.Encrypted || s.alwaysEncrypt.Load():
 		return seal{Encryption: record.Encryption{Cipher: record.MasterKey}, sealing: content.MasterSealing()}, s.checkMasterKey()
 	}
@@ -53,7 +55,7 @@ func sealOf(stored record.Encryption, customer *keyring.Key) (seal, error) {
 		return seal{}, fault.New(fault.KeyRequired, "the object is encrypted with a customer's key, and none was given")
 	case stored.Cipher == record.CustomerKey:
 		sealing := content.CustomerSealing(*customer)
-		return seal{stored, sealing, customer}, sealing.Verify(stored.Verifier)
+		return seal{Encryption: stored, sealing: sealing, customer: customer}, sealing.Verify(stored.Verifier)
 	case customer != nil:
 		return seal{}, fault.New(fault.InvalidRequest, "the object is not encrypted with a customer's key")
 	case stored.Cipher == record.MasterKey:

@@ -41,14 +41,13 @@ func (x Exact) find(tx *store.Tx, c *catalog.Catalog) (*catalog.Place, Object, e
 
 // OpenExact is Open that leaves the last access time alone. It fails with fault.NoSuchVersion if the version has gone.
 func (s *Service) OpenExact(x Exact) (*Opened, error) {
-	o := &Opened{service: s}
+	o := new(Opened)
 	return o, s.content.View(func(tx *store.Tx) (err error) {
 		o.Close()
 		if _, o.Object, err = x.find(tx, s.catalog); err != nil {
 			return err
 		}
-		o.pinned, err = s.content.Pin(tx, o.Version.Content)
-		return err
+		return s.pin(tx, o)
 	})
 }
 

@@ -8,8 +8,10 @@ import (
 	"sync/atomic"
 
 	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/cloud"
 	"github.com/basaltstore/basalt/appliance/content"
 	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/ilm"
 	"github.com/basaltstore/basalt/appliance/policy"
 	"github.com/basaltstore/basalt/appliance/record"
 	"github.com/basaltstore/basalt/appliance/store"
@@ -22,9 +24,9 @@ const MaxKeySize = 1024
 // Config is what a Service needs.
 type Config struct {
 	Catalog *catalog.Catalog
-	// Whole reports whether every drive of a class is present. The empty name is the standard class.
-	Whole func(class string) bool
-	Log   *slog.Logger
+	Clouds  *cloud.Pools
+	Drives  Drives
+	Log     *slog.Logger
 }
 
 // Service is safe for concurrent use.
@@ -32,19 +34,24 @@ type Service struct {
 	catalog *catalog.Catalog
 	store   *store.Store
 	content *content.Store
-	whole   func(class string) bool
+	clouds  *cloud.Pools
+	drives  Drives
 	log     *slog.Logger
 
 	alwaysEncrypt atomic.Bool
+	policy        atomic.Pointer[ilm.Policy]
+	activity      atomic.Uint64
 	wake          chan struct{} // tells Run that an upload has ended
 }
 
 // New returns a service. Call Run to have ended uploads swept.
 func New(config Config) *Service {
-	return &Service{
+	s := &Service{
 		catalog: config.Catalog, store: config.Catalog.Store, content: config.Catalog.Content,
-		whole: config.Whole, log: config.Log, wake: make(chan struct{}, 1),
+		clouds: config.Clouds, drives: config.Drives, log: config.Log, wake: make(chan struct{}, 1),
 	}
+	s.SetPolicy(ilm.Default())
+	return s
 }
 
 // Call says who asks for what.
@@ -74,19 +81,20 @@ type Object struct {
 
 // bucket returns the call's bucket if the appliance can give the consistency asked for.
 func (s *Service) bucket(tx *store.Tx, c *Call) (*catalog.Bucket, error) {
+	s.activity.Add(1)
 	b, err := s.catalog.Bucket(tx, c.Bucket)
 	if err != nil {
 		return nil, err
 	}
-	return b, s.checkConsistency(c, b)
+	return b, s.checkConsistency(c, b, "")
 }
 
-func (s *Service) checkConsistency(c *Call, b *catalog.Bucket) error {
+func (s *Service) checkConsistency(c *Call, b *catalog.Bucket, class string) error {
 	level := c.Consistency
 	if level == record.DefaultConsistency {
 		level = b.Consistency
 	}
-	if level == record.ConsistencyAll && !s.whole("") {
+	if level == record.ConsistencyAll && !s.drives.Whole(class) {
 		return fault.New(fault.Unavailable, "the consistency level is all, and a drive is missing")
 	}
 	return nil
@@ -95,7 +103,7 @@ func (s *Service) checkConsistency(c *Call, b *catalog.Bucket) error {
 // update runs change on the call's key, and returns once that is durable.
 func (s *Service) update(c *Call, change func(*catalog.Edit, *catalog.Place) error) error {
 	return s.catalog.Update(c.Actor, c.Bucket, func(e *catalog.Edit) error {
-		if err := s.checkConsistency(c, e.Bucket); err != nil {
+		if err := s.checkConsistency(c, e.Bucket, ""); err != nil {
 			return err
 		}
 		p, err := catalog.Find(e.Tx, e.Bucket, c.Key)

@@ -90,6 +90,9 @@ func (s *Service) admitPart(c *Call, name PartName, size int64) (template *recor
 		if k, err = sealOf(template.Encryption, name.Customer); err != nil {
 			return err
 		}
+		if k.placement, err = s.place(c, b, template, -1); err != nil {
+			return err
+		}
 		old, err := findPart(tx, name.Upload, name.Number)
 		if err != nil {
 			return err

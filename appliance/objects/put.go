@@ -57,7 +57,9 @@ func (s *Service) admit(c *Call, w *Write, size int64) (k seal, err error) {
 		if err := checkTemplate(c, b, &w.Template, size); err != nil {
 			return err
 		}
-		k, err = s.newSeal(b, w.Encryption)
+		if k, err = s.newSeal(b, w.Encryption); err == nil {
+			k.placement, err = s.place(c, b, &w.Template, size)
+		}
 		return err
 	})
 	return k, err

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/cloud"
 	"github.com/basaltstore/basalt/appliance/content"
 	"github.com/basaltstore/basalt/appliance/content/keyring"
 	"github.com/basaltstore/basalt/appliance/fault"
@@ -51,14 +52,23 @@ func (o Object) CheckKey(customer *keyring.Key) error {
 // Opened is an object whose bytes stay readable until Close, whatever happens to its key.
 type Opened struct {
 	Object
-	service *Service
-	pinned  *content.Pinned
-	seal    seal
+	pinned *content.Pinned
+	remote *cloud.Copy // if the bytes are only there
+	seal   seal
+}
+
+// pin keeps the bytes of o's version readable.
+func (s *Service) pin(tx *store.Tx, o *Opened) (err error) {
+	if o.remote = nil; o.Version.Remote.Only {
+		o.remote = s.clouds.Open(o.Version)
+	}
+	o.pinned, err = s.content.Pin(tx, o.Version.Content)
+	return err
 }
 
 // Open is Stat for reading the bytes. Its result is never nil, and must be closed.
 func (s *Service) Open(c Call, customer *keyring.Key) (*Opened, error) {
-	o := &Opened{service: s}
+	o := new(Opened)
 	err := s.content.View(func(tx *store.Tx) (err error) {
 		o.Close()
 		if o.Object, err = s.find(tx, &c); err != nil {
@@ -67,8 +77,7 @@ func (s *Service) Open(c Call, customer *keyring.Key) (*Opened, error) {
 		if o.seal, err = sealOf(o.Version.Encryption, customer); err != nil {
 			return err
 		}
-		o.pinned, err = s.content.Pin(tx, o.Version.Content)
-		return err
+		return s.pin(tx, o)
 	})
 	if err == nil {
 		s.touch(o.Object)
@@ -78,21 +87,36 @@ func (s *Service) Open(c Call, customer *keyring.Key) (*Opened, error) {
 
 // Send writes a range of the bytes to w.
 func (o *Opened) Send(ctx context.Context, w io.Writer, offset, length int64) error {
+	if o.remote != nil {
+		r := o.remote.NewReader(ctx, offset, length)
+		defer r.Close()
+		_, err := io.Copy(w, r)
+		return err
+	}
 	return o.pinned.Send(ctx, w, offset, length, o.seal.sealing)
 }
 
 // ReadAt fills dst from offset; it reads less only at the end or with an error.
 func (o *Opened) ReadAt(ctx context.Context, dst []byte, offset int64) (int, error) {
+	if o.remote != nil {
+		return o.remote.ReadAt(ctx, dst, offset)
+	}
 	return o.pinned.ReadAt(ctx, dst, offset, o.seal.sealing)
 }
 
 // NewReader returns a reader of a range of the bytes.
 func (o *Opened) NewReader(ctx context.Context, offset, length int64) io.ReadCloser {
+	if o.remote != nil {
+		return o.remote.NewReader(ctx, offset, length)
+	}
 	return o.pinned.NewReader(ctx, offset, length, o.seal.sealing)
 }
 
 // Close lets go of the bytes. It may be called twice.
-func (o *Opened) Close() { o.pinned.Release() }
+func (o *Opened) Close() {
+	o.pinned.Release()
+	o.remote.Close()
+}
 
 // touch renews a version's last access time if its bucket keeps them. The read
 // neither waits for that to be durable nor fails with it.

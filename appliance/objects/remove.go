@@ -41,7 +41,7 @@ func (s *Service) Delete(c Call, condition Condition, bypassGovernance bool) (Ob
 func (s *Service) DeleteMany(c Call, removals []Removal, bypassGovernance bool) (*catalog.Bucket, error) {
 	b, err := s.Lookup(c.Bucket)
 	if err == nil {
-		err = s.checkConsistency(&c, b)
+		err = s.checkConsistency(&c, b, "")
 	}
 	if err != nil {
 		return nil, err

@@ -35,6 +35,7 @@ func translate(kind fault.Code) (Code, string) {
 		fault.TooLarge:         {EntityTooLarge, "The upload is over the size limit."},
 		fault.MetadataTooLarge: {MetadataTooLarge, "The metadata is over the size limit."},
 		fault.InvalidTag:       {InvalidTag, "A tag is invalid."},
+		fault.Malformed:        {MalformedXML, "The document doesn't fit its schema."},
 		fault.NameTooLong:      {KeyTooLong, "The key is too long."},
 
 		fault.NoSuchBucket:      {NoSuchBucket, "The bucket doesn't exist."},

@@ -1,0 +1,158 @@
+package cloud
+
+import (
+	"context"
+	"io"
+	"sync"
+
+	"github.com/basaltstore/basalt/appliance/content"
+	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/record"
+)
+
+// The ranges that ReadAt asks for grow between these sizes while reads are sequential.
+const (
+	leastAhead = 4 * frameSize
+	mostAhead  = 1024 * frameSize
+)
+
+// Copy is a version's bytes in a cloud pool. They are not deleted before Close.
+// It is safe for concurrent use.
+type Copy struct {
+	frames
+	pools   *Pools
+	remote  record.Remote
+	release func()
+
+	mu     sync.Mutex
+	stream *stream // ReadAt's
+	ahead  int64
+}
+
+// Open contacts nothing yet.
+func (p *Pools) Open(v *record.Version) *Copy {
+	return &Copy{frames: newFrames(v.Remote.Secret, v.Size), pools: p, remote: v.Remote, release: p.hold(v.Remote.Key)}
+}
+
+// Size returns the length of the plain bytes.
+func (c *Copy) Size() int64 { return c.size }
+
+// Close may be called twice, and on nil.
+func (c *Copy) Close() {
+	if c == nil {
+		return
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.dropStream()
+	c.release()
+}
+
+func (c *Copy) dropStream() {
+	if c.stream != nil {
+		_ = c.stream.Close() // nothing was written
+		c.stream = nil
+	}
+}
+
+// NewReader returns a reader of a range, which makes one request.
+func (c *Copy) NewReader(ctx context.Context, offset, length int64) io.ReadCloser {
+	return &stream{ctx: ctx, source: c, at: offset, end: offset + length}
+}
+
+// Fetch brings all the bytes to the drives.
+func (c *Copy) Fetch(ctx context.Context, into *content.Store, options content.Options) (*content.Staged, error) {
+	r := c.NewReader(ctx, 0, c.size)
+	defer r.Close()
+	return into.Ingest(ctx, r, c.size, options)
+}
+
+// ReadAt fills dst from offset. It reads less only at the end, or with an error.
+func (c *Copy) ReadAt(ctx context.Context, dst []byte, offset int64) (n int, _ error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	dst = dst[:max(min(int64(len(dst)), c.size-offset), 0)]
+	for retried := false; n < len(dst); {
+		at := offset + int64(n)
+		fresh := c.stream == nil || c.stream.at != at || c.stream.end == at
+		if fresh {
+			c.restart(ctx, at, int64(len(dst)-n))
+		}
+		read, err := c.stream.Read(dst[n:])
+		if n += read; err != nil {
+			// A server may have closed a stream that stood idle.
+			if c.dropStream(); fresh || retried {
+				return n, err
+			}
+			retried = true
+		}
+	}
+	return n, nil
+}
+
+func (c *Copy) restart(ctx context.Context, at, wanted int64) {
+	if c.ahead = min(2*c.ahead, mostAhead); c.stream == nil || c.stream.at != at {
+		c.ahead = leastAhead
+	}
+	c.dropStream()
+	c.stream = &stream{ctx: ctx, source: c, at: at, end: min(at+max(wanted, c.ahead), c.size)}
+}
+
+// stream reads a range of plain bytes through one request.
+type stream struct {
+	ctx     context.Context
+	source  *Copy
+	at, end int64
+
+	body   io.ReadCloser
+	buffer []byte
+	plain  []byte // from at on
+	err    error
+}
+
+func (s *stream) Read(dst []byte) (int, error) {
+	if s.at == s.end {
+		return 0, io.EOF
+	}
+	if len(s.plain) == 0 && s.err == nil {
+		s.err = s.next()
+	}
+	n := copy(dst, s.plain[:min(int64(len(s.plain)), s.end-s.at)])
+	s.at, s.plain = s.at+int64(n), s.plain[n:]
+	return n, s.err
+}
+
+func (s *stream) next() error {
+	c, index := s.source, s.at/frameSize
+	if s.body == nil {
+		if s.at < 0 || s.at > s.end || s.end > c.size {
+			return fault.New(fault.InvalidRange, "the range lies outside the object")
+		}
+		target, err := c.pools.pool(c.remote.Pool)
+		if err != nil {
+			return err
+		}
+		from, to := index*storedFrame, min((s.end+frameSize-1)/frameSize*storedFrame, c.storedSize())
+		if s.body, err = target.Read(s.ctx, c.remote.Key, from, to-from); err != nil {
+			return c.pools.explain(c.remote, err)
+		}
+		s.buffer = make([]byte, storedFrame)
+	}
+	stored := s.buffer[:c.plainLength(index)+tagSize]
+	if _, err := io.ReadFull(s.body, stored); err != nil {
+		// Not wrapped: nobody may take it for the end of the object.
+		return fault.Newf(fault.Unavailable, "the cloud pool %q broke off at byte %d", c.remote.Pool, s.at)
+	}
+	plain, err := c.open(index, stored)
+	if err == nil {
+		s.plain = plain[s.at%frameSize:]
+	}
+	return err
+}
+
+func (s *stream) Close() error {
+	if s.body == nil {
+		return nil
+	}
+	return s.body.Close()
+}

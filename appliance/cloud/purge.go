@@ -1,0 +1,103 @@
+package cloud
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"time"
+
+	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/endpoint"
+	"github.com/basaltstore/basalt/appliance/endpoint/bucket"
+	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/table"
+)
+
+const (
+	purgeBatch   = 256
+	purgePause   = time.Second
+	longestPause = time.Minute // while a pool fails
+)
+
+// Run deletes the copies that no version names, until ctx ends.
+func (p *Pools) Run(ctx context.Context) {
+	for pause := purgePause; ; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(pause):
+		}
+		if err := p.Purge(ctx); err == nil {
+			pause = purgePause
+		} else if pause = min(2*pause, longestPause); ctx.Err() == nil {
+			p.log.Warn("copies in a cloud pool wait to be deleted", "error", err)
+		}
+	}
+}
+
+// Purge makes one pass over the copies that wait to be deleted.
+func (p *Pools) Purge(ctx context.Context) (err error) {
+	for _, name := range p.names() {
+		err = errors.Join(err, p.purge(ctx, name))
+	}
+	return err
+}
+
+func (p *Pools) purge(ctx context.Context, name string) (refused error) {
+	target, err := p.pool(name)
+	for after := ""; err == nil; {
+		var keys []string
+		if keys, err = p.doomed(name, after); len(keys) == 0 {
+			break
+		}
+		after = keys[len(keys)-1]
+		for i := 0; i < len(keys) && err == nil; i++ {
+			err = p.purgeCopy(ctx, target, record.Remote{Pool: name, Key: keys[i]})
+			if status := bucket.Status(err); status == http.StatusForbidden || endpoint.BlamesRequest(status) { // such as a lock on this one
+				refused, err = err, nil
+			}
+		}
+	}
+	return errors.Join(err, refused)
+}
+
+func (p *Pools) doomed(name, after string) (keys []string, _ error) {
+	prefix := catalog.DoomedRemotes(name)
+	err := p.store.Peek(func(tx *store.Tx) error {
+		cursor := tx.Scan(doomedKey(record.Remote{Pool: name, Key: after + "\x00"}), table.End(prefix))
+		defer cursor.Close()
+		for keys = nil; len(keys) < purgeBatch && cursor.Next(); {
+			keys = append(keys, string(cursor.Key()[len(prefix):]))
+		}
+		return cursor.Err()
+	})
+	return keys, err
+}
+
+func (p *Pools) purgeCopy(ctx context.Context, target pool, r record.Remote) error {
+	p.mu.Lock()
+	busy := p.busy[r.Key] > 0
+	p.mu.Unlock()
+	if busy {
+		return nil
+	}
+	// The note is read again, after the holds: an upload may have been adopted since the list was made.
+	// A view also waits until what doomed the copy is durable.
+	var note []byte
+	err := p.store.View(func(tx *store.Tx) (err error) {
+		note, err = tx.Get(doomedKey(r))
+		return err
+	})
+	if note == nil || err != nil {
+		return err
+	}
+	if err := target.Purge(ctx, r.Key); err != nil {
+		return err
+	}
+	return p.store.Apply(func(tx *store.Tx) error {
+		tx.Freeing()
+		tx.Delete(doomedKey(r))
+		return nil
+	})
+}

@@ -1,0 +1,100 @@
+package curator
+
+import (
+	"bytes"
+	"context"
+	"time"
+
+	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/lifecycle"
+	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/store"
+)
+
+const (
+	pageVersions = 512
+	pageBytes    = 4 << 20
+
+	// After each stint the scan listens for clients, and leaves them two thirds of the time if there are any.
+	stint  = 20 * time.Millisecond
+	listen = time.Millisecond
+)
+
+// walk visits a bucket's versions a page at a time, and knows each one's place in its key's history.
+type walk struct {
+	bucket *catalog.Bucket
+	scan   catalog.Scan
+	done   bool
+
+	key      string
+	replaced record.Time // when the version before was written
+	newer    int
+}
+
+func newWalk(b *catalog.Bucket, from string) *walk {
+	return &walk{bucket: b, scan: catalog.Scan{From: from, History: true}}
+}
+
+// page returns the next versions. Damaged ones are left out: `basalt check` names them.
+func (w *walk) page(s *store.Store) (page []lifecycle.Subject, _ error) {
+	var next walk
+	err := s.Peek(func(tx *store.Tx) error {
+		next, page = *w, page[:0]
+		scanner := catalog.NewScanner(tx, w.bucket, w.scan)
+		defer scanner.Close()
+		for size := 0; len(page) < pageVersions && size < pageBytes; size += len(scanner.Record()) {
+			if next.done = !scanner.Next(); next.done {
+				break
+			}
+			if v, err := record.DecodeVersion(bytes.Clone(scanner.Record())); err == nil {
+				page = append(page, next.follow(scanner.Key(), v))
+			}
+		}
+		return scanner.Err()
+	})
+	if err == nil {
+		*w = next
+	}
+	return page, err
+}
+
+func (w *walk) follow(key []byte, v *record.Version) lifecycle.Subject {
+	if string(key) != w.key {
+		w.key, w.replaced, w.newer = string(key), 0, 0
+	}
+	s := lifecycle.Subject{Key: w.key, Version: v, Replaced: w.replaced, Newer: w.newer}
+	if w.replaced != 0 && !v.DeleteMarker {
+		w.newer++
+	}
+	w.replaced, w.scan.From, w.scan.Before = v.Written, w.key, v.Written
+	return s
+}
+
+// pacer makes a scan yield.
+type pacer struct {
+	curator *Curator
+	began   time.Time
+}
+
+func sleep(ctx context.Context, d time.Duration) {
+	select {
+	case <-ctx.Done():
+	case <-time.After(d):
+	}
+}
+
+func (p *pacer) pace(ctx context.Context) error {
+	worked := time.Since(p.began)
+	if worked < stint {
+		return ctx.Err()
+	}
+	before := p.curator.Activity()
+	if sleep(ctx, listen); p.curator.Activity() != before {
+		sleep(ctx, 2*min(worked, 10*stint))
+	}
+	for p.curator.paused.Load() && ctx.Err() == nil {
+		sleep(ctx, 5*stint)
+	}
+	p.began = time.Now()
+	return ctx.Err()
+}

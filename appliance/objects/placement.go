@@ -1,0 +1,106 @@
+package objects
+
+import (
+	"context"
+
+	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/chunks"
+	"github.com/basaltstore/basalt/appliance/content"
+	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/ilm"
+	"github.com/basaltstore/basalt/appliance/lifecycle"
+	"github.com/basaltstore/basalt/appliance/policy"
+	"github.com/basaltstore/basalt/appliance/record"
+)
+
+// Drives tells what the pool can do at the moment.
+type Drives interface {
+	// Whole reports whether every drive of a class is present. The empty name is the standard class.
+	Whole(class string) bool
+	// Fits reports whether so many bytes can be written with all of a placement's shards.
+	Fits(p chunks.Placement, size int64) bool
+}
+
+// Policy returns the ILM policy in force.
+func (s *Service) Policy() *ilm.Policy { return s.policy.Load() }
+
+// SetPolicy applies a policy to what is written from now on.
+func (s *Service) SetPolicy(p *ilm.Policy) { s.policy.Store(p) }
+
+// Activity counts the requests, so that background work can yield to them.
+func (s *Service) Activity() uint64 { return s.activity.Load() }
+
+// place chooses where a new version's bytes go. A negative size is unknown.
+func (s *Service) place(c *Call, b *catalog.Bucket, template *record.Version, size int64) (placement chunks.Placement, _ error) {
+	rules := s.Policy()
+	if !rules.Places() {
+		return placement, nil
+	}
+	v := *template
+	v.Size, v.Written = size, record.TimeOf(s.catalog.Now())
+	wanted, ingest := rules.AtIngest(b, c.Key, &v)
+	switch {
+	case wanted == placement:
+	case s.drives.Fits(wanted, size):
+		placement = wanted
+	case ingest == ilm.Strict:
+		return placement, fault.Newf(fault.Unavailable, "ILM demands the placement %q, which lacks drives or room", ilm.Placement{Placement: wanted})
+	}
+	return placement, s.checkConsistency(c, b, placement.Class)
+}
+
+// Relocate returns an object's bytes in a placement on the drives, or nil if
+// they are there already. pace is as in content.Pinned.Relocate.
+func (s *Service) Relocate(ctx context.Context, o *Opened, placement chunks.Placement, pace func(bytes int) error) (*content.Staged, error) {
+	// A narrower stripe would do for a client that is waiting, but isn't what the rule says.
+	check := func(bytes int) error {
+		if !s.drives.Fits(placement, int64(bytes)) {
+			return fault.Newf(fault.Unavailable, "the placement %q lacks drives or room", ilm.Placement{Placement: placement})
+		}
+		return pace(bytes)
+	}
+	if o.remote == nil {
+		return o.pinned.Relocate(ctx, placement, check)
+	}
+	if err := check(int(o.Version.Size)); err != nil {
+		return nil, err
+	}
+	k, err := sealOf(o.Version.Encryption, nil)
+	if err != nil {
+		return nil, err
+	}
+	return o.remote.Fetch(ctx, s.content, content.Options{Sealing: k.sealing, Placement: placement})
+}
+
+// Expiry returns when its bucket's lifecycle expires a current version. At is lifecycle.Never if it doesn't.
+func (s *Service) Expiry(o Object) lifecycle.Action {
+	rules, _ := lifecycle.Of(o.Bucket) // a document that can't be read expires nothing
+	expiry, _ := rules.Expiry(&lifecycle.Subject{Key: o.Key, Version: o.Version}, s.Policy().Day)
+	return expiry
+}
+
+// RestoreState returns the header x-amz-restore of an object in a cloud pool. It
+// is empty if there is none, or if the pool doesn't answer.
+func (s *Service) RestoreState(ctx context.Context, v *record.Version) string {
+	if !v.Remote.Only {
+		return ""
+	}
+	state, _ := s.clouds.Archive(ctx, v.Remote) // the rest of the answer needs no cloud pool
+	return state.Restore
+}
+
+// Restore makes an object that a cloud pool has archived readable for some days.
+// It reports whether that has only begun. tier may be empty.
+func (s *Service) Restore(ctx context.Context, c Call, days int32, tier string) (o Object, begun bool, err error) {
+	c.Action = policy.RestoreObject
+	if o, err = s.Stat(c); err != nil {
+		return o, false, err
+	}
+	if !o.Version.Remote.Only {
+		return o, false, fault.New(fault.Archived, "the object is on the appliance's drives, and needs no restore")
+	}
+	if begun, err = s.clouds.Restore(ctx, o.Version.Remote, days, tier); err != nil {
+		return o, false, err
+	}
+	return o, begun, s.catalog.Update(c.Actor, c.Bucket, func(e *catalog.Edit) error { return e.Restored(c.Key, o.Version) })
+}
