@@ -17,6 +17,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/audit"
 	"github.com/basaltstore/basalt/appliance/identity"
 	"github.com/basaltstore/basalt/appliance/objects"
+	"github.com/basaltstore/basalt/s3api/s3select"
 	"github.com/basaltstore/basalt/s3api/signature"
 )
 
@@ -52,6 +53,7 @@ type Handler struct {
 	table    map[route]*operation
 	verifier signature.Verifier
 	requests sync.Pool
+	selects  *s3select.Runner
 
 	lastID        atomic.Uint64
 	documentBytes atomic.Int64 // see maxDocumentMemory
@@ -59,7 +61,7 @@ type Handler struct {
 
 // New returns a handler.
 func New(config Config) *Handler {
-	h := &Handler{config: config, table: newTable()}
+	h := &Handler{config: config, table: newTable(), selects: s3select.NewRunner()}
 	h.requests.New = func() any { return new(request) }
 	h.lastID.Store(rand.Uint64()>>2 | 1<<62)
 	h.SetOptions(config.Options)

@@ -75,6 +75,7 @@ func objectOperations() []operation {
 		row("GetObject", get, onObject, "", policy.GetObject, (*request).getObject, audit.Get),
 		row("HeadObject", head, onObject, "", policy.GetObject, (*request).headObject, audit.Head),
 		row("GetObjectAttributes", get, onObject, "attributes", policy.GetObjectAttributes, (*request).getObjectAttributes, audit.Get),
+		row("SelectObjectContent", post, onObject, "select", policy.GetObject, (*request).selectObjectContent, audit.Post),
 		row("PutObject", put, onObject, "", policy.PutObject, (*request).putObject, audit.Put),
 		row("PostObject", post, onBucket, "", policy.PutObject, (*request).postObject, audit.Put).with(handlerDecides),
 		row("CopyObject", put, onObject, "", policy.PutObject, (*request).copyObject, audit.Put).when(withSource),

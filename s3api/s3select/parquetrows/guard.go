@@ -1,0 +1,190 @@
+package parquetrows
+
+import (
+	"encoding/binary"
+	"errors"
+	"sync/atomic"
+
+	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/s3api/s3select/value"
+)
+
+// maxNesting bounds the depth of Thrift's structures and of the schema.
+const maxNesting = 32
+
+// Budget is the memory that all readers of Parquet share.
+type Budget struct {
+	limit int64
+	used  atomic.Int64
+}
+
+// NewBudget returns a budget of so many bytes.
+func NewBudget(limit int64) *Budget { return &Budget{limit: limit} }
+
+// account is one query's share of a Budget. Everything is charged before it is allocated.
+type account struct {
+	budget *Budget
+	used   int64
+}
+
+// charge changes *held, which is part of the account, to n bytes.
+func (a *account) charge(held *int64, n int64) error {
+	if n < 0 || n > a.budget.limit-a.used+*held {
+		return value.Errorf("OverMaxParquetBlockSize",
+			"the footer and one page of each column need more than %d bytes; select fewer columns, or write smaller pages", a.budget.limit)
+	}
+	growth := n - *held
+	a.used, *held = a.used+growth, n
+	if a.budget.used.Add(growth) > a.budget.limit && growth > 0 {
+		return fault.New(fault.SlowDown, "other queries are using the memory for Parquet; send the request again")
+	}
+	return nil
+}
+
+func (a *account) close() { a.budget.used.Add(-a.used) }
+
+// walker steps over encoded data, and finds whether the counts in it are
+// backed by bytes. After a failure it is at the end.
+type walker struct {
+	rest    []byte
+	failed  bool
+	objects int64 // elements of Thrift's lists that are structures
+}
+
+func (w *walker) fail() { w.rest, w.failed = nil, true }
+
+func (w *walker) take(n uint64) (b []byte) {
+	if n > uint64(len(w.rest)) {
+		w.fail()
+		return nil
+	}
+	b, w.rest = w.rest[:n:n], w.rest[n:]
+	return b
+}
+
+func (w *walker) byte() byte {
+	if b := w.take(1); b != nil {
+		return b[0]
+	}
+	return 0
+}
+
+func (w *walker) varint() uint64 {
+	v, n := binary.Uvarint(w.rest)
+	if n <= 0 {
+		w.fail()
+		return 0
+	}
+	w.rest = w.rest[n:]
+	return v
+}
+
+// prefixed takes bytes that follow their length.
+func (w *walker) prefixed() []byte {
+	if b := w.take(4); b != nil {
+		return w.take(uint64(binary.LittleEndian.Uint32(b)))
+	}
+	return nil
+}
+
+// The types of Thrift's compact protocol that Parquet uses.
+const (
+	thriftTrue   = 1
+	thriftFalse  = 2
+	thriftByte   = 3
+	thriftI16    = 4
+	thriftI32    = 5
+	thriftI64    = 6
+	thriftDouble = 7
+	thriftBinary = 8
+	thriftList   = 9
+	thriftStruct = 12
+)
+
+func (w *walker) thrift(kind byte, depth int) {
+	if depth > maxNesting {
+		w.fail()
+	}
+	switch kind {
+	case thriftTrue, thriftFalse, thriftByte:
+		w.take(1)
+	case thriftI16, thriftI32, thriftI64:
+		w.varint()
+	case thriftDouble:
+		w.take(8)
+	case thriftBinary:
+		w.take(w.varint())
+	case thriftList:
+		w.thriftList(depth)
+	case thriftStruct:
+		for head := w.byte(); head != 0; head = w.byte() {
+			if head>>4 == 0 {
+				w.varint()
+			}
+			if head&15 != thriftTrue && head&15 != thriftFalse { // a field's type is its truth
+				w.thrift(head&15, depth+1)
+			}
+		}
+	default:
+		w.fail()
+	}
+}
+
+func (w *walker) thriftList(depth int) {
+	head := w.byte()
+	n := uint64(head >> 4)
+	if n == 15 {
+		n = w.varint()
+	}
+	for ; n > 0 && !w.failed; n-- {
+		if w.thrift(head&15, depth+1); head&15 == thriftStruct {
+			w.objects++
+		}
+	}
+}
+
+var errCounts = errors.New("its counts disagree with its data")
+
+// runsOf returns the prefix of data, in the hybrid of runs and packed bits, that holds n values.
+func runsOf(data []byte, width, n int) ([]byte, error) {
+	w := walker{rest: data}
+	// A last run may be padded, but not by enough to matter to memory.
+	const padding = 4096
+	for left := n; left > 0 && !w.failed; {
+		head := w.varint()
+		count := min(head>>1, 1<<32)
+		if head&1 == 0 {
+			w.take(uint64(width+7) / 8)
+		} else {
+			w.take(count * uint64(width))
+			count *= 8
+		}
+		if left -= int(count); count == 0 || left < -padding {
+			w.fail()
+		}
+	}
+	if w.failed {
+		return nil, errCounts
+	}
+	return data[:len(data)-len(w.rest)], nil
+}
+
+// deltas steps over n integers of so many bits in DELTA_BINARY_PACKED.
+func (w *walker) deltas(n int, bits byte) {
+	blockSize, parts := w.varint(), w.varint()
+	if w.varint() != uint64(n) || blockSize > 1<<16 || parts == 0 || parts > blockSize {
+		w.fail()
+	}
+	w.varint()
+	for left := n - 1; left > 0 && !w.failed; {
+		w.varint()
+		for _, width := range w.take(parts) {
+			if left > 0 && width > bits {
+				w.fail()
+			} else if left > 0 {
+				w.take(blockSize / parts * uint64(width) / 8)
+			}
+			left -= int(blockSize / parts)
+		}
+	}
+}

@@ -1,0 +1,235 @@
+// Package parquetrows reads the records of a query from a Parquet file: only the
+// columns that the query uses, of the row groups whose statistics allow a match.
+//
+// It uses parquet-go's format and encodings, but walks the pages itself. That
+// library allocates whatever a file's counts and lengths ask for, so one damaged
+// file could end the process. Here each is checked and charged to a budget first.
+package parquetrows
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+
+	"github.com/parquet-go/parquet-go/encoding/thrift"
+	"github.com/parquet-go/parquet-go/format"
+
+	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/s3api/s3select/sql"
+	"github.com/basaltstore/basalt/s3api/s3select/value"
+)
+
+const (
+	magic = "PAR1"
+	// objectCost is the most memory that one of a footer's structures takes, and
+	// footerCost the most that any other byte of it does.
+	objectCost, footerCost = 1024, 17
+)
+
+// File is a Parquet file. Only the row groups that start in [From, To) are read.
+type File struct {
+	io.ReaderAt
+	Size, From, To int64
+}
+
+type reader struct {
+	account
+	decompressor
+	file    File
+	query   *sql.Query
+	leaves  []*leaf
+	groups  []format.RowGroup // those that are left
+	ordered bool              // the footer defines the order of its statistics
+
+	columns []*column // those that are read
+	bound   []*column // for each of the query's columns
+	names   [][]byte  // of columns, for a query of all
+	left    int64     // rows in the row group
+	row     int64     // in the file
+}
+
+// Read calls run with the file's records.
+func Read(file File, budget *Budget, q *sql.Query, run func(sql.Source) error) (err error) {
+	r := &reader{account: account{budget: budget}, file: file, query: q}
+	defer r.close()
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = explain(fmt.Errorf("%v", cause), r.Place())
+		}
+	}()
+	if len(q.From) > 1 || len(q.From) == 1 && !q.From[0].Wildcard {
+		return value.Errorf("InvalidKeyPath", "FROM takes no path for Parquet: write FROM S3Object")
+	}
+	if err := r.readFooter(); err != nil {
+		return explain(err, "the footer")
+	}
+	if err := r.bind(); err != nil {
+		return err
+	}
+	return run(r)
+}
+
+func explain(err error, place string) error {
+	if e, ok := errors.AsType[*value.Error](err); ok {
+		return value.Errorf(e.Code, "%s: %s", place, e.Message)
+	} else if errors.Is(err, fault.SlowDown) {
+		return err
+	}
+	return value.Errorf("ParquetParsingError", "%s: %.200v", place, err)
+}
+
+func (r *reader) readFooter() error {
+	var tail [8]byte
+	if _, err := r.file.ReadAt(tail[:], max(r.file.Size-8, 0)); err != nil || string(tail[4:]) != magic {
+		return errors.New("the object doesn't end in PAR1: it is not Parquet, is cut short, or is encrypted")
+	}
+	var held int64
+	size := int64(binary.LittleEndian.Uint32(tail[:]))
+	if size > r.file.Size-12 {
+		return errors.New("it is longer than the file")
+	}
+	if err := r.charge(&held, size*footerCost); err != nil {
+		return err
+	}
+	footer := make([]byte, size)
+	if _, err := r.file.ReadAt(footer, r.file.Size-8-size); err != nil {
+		return err
+	}
+	w := walker{rest: footer}
+	if w.thrift(thriftStruct, 0); w.failed {
+		return errCounts
+	}
+	if err := r.charge(&held, held+w.objects*objectCost); err != nil {
+		return err
+	}
+	var metadata format.FileMetaData
+	err := thrift.Unmarshal(new(thrift.CompactProtocol), footer, &metadata)
+	if err != nil || len(metadata.Schema) == 0 {
+		return errors.Join(err, errors.New("it has no readable schema"))
+	}
+	if r.leaves, _, err = appendLeaves(nil, metadata.Schema, leaf{}); err != nil {
+		return err
+	}
+	r.groups, r.ordered = metadata.RowGroups, len(metadata.ColumnOrders) == len(r.leaves)
+	for _, g := range r.groups {
+		// Without a column to read, nothing else would end a count of rows that is wrong.
+		if len(g.Columns) != len(r.leaves) || g.NumRows < 0 || g.NumRows > 0 && (len(g.Columns) == 0 || g.NumRows > g.Columns[0].MetaData.NumValues) {
+			return errors.New("a row group doesn't fit the schema")
+		}
+	}
+	return nil
+}
+
+func (r *reader) bind() error {
+	read := make(map[*leaf]*column)
+	use := func(l *leaf) error {
+		if l.convert == nil {
+			return value.Errorf("UnsupportedParquetType", "the column %.80q is a list, a map or of a type that Select lacks; select other columns", l.name())
+		}
+		if read[l] == nil {
+			read[l] = &column{leaf: l, reader: r}
+			r.columns, r.names = append(r.columns, read[l]), append(r.names, []byte(l.name()))
+		}
+		return nil
+	}
+	for i := 0; r.query.Star && i < len(r.leaves); i++ {
+		if err := use(r.leaves[i]); err != nil {
+			return err
+		}
+	}
+	for _, path := range r.query.Columns {
+		l, err := r.find(path)
+		if err == nil {
+			err = use(l)
+		}
+		if err != nil {
+			return err
+		}
+		r.bound = append(r.bound, read[l])
+	}
+	return nil
+}
+
+func (r *reader) find(path sql.Path) (found *leaf, err error) {
+	var names []string
+	for _, l := range r.leaves {
+		n := 0
+		for n < min(len(path), len(l.path)) && path[n].Matches([]byte(l.path[n])) {
+			n++
+		}
+		switch {
+		case n > 0 && l.repeated && (n == len(path) || path[n].Indexed):
+			return l, nil
+		case n != len(path) || n != len(l.path):
+			if len(names) < 100 {
+				names = append(names, l.name())
+			}
+		case found != nil:
+			return nil, value.Errorf("AmbiguousFieldName", "two columns are called %.80s; put the name in double quotes", path)
+		default:
+			found = l
+		}
+	}
+	if found == nil {
+		return nil, value.Errorf("InvalidKeyPath", "the file has no column %.80s, only %.500s", path, fmt.Sprintf("%q", names))
+	}
+	return found, nil
+}
+
+// wanted reports whether a row group is in the scan range and may hold a match.
+func (r *reader) wanted(g *format.RowGroup) bool {
+	if g.NumRows == 0 {
+		return false
+	}
+	if start := chunkStart(&g.Columns[0].MetaData); start < r.file.From || start >= r.file.To && r.file.To < r.file.Size {
+		return false
+	}
+	ranges := make([]sql.Range, len(r.bound))
+	for i, c := range r.bound {
+		ranges[i] = c.bounds(&g.Columns[c.index].MetaData.Statistics)
+	}
+	return !r.ordered || r.query.MayMatch(ranges)
+}
+
+func (r *reader) Next(row []value.Value) (bool, error) {
+	var opening *format.RowGroup
+	for ; r.left == 0; r.groups = r.groups[1:] {
+		if len(r.groups) == 0 {
+			return false, nil
+		}
+		if opening = &r.groups[0]; r.wanted(opening) {
+			r.left = opening.NumRows
+		} else {
+			r.row += opening.NumRows
+		}
+	}
+	r.left, r.row = r.left-1, r.row+1
+	for _, c := range r.columns {
+		var err error
+		if opening != nil {
+			err = c.open(&opening.Columns[c.index].MetaData)
+		}
+		if err == nil {
+			err = c.advance()
+		}
+		if err != nil {
+			return false, explain(err, fmt.Sprintf("%s, column %.80q", r.Place(), c.name()))
+		}
+	}
+	for i, c := range r.bound {
+		row[i] = c.current
+	}
+	return true, nil
+}
+
+func (r *reader) Fields(to []sql.Field) ([]sql.Field, error) {
+	to = slices.Grow(to, len(r.columns))
+	for i, c := range r.columns {
+		to = append(to, sql.Field{Name: r.names[i], Value: c.current})
+	}
+	return to, nil
+}
+
+func (r *reader) Place() string { return fmt.Sprintf("row %d", r.row) }
