@@ -71,7 +71,8 @@ func BenchmarkReplace(b *testing.B) {
 		b.ResetTimer()
 		b.RunParallel(func(pb *testing.PB) {
 			var id chunks.ID
-			for err := error(nil); pb.Next(); {
+			for pb.Next() {
+				var err error
 				if id, err = put(b, e, frames, id); err != nil {
 					b.Error(err)
 				}

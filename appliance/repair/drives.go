@@ -1,6 +1,7 @@
 package repair
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -16,7 +17,7 @@ const (
 	lastDelay  = 10 * time.Minute
 )
 
-// errBusy means that writes or reads under way still have space on a drive that is to be emptied.
+// errBusy means that a job must wait for what is under way, such as a write to a drive that is to be emptied.
 var errBusy = errors.New("waiting for writes under way to end")
 
 // tending is the state of the work on drives, guarded by Service.mu.
@@ -159,7 +160,10 @@ func (s *Service) attempt(ctx context.Context, p plan) error {
 func (s *Service) runStep(ctx context.Context, kind Kind, run func() error) error {
 	var before error
 	s.report(kind, func(job *Job) { before = job.Err })
-	err := s.pool.Writable()
+	err := cmp.Or(s.pool.Writable(), s.journal.Err())
+	if err == nil && s.journal.Writable() != nil {
+		err = errBusy // the pool has only just got enough drives
+	}
 	if err == nil {
 		err = run()
 	}

@@ -1,7 +1,6 @@
 package repair
 
 import (
-	"errors"
 	"fmt"
 	"slices"
 
@@ -18,7 +17,8 @@ func (s *Service) Add(drive pool.NewDrive, intake pool.Intake) (*pool.Drive, err
 		switch {
 		case !d.Up() || d.Path() != drive.Path:
 		case d.Draining():
-			return d, errors.Join(s.pool.SetDraining(d.ID(), false), s.countRebalances(1))
+			defer s.wantRebalance()
+			return d, s.pool.SetDraining(d.ID(), false)
 		default:
 			return nil, fault.Newf(fault.Exists, "%s is in the pool already", d)
 		}
@@ -30,7 +30,8 @@ func (s *Service) Add(drive pool.NewDrive, intake pool.Intake) (*pool.Drive, err
 	if err != nil {
 		return nil, err
 	}
-	return d, s.countRebalances(1)
+	s.wantRebalance()
+	return d, nil
 }
 
 // Rejoin brings up the member that is down and whose label is at path. One that had been vacated is filled again.
@@ -44,7 +45,7 @@ func (s *Service) rejoin(path string) (*pool.Drive, error) {
 	vacated := slices.DeleteFunc(slices.Clone(s.pool.Drives()), func(d *pool.Drive) bool { return !d.Vacated() })
 	d, err := s.pool.Rejoin(path)
 	if err == nil && slices.Contains(vacated, d) {
-		err = s.countRebalances(1)
+		s.wantRebalance()
 	}
 	return d, err
 }
@@ -61,10 +62,11 @@ func (s *Service) Replace(old, path string, intake pool.Intake) (*pool.Drive, er
 	if err != nil {
 		return nil, err
 	}
+	defer s.wantRebalance()
 	if err := s.drain(leaving); err != nil {
-		return d, errors.Join(fmt.Errorf("%s has been added, but the old drive stays: %w", d, err), s.countRebalances(1))
+		return d, fmt.Errorf("%s has been added, but %s stays until you add another and remove it: %w", d, leaving, err)
 	}
-	return d, s.countRebalances(1)
+	return d, nil
 }
 
 // Remove starts to move the shards off the member that name names. It leaves the pool when it is empty.

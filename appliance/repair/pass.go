@@ -29,7 +29,7 @@ const (
 // pass is one walk over the chunks, in order of id.
 type pass struct {
 	after chunks.ID
-	rest  time.Duration
+	rest  int
 	// choose returns the work that a chunk needs, or nil. It is called in order.
 	choose func(chunks.Entry) task
 	// finish takes the outcomes of a batch, and the id up to which all is done.
@@ -86,7 +86,7 @@ func (p *pass) nextBatch(entries []chunks.Entry) (batch []outcome, rest []chunks
 }
 
 // work runs a batch, and then yields to the clients if there were any.
-func (s *Service) work(ctx context.Context, batch []outcome, rest time.Duration) error {
+func (s *Service) work(ctx context.Context, batch []outcome, rest int) error {
 	began, activity := time.Now(), s.chunks.Activity()
 	var wg sync.WaitGroup
 	for i := range batch {
@@ -100,7 +100,7 @@ func (s *Service) work(ctx context.Context, batch []outcome, rest time.Duration)
 	wg.Wait()
 	if s.chunks.Activity() != activity {
 		select {
-		case <-time.After(min(rest*time.Since(began), maxRest)):
+		case <-time.After(min(time.Duration(rest)*time.Since(began), maxRest)):
 		case <-ctx.Done():
 		}
 	}

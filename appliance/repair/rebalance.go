@@ -6,7 +6,6 @@ import (
 
 	"github.com/basaltstore/basalt/appliance/chunks"
 	"github.com/basaltstore/basalt/appliance/fault"
-	"github.com/basaltstore/basalt/appliance/store"
 	"github.com/basaltstore/basalt/disk/pool"
 )
 
@@ -69,6 +68,7 @@ func (b balance) move(e chunks.Entry) (from, to pool.DriveID, ok bool) {
 
 // rebalance moves single shards from the fuller drives of a class to the emptier, in one pass.
 func (s *Service) rebalance(ctx context.Context, p plan) error {
+	s.save(keyRebalance, []byte{}) // the request may have come while nothing could be saved
 	b := s.balance()
 	s.reportLeft(Rebalance, b.surplus())
 	var failed failures
@@ -97,18 +97,12 @@ func (s *Service) rebalance(ctx context.Context, p plan) error {
 	if err := errors.Join(err, failed.err()); err != nil {
 		return err
 	}
-	return s.countRebalances(-p.rebalance)
+	s.save(keyRebalance, nil)
+	s.update(func() { s.tending.rebalances -= p.rebalance })
+	return nil
 }
 
-// countRebalances records requests for a rebalance, or that they have been met.
-func (s *Service) countRebalances(delta int) error {
-	err := s.store.Update(func(tx *store.Tx) error {
-		tx.Freeing() // a full pool needs its new drive most
-		tx.Add(keyRebalance.key(), int64(delta))
-		return nil
-	})
-	if err == nil {
-		s.update(func() { s.tending.rebalances += delta })
-	}
-	return err
+func (s *Service) wantRebalance() {
+	s.save(keyRebalance, []byte{})
+	s.update(func() { s.tending.rebalances++ })
 }

@@ -16,6 +16,7 @@ import (
 	"github.com/basaltstore/basalt/disk/device"
 	"github.com/basaltstore/basalt/disk/device/sim"
 	"github.com/basaltstore/basalt/disk/pool"
+	"github.com/basaltstore/basalt/disk/pool/pooltest"
 )
 
 const (
@@ -197,6 +198,23 @@ func TestAfterAReplaceTwoOtherDrivesCanGo(t *testing.T) {
 			f.mustSurvive("d1", "d2")
 		})
 	}
+}
+
+func TestAPoolWithTooFewDrivesToWriteCanBeMadeWhole(t *testing.T) {
+	b := chunkstest.New(t, enginetest.Options{Drives: pooltest.Drives(3), Parity: 2, DriveSize: driveSize})
+	f := &fixture{b, t, b.Setup.Machine, b.Put(100, 70000)}
+	f.Restart(func() { f.machine.Remove("d1"); f.machine.Remove("d2") })
+	if _, err := f.TryPut(1, chunks.Placement{}); !errors.Is(err, fault.ReadOnly) {
+		t.Fatalf("a write to one drive: %v", err)
+	}
+	_, err := f.Repair.Add(pool.NewDrive{Path: "first"}, intake())
+	f.Must(err)
+	_, err = f.Repair.Replace("d1", "second", intake())
+	f.Must(err)
+	_, err = f.Repair.Remove("d2")
+	f.Must(err)
+	f.settle(pool.OK, 3)
+	f.mustSurvive("d3", "first")
 }
 
 func TestARebuildResumesAfterAPowerCutWithWhatIsLeft(t *testing.T) {

@@ -15,7 +15,7 @@ import (
 type stateKey byte
 
 const (
-	keyRebalance stateKey = 1 // a counter of requests
+	keyRebalance stateKey = 1 // present while a rebalance is wanted
 	keyScrubbed  stateKey = 2 // the last report
 	keyScrubbing stateKey = 3 // the scrub under way
 	keySince     stateKey = 4 // when the schedule began
@@ -24,9 +24,9 @@ const (
 func (k stateKey) key() []byte { return append(table.Repairs.Key(), byte(k)) }
 
 // save keeps a value, or deletes it if it is nil. A pool that can't be written
-// is still scrubbed; it only forgets the fact.
+// still runs its jobs; it only forgets them at a restart.
 func (s *Service) save(k stateKey, value []byte) {
-	if s.pool.Writable() != nil {
+	if s.journal.Writable() != nil {
 		return
 	}
 	err := s.store.Update(func(tx *store.Tx) error {
@@ -39,15 +39,14 @@ func (s *Service) save(k stateKey, value []byte) {
 		return nil
 	})
 	if err != nil {
-		s.log.Warn("the state of the scrub can't be saved", "error", err)
+		s.log.Warn("the state of a job can't be saved", "error", err)
 	}
 }
 
 func (s *Service) loadState(tx *store.Tx) error {
-	rebalances, err := tx.Counter(keyRebalance.key())
-	s.tending.rebalances = int(rebalances)
 	state := &s.scrubbing
-	return errors.Join(err,
+	return errors.Join(
+		load(tx, keyRebalance, func(*wire.Reader) { s.tending.rebalances = 1 }),
 		load(tx, keySince, func(r *wire.Reader) { state.since = readTime(r) }),
 		load(tx, keyScrubbed, func(r *wire.Reader) { state.last = new(readReport(r)) }),
 		load(tx, keyScrubbing, func(r *wire.Reader) { state.saved = &progress{readReport(r), chunks.ID(r.Uint())} }),

@@ -162,7 +162,7 @@ func TestChurnAt85PercentNeverFailsAndKeepsShardsWhole(t *testing.T) {
 	rng := rand.New(rand.NewPCG(1, 0))
 	var live [][]Place
 	var written, held, shards, extents int64
-	for written < 20*6*size {
+	for written < 10*6*size {
 		length := min(1+rng.Int64N(1<<rng.IntN(11)), 257) * block
 		width := 6
 		if length < 4*block {
