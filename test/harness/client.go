@@ -56,6 +56,11 @@ func (d *Daemon) ClientFor(accessKey, secretKey string, changes ...func(*s3.Opti
 	return s3.New(options, changes...)
 }
 
+// NewClient is ClientFor for a daemon that the harness didn't start.
+func NewClient(t testing.TB, url, accessKey, secretKey string) *s3.Client {
+	return (&Daemon{t: t, URL: url}).ClientFor(accessKey, secretKey)
+}
+
 // OverTLS is a change for Client and ClientFor.
 func (d *Daemon) OverTLS(options *s3.Options) { options.BaseEndpoint = aws.String(d.TLSURL) }
 
