@@ -31,7 +31,7 @@ func (s *Service) SetAlwaysEncrypt(always bool) { s.alwaysEncrypt.Store(always) 
 
 func (s *Service) checkMasterKey() error {
 	if !s.content.HasMasterKey() {
-		return fault.New(fault.KeyUnavailable, "AES256 needs a master key, and encryption.key_file is not set")
+		return fault.New(fault.InvalidRequest, "AES256 needs a master key, and encryption.key_file is not set")
 	}
 	return nil
 }
