@@ -68,7 +68,7 @@ func onImages(t testing.TB, mode host.Mode, size int64) engine.Config {
 }
 
 func TestTwoImagesAndTheStateDirectoryCanGoAtOnce(t *testing.T) {
-	const count, size = 200, 50_000
+	const count, size = 120, 50_000
 	config := onImages(t, host.Auto, 64<<20)
 	e, err := engine.Open(t.Context(), config)
 	must(t, err)

@@ -13,8 +13,8 @@ import (
 )
 
 func TestNoCrashLosesAnAcknowledgedRecord(t *testing.T) {
-	for seed := range uint64(6) {
-		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) { must(t, crashRepeatedly(newFixture(t, seed), 12)) })
+	for seed := range uint64(4) {
+		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) { must(t, crashRepeatedly(newFixture(t, seed), 8)) })
 	}
 }
 

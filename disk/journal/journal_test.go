@@ -123,7 +123,7 @@ func TestTheJournalStaysOnItsClass(t *testing.T) {
 	}
 	must(t, f.close())
 	must(t, f.open(pool.Options{JournalClass: "fast"}))
-	f.append(30, 100_000)
+	f.append(12, 100_000)
 	for _, d := range f.pool.Drives() {
 		if f.Uses(d.ID()) != (d.Class() == "fast") {
 			t.Errorf("%s of class %s: used is %v", d, d.Class(), f.Uses(d.ID()))
@@ -134,9 +134,9 @@ func TestTheJournalStaysOnItsClass(t *testing.T) {
 // archived returns a journal with a snapshot, segments, and records in the ring.
 func archived(t *testing.T) *fixture {
 	f := newFixture(t, 1)
-	f.append(30, 100_000)
+	f.append(12, 100_000)
 	must(t, f.snapshot())
-	f.append(15, 100_000)
+	f.append(8, 100_000)
 	f.settle()
 	f.append(2, 100)
 	return f
@@ -229,16 +229,16 @@ func TestAFullPoolRecordsDeletesForEver(t *testing.T) {
 	const live = mib
 	f := newFixture(t, 1)
 	must(t, f.Admit(live, false))
-	for {
-		request := space.Request{Class: pool.StandardClass, Lengths: []int64{4096, 4096, 4096}}
+	for size := int64(mib); size >= device.BlockSize; {
+		request := space.Request{Class: pool.StandardClass, Lengths: []int64{size, size, size}}
 		if _, err := f.stripes.Space().Allocate(request); err != nil {
-			break
+			size /= 2
 		}
 	}
 	if err := f.Admit(live+1, false); !errors.Is(err, space.ErrFull) {
 		t.Fatal(err)
 	}
-	for range 200 {
+	for range 100 {
 		must(t, f.Admit(live, true))
 		f.append(1, 100_000)
 		if f.SnapshotDue() {

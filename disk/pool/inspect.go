@@ -13,6 +13,8 @@ type Contents struct {
 	// Holds names what erasing the drive would destroy, in words that follow
 	// "holds". It is empty if Format would take the drive without force.
 	Holds string
+	// Blank is true if both ends of the drive are erased. One that isn't may hold something unrecognised.
+	Blank bool
 	// Pool and Drive are zero unless the drive has a label that this program reads.
 	Pool, Drive UUID
 }
@@ -25,6 +27,9 @@ func Inspect(queue device.Queue, path string) (Contents, error) {
 		return Contents{}, err
 	}
 	contents, err := inspect(queue, dev)
+	if err == nil && contents.Holds == "" {
+		contents.Blank, err = signature.Blank(queue, dev)
+	}
 	return contents, errors.Join(err, dev.Close())
 }
 

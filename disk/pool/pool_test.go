@@ -317,7 +317,7 @@ func TestMembersComeAndGoOnline(t *testing.T) {
 		t.Fatalf("found %v, %v", d, err)
 	}
 	must(t, p.Remove(1))
-	if contents, err := pool.Inspect(m, "d1"); contents.Holds != "" || err != nil {
+	if contents, err := pool.Inspect(m, "d1"); !contents.Blank || err != nil {
 		t.Fatalf("the removed drive holds %q, %v", contents.Holds, err)
 	}
 	m.Drive("d2").Die()
