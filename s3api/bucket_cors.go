@@ -36,10 +36,6 @@ func (r *request) putBucketCORS() (err error) {
 	return r.configure(http.StatusOK, func(b *catalog.Bucket) { b.Settings[record.SettingCORS] = document })
 }
 
-func (r *request) deleteBucketCORS() error {
-	return r.configure(http.StatusNoContent, func(b *catalog.Bucket) { b.Settings[record.SettingCORS] = nil })
-}
-
 // admitOrigin sets the headers of the bucket's rule for a browser's question, and reports whether it has one.
 func (r *request) admitOrigin(q cors.Request) (bool, error) {
 	b, err := r.objects.Lookup(r.target.Bucket)

@@ -17,6 +17,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/audit"
 	"github.com/basaltstore/basalt/appliance/identity"
 	"github.com/basaltstore/basalt/appliance/objects"
+	"github.com/basaltstore/basalt/appliance/services"
 	"github.com/basaltstore/basalt/s3api/s3select"
 	"github.com/basaltstore/basalt/s3api/signature"
 )
@@ -24,6 +25,7 @@ import (
 // Config is what a Handler needs. Audit, Observe and Ready may be nil.
 type Config struct {
 	Objects    *objects.Service
+	Services   *services.Services
 	Identities *identity.Registry
 	Audit      *audit.Log
 	Options    Options

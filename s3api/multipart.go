@@ -34,6 +34,7 @@ func (r *request) createMultipartUpload() (err error) {
 		return err
 	}
 	r.event.Upload = objects.FormatUploadID(o.Version.Upload)
+	r.setAbortDate(o.Bucket, o.Version.Written)
 	r.setEncryption(o.Version.Encryption.Cipher)
 	r.setOptional(headerAlgorithm, o.Version.Checksum.Algorithm.String())
 	r.setOptional(headerChecksumType, o.Version.Checksum.Type.String())
@@ -212,6 +213,7 @@ func (r *request) listParts() error {
 	if err != nil {
 		return err
 	}
+	r.setAbortDate(page.Bucket, page.Upload.Template.Written)
 	w, last := &r.xml, 0
 	r.beginAboutKey("ListPartsResult")
 	r.writeUpload(page.Upload, page.Bucket.Tenant)

@@ -45,7 +45,7 @@ func (r *request) writeAttribute(name string, v *record.Version) error {
 	case "ObjectSize":
 		r.xml.Int(name, v.Size)
 	case "StorageClass":
-		r.xml.Text(name, v.Class.String())
+		r.xml.Text(name, v.ReportedClass().String())
 	case "Checksum":
 		if v.Checksum.Algorithm != checksum.None {
 			r.xml.Open(name)

@@ -81,6 +81,7 @@ func (r *request) headObject() error {
 		return err
 	}
 	r.setObject(o, s)
+	r.setOptional("X-Amz-Restore", r.objects.RestoreState(r.ctx, o.Version))
 	return r.reply(s.status)
 }
 
@@ -181,7 +182,8 @@ func (r *request) setObject(o objects.Object, s selection) {
 	r.setStandardHeaders(&v.Headers)
 	r.setMetadata(v.Metadata)
 	r.setEncryption(v.Encryption.Cipher)
-	r.setOptional("X-Amz-Storage-Class", string(v.Class))
+	r.setOptional("X-Amz-Storage-Class", string(v.ReportedClass()))
+	r.setExpiration(o)
 	r.setReplication(v.Replication)
 	r.setLock(o)
 	if len(v.Tags) > 0 && r.authorizeAlso(policy.GetObjectTagging, r.call.Version, o) == nil {

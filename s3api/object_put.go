@@ -101,8 +101,8 @@ func (r *request) writeCondition() objects.Condition {
 	return objects.Condition{Match: r.header("If-Match"), NoneMatch: r.header("If-None-Match")}
 }
 
-// requestedClass takes the classes of Amazon's that are read without a restore. A class is a label:
-// it never changes how well an object is protected.
+// requestedClass takes the classes of Amazon's that are read without a restore, and those that
+// the admin has given a placement. Any other than these is only a label.
 func (r *request) requestedClass() (record.Class, error) {
 	switch name := r.header("X-Amz-Storage-Class"); name {
 	case "", "STANDARD":
@@ -110,7 +110,10 @@ func (r *request) requestedClass() (record.Class, error) {
 	case "REDUCED_REDUNDANCY", "STANDARD_IA", "ONEZONE_IA", "INTELLIGENT_TIERING", "GLACIER_IR":
 		return record.Class(name), nil
 	default:
-		return "", s3err.InvalidStorageClass.New("The storage class is unknown, or one that only ILM can give.").With("StorageClassRequested", name)
+		if r.mapped(record.Class(name)) {
+			return record.Class(name), nil
+		}
+		return "", s3err.InvalidStorageClass.New("The storage class is unknown, or the admin has not given it a placement.").With("StorageClassRequested", name)
 	}
 }
 
@@ -121,6 +124,7 @@ func (r *request) setStored(o objects.Object) {
 		r.set(headerVersionID, o.Version.ID().String())
 	}
 	r.setEncryption(o.Version.Encryption.Cipher)
+	r.setExpiration(o)
 }
 
 // setVersion says which version the request concerned. It also serves after an error, and without a version.

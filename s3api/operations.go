@@ -6,6 +6,7 @@ import (
 
 	"github.com/basaltstore/basalt/appliance/audit"
 	"github.com/basaltstore/basalt/appliance/policy"
+	"github.com/basaltstore/basalt/appliance/record"
 	"github.com/basaltstore/basalt/s3api/s3err"
 )
 
@@ -27,6 +28,7 @@ func operations() []operation {
 		multipartOperations(),
 		accessOperations(),
 		storageGRIDOperations(),
+		lifecycleOperations(),
 		absentSettings(),
 	)
 }
@@ -62,7 +64,7 @@ func bucketOperations() []operation {
 
 		row("GetBucketCors", get, onBucket, "cors", policy.GetBucketCORS, (*request).getBucketCORS, audit.Get),
 		row("PutBucketCors", put, onBucket, "cors", policy.PutBucketCORS, (*request).putBucketCORS, audit.Put),
-		row("DeleteBucketCors", remove, onBucket, "cors", policy.PutBucketCORS, (*request).deleteBucketCORS, audit.Delete),
+		row("DeleteBucketCors", remove, onBucket, "cors", policy.PutBucketCORS, deleteSetting(record.SettingCORS), audit.Delete),
 
 		row("GetBucketEncryption", get, onBucket, "encryption", policy.GetEncryptionConfiguration, (*request).getBucketEncryption, audit.Get),
 		row("PutBucketEncryption", put, onBucket, "encryption", policy.PutEncryptionConfiguration, (*request).putBucketEncryption, audit.Put),
@@ -143,15 +145,35 @@ func storageGRIDOperations() []operation {
 	}
 }
 
+func lifecycleOperations() []operation {
+	const index = "x-ntap-sg-metadata-notification"
+	return []operation{
+		row("GetBucketLifecycleConfiguration", get, onBucket, "lifecycle", policy.GetLifecycleConfiguration, (*request).getLifecycle, audit.Get),
+		row("PutBucketLifecycleConfiguration", put, onBucket, "lifecycle", policy.PutLifecycleConfiguration, (*request).putLifecycle, audit.Put),
+		row("DeleteBucketLifecycle", remove, onBucket, "lifecycle", policy.PutLifecycleConfiguration, deleteSetting(record.SettingLifecycle), audit.Delete),
+		row("RestoreObject", post, onObject, "restore", policy.RestoreObject, (*request).restoreObject, audit.Post),
+
+		row("GetBucketReplication", get, onBucket, "replication", policy.GetReplicationConfiguration,
+			getSetting(record.SettingReplication, absent(s3err.ReplicationConfigurationNotFound)), audit.Get),
+		row("PutBucketReplication", put, onBucket, "replication", policy.PutReplicationConfiguration, (*request).putReplication, audit.Put),
+		row("DeleteBucketReplication", remove, onBucket, "replication", policy.DeleteReplicationConfiguration, deleteSetting(record.SettingReplication), audit.Delete),
+
+		row("GetBucketNotificationConfiguration", get, onBucket, "notification", policy.GetBucketNotification,
+			getSetting(record.SettingNotification, unset("NotificationConfiguration", "")), audit.Get),
+		row("PutBucketNotificationConfiguration", put, onBucket, "notification", policy.PutBucketNotification, (*request).putNotification, audit.Put),
+
+		row("GetBucketMetadataNotification", get, onBucket, index, policy.GetBucketMetadataNotification,
+			getSetting(record.SettingMetadataNotification, absent(s3err.NoSuchConfiguration)), audit.Get),
+		row("PutBucketMetadataNotification", put, onBucket, index, policy.PutBucketMetadataNotification, (*request).putMetadataNotification, audit.Put),
+		row("DeleteBucketMetadataNotification", remove, onBucket, index, policy.DeleteBucketMetadataNotification, deleteSetting(record.SettingMetadataNotification), audit.Delete),
+	}
+}
+
 func absentSettings() []operation {
 	read := func(name, subresource string, action policy.Action, handler func(*request) error) operation {
 		return row(name, get, onBucket, subresource, action, handler, audit.Get)
 	}
 	return []operation{
-		read("GetBucketLifecycleConfiguration", "lifecycle", policy.GetLifecycleConfiguration, absent(s3err.NoSuchLifecycleConfiguration)),
-		read("GetBucketReplication", "replication", policy.GetReplicationConfiguration, absent(s3err.ReplicationConfigurationNotFound)),
-		read("GetBucketNotificationConfiguration", "notification", policy.GetBucketNotification, unset("NotificationConfiguration", "")),
-
 		read("GetBucketWebsite", "website", policy.GetBucketWebsite, absent(s3err.NoSuchWebsiteConfiguration)),
 		row("DeleteBucketWebsite", remove, onBucket, "website", policy.DeleteBucketWebsite, (*request).deleteAbsent, audit.Delete),
 		read("GetBucketAccelerateConfiguration", "accelerate", policy.GetAccelerateConfiguration, unset("AccelerateConfiguration", "")),

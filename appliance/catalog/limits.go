@@ -15,6 +15,7 @@ const (
 	MaxBucketTags    = 50
 	MaxTagNameChars  = 128
 	MaxTagValueChars = 256
+	MaxSettingSize   = 900 << 10 // a bucket's document
 	MaxLinks         = 65000
 
 	maxLockYears = 100

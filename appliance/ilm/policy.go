@@ -137,6 +137,11 @@ func (f *Filter) admitsSize(size int64) bool {
 	return size >= f.MinSize && (f.MaxSize == nil || size <= *f.MaxSize)
 }
 
+// MatchesAll reports whether no version gets past the rule.
+func (r *Rule) MatchesAll() bool {
+	return r.Reference != FromNoncurrent && reflect.ValueOf(r.Filter).IsZero()
+}
+
 func (r *Rule) matchesButForSize(b *catalog.Bucket, s *lifecycle.Subject) bool {
 	f, v := &r.Filter, s.Version
 	return (r.Reference != FromNoncurrent || s.Replaced != 0) && strings.HasPrefix(s.Key, f.Prefix) && strings.HasSuffix(s.Key, f.Suffix) &&

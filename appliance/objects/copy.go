@@ -5,11 +5,12 @@ import (
 
 	"github.com/basaltstore/basalt/appliance/catalog"
 	"github.com/basaltstore/basalt/appliance/checksum"
+	"github.com/basaltstore/basalt/appliance/chunks"
 	"github.com/basaltstore/basalt/appliance/content"
 )
 
 // Copy stores source's bytes as a new object, described by w alone. It moves no
-// data unless the encryption changes or the source is in a cloud pool, and reads none unless algorithm asks for a
+// data unless the encryption or the placement changes, and reads none unless algorithm asks for a
 // checksum that the source lacks. With checksum.None the source's is kept.
 func (s *Service) Copy(ctx context.Context, c Call, w *Write, source *Opened, algorithm checksum.Algorithm) (Object, error) {
 	size := source.Version.Size
@@ -26,7 +27,7 @@ func (s *Service) Copy(ctx context.Context, c Call, w *Write, source *Opened, al
 	if algorithm == source.Version.Checksum.Algorithm && source.shareable(&k) {
 		u = upload{etag: source.Version.ETag, sum: source.Version.Checksum}
 		described.Template.Parts = source.Version.Parts
-		u.Staged, err = s.content.Compose(ctx, []content.Piece{{Source: source.pinned, Length: size}})
+		u.Staged, err = s.share(ctx, content.Piece{Source: source.pinned, Length: size}, k.placement)
 	} else {
 		u, err = s.copyRange(ctx, source, 0, size, &k, algorithm)
 	}
@@ -35,6 +36,22 @@ func (s *Service) Copy(ctx context.Context, c Call, w *Write, source *Opened, al
 		return Object{}, err
 	}
 	return s.publish(&c, &described, &k, u, catalog.CauseCopy)
+}
+
+// share stages a piece with the chunks that it has, or with copies of those that ILM wants elsewhere.
+func (s *Service) share(ctx context.Context, piece content.Piece, placement chunks.Placement) (*content.Staged, error) {
+	shared, err := s.content.Compose(ctx, []content.Piece{piece})
+	if err != nil || !s.Policy().Places() {
+		return shared, err
+	}
+	pinned := shared.Pin()
+	defer pinned.Release()
+	moved, err := pinned.Relocate(ctx, placement, func(int) error { return nil })
+	if moved == nil && err == nil {
+		return shared, nil
+	}
+	shared.Discard()
+	return moved, err
 }
 
 // shareable reports whether a new object under a seal can have the same chunks.
@@ -64,6 +81,6 @@ func (s *Service) copyRange(ctx context.Context, source *Opened, offset, length 
 		}
 		u.sum = checksum.Sum{Algorithm: algorithm, Type: checksum.FullObject, Value: h.Sum(nil)}
 	}
-	u.Staged, err = s.content.Compose(ctx, []content.Piece{{Source: source.pinned, Offset: offset, Length: length}})
+	u.Staged, err = s.share(ctx, content.Piece{Source: source.pinned, Offset: offset, Length: length}, k.placement)
 	return u, err
 }

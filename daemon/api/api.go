@@ -11,7 +11,7 @@ const (
 	RouteEvents  = "GET /api/v1/events"  // → []Event, newest first
 	RouteRates   = "GET /api/v1/rates"   // → []Sample, oldest first
 
-	RouteReload       = "POST /api/v1/reload"         // → Reloaded
+	RouteReload       = "POST /api/v1/reload"         // Reload → Reloaded
 	RouteKeyRotate    = "POST /api/v1/key/rotate"     // → Done
 	RouteScrub        = "POST /api/v1/scrub"          // → Done
 	RouteDriveAdd     = "POST /api/v1/drives/add"     // DriveChange → Done

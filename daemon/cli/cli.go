@@ -95,6 +95,7 @@ func newRoot() *cobra.Command {
 		),
 		group("key", "Make access keys and master keys", keyNewCommand(), a.keyCreateCommand(), a.keyRotateCommand()),
 		group("policy", "Work with access policies", a.policyExplainCommand()),
+		group("ilm", "Work with the rules that place and delete objects", a.ilmSimulateCommand()),
 		group("audit", "Read the audit log", a.auditExplainCommand(), a.auditSumCommand()),
 		versionCommand(),
 		manCommand(),

@@ -31,6 +31,9 @@ func (a *app) configCheckCommand() *cobra.Command {
 			if err != nil {
 				return usageError{err}
 			}
+			if len(c.Shortfalls) > 0 {
+				return usageError{c.Shortfalls}
+			}
 			summary := configSummary{c.File, []string{}, c.Pool.Parity, []string{}, []string{}}
 			for _, drive := range drives {
 				summary.Drives = append(summary.Drives, drive.Path)

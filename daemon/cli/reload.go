@@ -12,7 +12,8 @@ import (
 )
 
 func (a *app) reloadCommand() *cobra.Command {
-	return withJSON(&cobra.Command{
+	var asked api.Reload
+	command := withJSON(&cobra.Command{
 		Use:   "reload",
 		Short: "Make the running daemon read its configuration again",
 		Long: "Applies the file without dropping a request, and names the changed keys that need a restart.\n" +
@@ -20,7 +21,7 @@ func (a *app) reloadCommand() *cobra.Command {
 		Example: "  basalt config check && basalt reload",
 		Args:    cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
-			reloaded, err := call[api.Reloaded](a, command, api.RouteReload, nil)
+			reloaded, err := call[api.Reloaded](a, command, api.RouteReload, asked)
 			if refusal, ok := errors.AsType[*api.Error](err); ok && refusal.Status == http.StatusBadRequest {
 				return usageError{err}
 			} else if err != nil {
@@ -29,6 +30,8 @@ func (a *app) reloadCommand() *cobra.Command {
 			return report(command, reloaded, printReloaded)
 		},
 	})
+	command.Flags().BoolVar(&asked.ConfirmDeletion, "confirm-deletion", false, "apply ILM rules that will delete stored objects")
+	return command
 }
 
 func printReloaded(out io.Writer, reloaded api.Reloaded) {

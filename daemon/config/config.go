@@ -31,6 +31,8 @@ var ErrNotFound = errors.New("no configuration: there is no --config, $" + Envir
 type Config struct {
 	// File is the absolute path that this was read from.
 	File string
+	// Shortfalls are the placements for which a glob matches too few drives at the moment.
+	Shortfalls Problems
 
 	StateDir Path `toml:"state_dir"`
 
@@ -54,7 +56,7 @@ type Config struct {
 
 	Tenants []Tenant `toml:"tenant" reload:"live"`
 
-	ILM ILM `toml:"ilm"`
+	ILM ILM `toml:"ilm" reload:"live"`
 }
 
 func (c *Config) defaults() { c.StateDir = "state" }

@@ -28,6 +28,7 @@ type Pool struct {
 	RebuildAfter Duration `toml:"rebuild_after" reload:"live"`
 	ScrubEvery   Duration `toml:"scrub_every" reload:"live"` // zero: only on demand
 	Spares       []Path   `toml:"spares" reload:"live"`      // may be globs
+	JournalClass string   `toml:"journal_class"`
 	Classes      []Class  `toml:"class" reload:"live"`
 }
 
@@ -73,6 +74,9 @@ func (p *Pool) check(at *place) {
 	}
 	if p.ScrubEvery != 0 {
 		between(at.key("scrub_every"), p.ScrubEvery, time.Second, 3650*day)
+	}
+	if p.JournalClass != "" {
+		needDrives(at.key("journal_class"), p.JournalClass, p.Parity+1)
 	}
 	// A glob matches fewer drives when some have failed, and the daemon must start all the same.
 	if p.Parity > maxParity {

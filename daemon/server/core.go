@@ -68,7 +68,7 @@ func coreConfig(c *config.Config, log *slog.Logger, progress func(string)) (appl
 	compression, err := frame.ParseCompression(c.Pool.Compression)
 	told := time.Now()
 	return appliance.Config{Compression: compression, Config: engine.Config{
-		Drives: engine.Drives{IO: host.Mode(c.Pool.IO)}, Paths: append(paths, spareMembers(c)...),
+		Drives: engine.Drives{IO: host.Mode(c.Pool.IO), JournalClass: c.Pool.JournalClass}, Paths: append(paths, spareMembers(c)...),
 		StateDir: string(c.StateDir), Memory: int64(c.Pool.Memory), Log: log,
 		RebuildAfter: time.Duration(c.Pool.RebuildAfter), ScrubInterval: time.Duration(c.Pool.ScrubEvery),
 		Progress: func(done, total int64) {

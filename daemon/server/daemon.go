@@ -21,6 +21,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/audit"
 	"github.com/basaltstore/basalt/appliance/files"
 	"github.com/basaltstore/basalt/appliance/identity"
+	"github.com/basaltstore/basalt/appliance/ilm/curator"
 	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/daemon/config"
 	"github.com/basaltstore/basalt/daemon/logging"
@@ -58,6 +59,7 @@ type daemon struct {
 
 	audit      *audit.Log // nil if there is none
 	identities *identity.Registry
+	curator    *curator.Curator
 	core       *appliance.Core
 	files      *files.Service
 	hooks      *program.Queue
@@ -87,6 +89,8 @@ func (d *daemon) parts() []func(context.Context) error {
 		d.manageDrives,
 		d.offerScrub,
 		d.offerBrowsing,
+		d.manageLifecycle,
+		d.deliverMessages,
 		d.serveMounts, // before S3, whose first answer says that the mounts are ready
 		d.serveS3,
 		d.acceptReloads,

@@ -62,7 +62,7 @@ func (s *Stopped) Format(ctx context.Context, drives []config.Drive, force bool)
 			return made, fmt.Errorf("encryption.key_file: %w", err)
 		}
 	}
-	if _, err := engine.Format(ctx, engine.Drives{IO: host.Mode(s.config.Pool.IO)}, options); err != nil {
+	if _, err := engine.Format(ctx, engine.Drives{IO: host.Mode(s.config.Pool.IO), JournalClass: s.config.Pool.JournalClass}, options); err != nil {
 		return made, err
 	}
 	err = s.with(ctx, func(core *appliance.Core) error {

@@ -20,14 +20,14 @@ func (d *daemon) acceptReloads(context.Context) error {
 	d.onReload(func(next *config.Config) (func(), error) {
 		return func() { d.log.Level.Set(next.Log.Level) }, nil
 	})
-	admin.Report(d.api, api.RouteReload, d.reload)
+	admin.Handle(d.api, api.RouteReload, d.reload)
 	d.spawn(func(ctx context.Context) {
 		for {
 			select {
 			case <-ctx.Done():
 				return
 			case <-d.Reloads:
-				_, err := d.reload(ctx)
+				_, err := d.reload(ctx, api.Reload{})
 				d.audit.Admin(audit.AdminRequest{Method: "SIGHUP", Path: "reload", Status: admin.StatusOf(err), User: "local"})
 			}
 		}
@@ -35,13 +35,16 @@ func (d *daemon) acceptReloads(context.Context) error {
 	return nil
 }
 
-func (d *daemon) reload(context.Context) (api.Reloaded, error) {
+func (d *daemon) reload(ctx context.Context, asked api.Reload) (api.Reloaded, error) {
 	d.reloading.Lock()
 	defer d.reloading.Unlock()
 	d.notify(d.manager.Reloading())
 	defer func() { d.notify(d.manager.Ready()) }()
 
 	next, err := config.Load(d.Config.File)
+	if err == nil && !asked.ConfirmDeletion {
+		err = d.checkDeletions(ctx, next)
+	}
 	if err == nil {
 		err = d.apply(next)
 	}

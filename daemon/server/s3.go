@@ -16,7 +16,7 @@ func (d *daemon) serveS3(context.Context) error {
 		return nil
 	}
 	handler := s3api.New(s3api.Config{
-		Objects: d.core.Objects, Identities: d.identities, Audit: d.audit, Options: s3Options(settings),
+		Objects: d.core.Objects, Services: d.core.Services, Identities: d.identities, Audit: d.audit, Options: s3Options(settings),
 		Now: time.Now, Log: d.log.Logger, Observe: d.metrics.Observe, Ready: d.core.Catalog.Store.Err,
 	})
 	d.onReload(func(next *config.Config) (func(), error) {
