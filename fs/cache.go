@@ -3,6 +3,7 @@ package fs
 import (
 	"crypto/rand"
 	"path/filepath"
+	"runtime"
 	"sync/atomic"
 	"time"
 
@@ -16,10 +17,15 @@ import (
 // answers that it concerns, so this can be long.
 const cacheTime = time.Hour
 
+// notifyingThreads lets notices pass one that waits for a busy directory.
+const notifyingThreads = 4
+
 // kernelCache is what the kernel remembers of one mount. It implements files.Cache.
 type kernelCache struct {
-	kernel atomic.Pointer[fuse.Server] // nil until the mount exists
-	root   files.Inode
+	root    files.Inode
+	started atomic.Bool // the kernel is being served
+	errands chan errand
+	done    <-chan struct{}
 
 	keepsAbsence atomic.Bool // "not found" may be cached
 	probe        atomic.Pointer[absenceProbe]
@@ -45,22 +51,65 @@ func (c *kernelCache) inode(node uint64) files.Inode {
 	return files.Inode(node - fuse.FUSE_ROOT_ID)
 }
 
-// DropEntry waits for the requests that hold the directory, so an answer that
-// was on its way when the entry changed is dropped too.
-func (c *kernelCache) DropEntry(dir files.Inode, name string) {
-	if kernel := c.kernel.Load(); kernel != nil {
-		kernel.EntryNotify(c.node(dir), name)
+// errand is a batch of notices on its way to a notifying thread.
+type errand struct {
+	notices []files.Notice
+	unknown chan []files.Notice
+}
+
+// start gives notices threads of their own, until done is closed.
+//
+// A notice sleeps uninterruptibly while a request holds the directory. The
+// kernel completes an io_uring operation on the thread that submitted it, so an
+// ordinary thread could be holding up the very write that the request waits for.
+func (c *kernelCache) start(kernel *fuse.Server, done <-chan struct{}) {
+	c.done = done
+	for range notifyingThreads {
+		go func() {
+			runtime.LockOSThread()
+			defer runtime.UnlockOSThread() // a thread that ends takes its children and its operations along
+			for {
+				select {
+				case e := <-c.errands:
+					e.unknown <- c.notify(kernel, e.notices)
+				case <-done:
+					return
+				}
+			}
+		}()
+	}
+	c.started.Store(true)
+}
+
+// Drop implements files.Cache.
+func (c *kernelCache) Drop(notices []files.Notice) []files.Notice {
+	if !c.started.Load() {
+		return nil
+	}
+	e := errand{notices, make(chan []files.Notice, 1)}
+	select {
+	case c.errands <- e:
+		return <-e.unknown
+	case <-c.done:
+		return nil
 	}
 }
 
-func (c *kernelCache) DropAttributes(inode files.Inode) bool { return c.dropInode(inode, -1) }
-
-func (c *kernelCache) DropContent(inode files.Inode) bool { return c.dropInode(inode, 0) }
-
-// dropInode also drops the pages from offset on, unless it is negative.
-func (c *kernelCache) dropInode(inode files.Inode, offset int64) bool {
-	kernel := c.kernel.Load()
-	return kernel == nil || kernel.InodeNotify(c.node(inode), offset, 0) != fuse.ENOENT
+// notify drops an entry only after the requests that hold its directory, so an
+// answer that was on its way when the entry changed is dropped too.
+func (c *kernelCache) notify(kernel *fuse.Server, notices []files.Notice) (unknown []files.Notice) {
+	for _, n := range notices {
+		pagesFrom := int64(-1)
+		if n.Content {
+			pagesFrom = 0
+		}
+		if n.Entry != "" {
+			kernel.EntryNotify(c.node(n.Inode), n.Entry)
+		} else if kernel.InodeNotify(c.node(n.Inode), pagesFrom, 0) == fuse.ENOENT {
+			unknown = append(unknown, n)
+		}
+	}
+	return unknown
 }
 
 // probeAbsence finds out whether this kernel forgets a cached "not found" when
@@ -72,7 +121,7 @@ func (c *kernelCache) probeAbsence(path string) {
 	for range 2 {
 		// The outcome is in the count of lookups; the call itself always fails.
 		_ = unix.Lstat(filepath.Join(path, probe.name), new(unix.Stat_t))
-		c.DropEntry(c.root, probe.name)
+		c.Drop([]files.Notice{{Inode: c.root, Entry: probe.name}})
 	}
 	c.keepsAbsence.Store(probe.lookups.Load() >= 2)
 }

@@ -29,7 +29,7 @@ type fileSystem struct {
 }
 
 func newFileSystem(log *slog.Logger) *fileSystem {
-	return &fileSystem{RawFileSystem: fuse.NewDefaultRawFileSystem(), log: log}
+	return &fileSystem{RawFileSystem: fuse.NewDefaultRawFileSystem(), cache: kernelCache{errands: make(chan errand)}, log: log}
 }
 
 func (f *fileSystem) String() string { return "basalt" }

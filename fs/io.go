@@ -51,7 +51,6 @@ func (f *fileSystem) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, o
 func (f *fileSystem) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
 	handle, attr, err := f.session.CreateUnnamed(f.cache.inode(in.NodeId), spec(&in.InHeader, in.Mode, in.Umask))
 	if err == nil {
-		// The attributes show one link, which the kernel takes away itself.
 		f.fillEntry(&out.EntryOut, &in.InHeader, "", &attr)
 	}
 	return f.replyOpen(&out.OpenOut, handle, err)

@@ -74,7 +74,7 @@ func mount(service *files.Service, options Options) (*Server, error) {
 	}
 	s := &Server{point: point, system: system, done: make(chan struct{})}
 	s.unmount = sync.OnceValue(s.stop)
-	system.cache.kernel.Store(kernel)
+	system.cache.start(kernel, s.done)
 	go func() {
 		defer close(s.done)
 		kernel.Serve()
@@ -136,7 +136,7 @@ func (s *Server) stop() error {
 		// Dropping a file's pages makes the kernel hand over what was written to them through mmap.
 		for _, handle := range s.system.handles.all() {
 			if handle.Writable() {
-				s.system.cache.DropContent(handle.Inode())
+				s.system.cache.Drop([]files.Notice{{Inode: handle.Inode(), Content: true}})
 			}
 		}
 		err = s.point.Detach()

@@ -60,6 +60,9 @@ func newAttr(id Inode, a record.Attributes) Attr {
 func (s *Session) versionAttr(v *record.Version) Attr {
 	attr := newAttr(v.Inode, s.fileAttributes(v))
 	attr.Links, attr.Size, attr.Allocated = max(v.Links, 1), v.Size, v.Content.Allocated()
+	if v.Remote.Only { // programs take a file without blocks for one hole
+		attr.Allocated = v.Size
+	}
 	return attr
 }
 

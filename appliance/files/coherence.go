@@ -1,6 +1,7 @@
 package files
 
 import (
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -16,20 +17,19 @@ const (
 	maxRetries = 20
 )
 
-// Cache is what a kernel remembers of a mount. Its methods may wait for that
-// kernel's requests, so no request may wait for them while it holds a lock.
+// Cache is what a kernel remembers of a mount.
 type Cache interface {
-	DropEntry(dir Inode, name string)
-	// DropAttributes and DropContent report whether the kernel had the inode.
-	DropAttributes(Inode) bool
-	DropContent(Inode) bool
+	// Drop obeys notices in order, and returns those about inodes that the kernel
+	// doesn't have. It may wait for that kernel's requests, so no request may
+	// wait for it while it holds a lock.
+	Drop(notices []Notice) (unknown []Notice)
 }
 
-// notice is one thing for a kernel to drop.
-type notice struct {
-	inode   Inode
-	entry   string // a name in the directory; empty for the inode itself
-	content bool   // its pages as well as its attributes
+// Notice is one thing for a kernel to drop.
+type Notice struct {
+	Inode   Inode
+	Entry   string // a name in the directory; empty for the inode's attributes
+	Content bool   // its pages as well as its attributes
 }
 
 // watch hears of every change to the tree. S3 gets its answer only after every
@@ -55,18 +55,18 @@ func (s *Service) watch(by catalog.Actor, b *catalog.Bucket, changes []tree.Chan
 }
 
 // notices returns what changes mean to the session's kernel.
-func (s *Session) notices(changes []tree.Change) (notices []notice) {
+func (s *Session) notices(changes []tree.Change) (notices []Notice) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, c := range changes {
 		if s.lookups[c.Dir] > 0 && (c.Dir != tenantRoot || c.Name != "") {
 			if name := strings.TrimSuffix(c.Name, "/"); name != "" {
-				notices = append(notices, notice{inode: c.Dir, entry: name})
+				notices = append(notices, Notice{Inode: c.Dir, Entry: name})
 			}
-			notices = append(notices, notice{inode: c.Dir})
+			notices = append(notices, Notice{Inode: c.Dir})
 		}
 		if c.Inode != 0 && s.lookups[c.Inode] > 0 {
-			notices = append(notices, notice{inode: c.Inode})
+			notices = append(notices, Notice{Inode: c.Inode})
 		}
 	}
 	return notices
@@ -74,13 +74,13 @@ func (s *Session) notices(changes []tree.Change) (notices []notice) {
 
 // tell posts a notice about a change that the catalog doesn't announce, to every
 // kernel that knows the inode except that of the session given, which may be nil.
-func (s *Service) tell(except *Session, n notice) {
+func (s *Service) tell(except *Session, n Notice) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, session := range s.sessions {
 		if session != except {
 			s.announcements.Add(1)
-			if session.lookups[n.inode] > 0 {
+			if session.lookups[n.Inode] > 0 {
 				session.notifier.post(n)
 			}
 		}
@@ -94,21 +94,21 @@ type notifier struct {
 
 	mu      sync.Mutex
 	changed sync.Cond
-	queue   []notice
-	queued  map[notice]struct{}
+	queue   []Notice
+	queued  map[Notice]struct{}
 	// taken and delivered count batches.
 	taken, delivered uint64
 	stopped          bool
 }
 
 func newNotifier(session *Session, cache Cache) *notifier {
-	n := &notifier{session: session, cache: cache, queued: map[notice]struct{}{}}
+	n := &notifier{session: session, cache: cache, queued: map[Notice]struct{}{}}
 	n.changed.L = &n.mu
 	go n.run()
 	return n
 }
 
-func (n *notifier) post(notices ...notice) {
+func (n *notifier) post(notices ...Notice) {
 	if len(notices) == 0 {
 		return
 	}
@@ -123,22 +123,11 @@ func (n *notifier) post(notices ...notice) {
 }
 
 // deliver returns the notices that came too early.
-func (n *notifier) deliver(notices []notice) (early []notice) {
-	for _, one := range notices {
-		heard := true
-		switch {
-		case one.entry != "":
-			n.cache.DropEntry(one.inode, one.entry)
-		case one.content:
-			heard = n.cache.DropContent(one.inode)
-		default:
-			heard = n.cache.DropAttributes(one.inode)
-		}
-		if !heard && n.session.knows(one.inode) {
-			early = append(early, one)
-		}
+func (n *notifier) deliver(notices []Notice) (early []Notice) {
+	if len(notices) == 0 {
+		return nil
 	}
-	return early
+	return slices.DeleteFunc(n.cache.Drop(notices), func(one Notice) bool { return !n.session.knows(one.Inode) })
 }
 
 func (n *notifier) run() {

@@ -126,7 +126,7 @@ func (s *Service) swapContent(n *node, old content.Content, staged *content.Stag
 		return s.catalog.Edit(tx, catalog.System{}, b).Amend(p, p.Version, v, catalog.Amendment{})
 	})
 	if err == nil && n.file != nil {
-		n.file.dropBytes()
+		n.file.release()
 		n.file.base = staged.Pin()
 	}
 	return err

@@ -62,13 +62,15 @@ func (s *Session) create(parent Inode, name string, spec *Spec, enter func(*cata
 		s.Forget(n.id, 1)
 		return nil, Attr{}, s.report(&d, err)
 	}
-	f := s.newFile(d.key, v, nil)
+	f := s.newFile(d.key, v, bytes{draft: s.content.NewDraft(nil, options(v.Encryption.Cipher == record.MasterKey))})
 	n.file, f.unnamed, f.gone = f, name == "", name == ""
-	f.changes, f.saved, f.author = 1, 1, author{s, spec.Caller}
+	f.changes, f.saved, f.author, f.encrypt = 1, 1, author{s, spec.Caller}, f.encrypted
 	// The handle counts as a writer however it was opened, so that closing it publishes the file.
 	h := s.newHandle(n, OpenOptions{Caller: spec.Caller, Write: true}, f.encrypted)
-	s.drafted(f)
-	return h, s.versionAttr(v), nil
+	if f.unnamed {
+		v = nil
+	}
+	return h, s.fileAttr(n, v), nil
 }
 
 // Link gives a file one more name. A file that S3 doesn't see yet is published first.

@@ -17,9 +17,7 @@ type file struct {
 	// version has the file's attributes. The rest of it counts only when the record is gone.
 	version *record.Version
 	key     string // when it was opened
-	// The bytes are in base until the first change, and then in draft.
-	base  *content.Pinned
-	draft *content.Draft
+	bytes
 
 	handles, writers int
 
@@ -69,42 +67,6 @@ func merge(stored, own *record.Version, described bool) *record.Version {
 	return &v
 }
 
-func (f *file) size() int64 {
-	if f.draft != nil {
-		return f.draft.Size()
-	}
-	return f.base.Size()
-}
-
-// bytes is a file's content, pinned or drafted.
-type bytes interface {
-	SeekData(ctx context.Context, offset int64) (int64, error)
-	SeekHole(ctx context.Context, offset int64) (int64, error)
-}
-
-func (f *file) bytes() bytes {
-	if f.draft != nil {
-		return f.draft
-	}
-	return f.base
-}
-
-func (f *file) readAt(dst []byte, offset int64) (int, error) {
-	if f.draft != nil {
-		return f.draft.ReadAt(context.Background(), dst, offset)
-	}
-	return f.base.ReadAt(context.Background(), dst, offset, content.Sealing{})
-}
-
-// dropBytes lets go of the content.
-func (f *file) dropBytes() {
-	if f.draft != nil {
-		f.draft.Close()
-	}
-	f.base.Release()
-	f.base, f.draft = nil, nil
-}
-
 func options(encrypt bool) content.Options {
 	if encrypt {
 		return content.Options{Sealing: content.MasterSealing()}
@@ -128,13 +90,25 @@ func (s *Service) mustEncrypt(b *catalog.Bucket, v *record.Version) (bool, error
 	return must, nil
 }
 
-// drafted returns the file's draft, which it begins if need be.
-func (s *Service) drafted(f *file) *content.Draft {
-	if f.draft == nil {
-		f.draft, f.base = s.content.NewDraft(f.base, options(f.encrypt)), nil
-		f.encrypted = f.encrypted || f.encrypt && f.draft.Size() == 0
+// drafted returns the file's draft, which it begins if need be. Bytes that are
+// only in a cloud pool are brought to the drives first.
+func (s *Service) drafted(f *file) (*content.Draft, error) {
+	if f.draft != nil {
+		return f.draft, nil
 	}
-	return f.draft
+	base := f.base
+	if f.remote != nil {
+		fetched, err := f.remote.Fetch(context.Background(), s.content, options(f.encrypt))
+		if err != nil {
+			return nil, err
+		}
+		defer fetched.Discard()
+		f.remote.Close()
+		base, f.encrypted = fetched.Pin(), f.encrypt
+	}
+	f.bytes = bytes{draft: s.content.NewDraft(base, options(f.encrypt))}
+	f.encrypted = f.encrypted || f.encrypt && f.draft.Size() == 0
+	return f.draft, nil
 }
 
 // touch counts a change to an open file. The caller holds n.mu.

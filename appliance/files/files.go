@@ -16,6 +16,7 @@ import (
 
 	"github.com/basaltstore/basalt/appliance/audit"
 	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/cloud"
 	"github.com/basaltstore/basalt/appliance/content"
 	"github.com/basaltstore/basalt/appliance/files/filelock"
 	"github.com/basaltstore/basalt/appliance/identity"
@@ -29,6 +30,7 @@ const upkeepInterval = 2500 * time.Millisecond
 // Config is what a Service needs.
 type Config struct {
 	Catalog    *catalog.Catalog
+	Clouds     *cloud.Pools
 	Identities *identity.Registry
 	// Space returns the pool's usable bytes, which is after parity.
 	Space func() (total, free int64)

@@ -24,9 +24,7 @@ const bucket = "files"
 // noKernel is a Cache that holds nothing.
 type noKernel struct{}
 
-func (noKernel) DropEntry(files.Inode, string)   {}
-func (noKernel) DropAttributes(files.Inode) bool { return true }
-func (noKernel) DropContent(files.Inode) bool    { return true }
+func (noKernel) Drop([]files.Notice) []files.Notice { return nil }
 
 // mount is a session on simulated drives, used by paths within one bucket.
 type mount struct {

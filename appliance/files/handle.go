@@ -8,7 +8,6 @@ import (
 
 	"github.com/basaltstore/basalt/appliance/audit"
 	"github.com/basaltstore/basalt/appliance/catalog"
-	"github.com/basaltstore/basalt/appliance/content"
 	"github.com/basaltstore/basalt/appliance/fault"
 	"github.com/basaltstore/basalt/appliance/policy"
 	"github.com/basaltstore/basalt/appliance/record"
@@ -69,21 +68,21 @@ func (s *Session) open(n *node, o OpenOptions, d *deed) (*Handle, error) {
 			return nil, err
 		}
 	}
-	var base *content.Pinned
+	var held bytes
 	var encrypt bool
 	err := s.view(func(tx *store.Tx) (err error) {
-		base.Release()
+		held.release()
 		if encrypt, err = s.admit(tx, n, o, d); err == nil && n.file == nil {
-			base, err = s.content.Pin(tx, d.version.Content)
+			held, err = s.bytesOf(tx, d.version)
 		}
 		return err
 	})
 	if err != nil {
-		base.Release()
+		held.release()
 		return nil, err
 	}
 	if n.file == nil {
-		n.file = s.newFile(d.key, d.version, base)
+		n.file = s.newFile(d.key, d.version, held)
 		s.suspectFragments(n, d.version.Content)
 	}
 	h := s.newHandle(n, o, encrypt)
@@ -116,8 +115,11 @@ func (s *Session) admit(tx *store.Tx, n *node, o OpenOptions, d *deed) (encrypt 
 			return false, err
 		}
 	}
-	if err := checkReadable(p.Version); err != nil || !o.Write {
-		return false, err
+	if p.Version.Encryption.Cipher == record.CustomerKey {
+		return false, fault.New(fault.KeyRequired, "the object is encrypted with a customer's key")
+	}
+	if !o.Write {
+		return false, nil
 	}
 	if err := catalog.CheckRewrite(s.actor, b, p); err != nil {
 		return false, err
@@ -138,20 +140,10 @@ func (s *Session) readablePlace(tx *store.Tx, n *node) (p *catalog.Place, read p
 	return p, policy.GetObjectVersion, err
 }
 
-func checkReadable(v *record.Version) error {
-	switch {
-	case v.Encryption.Cipher == record.CustomerKey:
-		return fault.New(fault.KeyRequired, "the object is encrypted with a customer's key")
-	case v.Remote.Only:
-		return fault.New(fault.Archived, "the object's bytes are in a cloud pool")
-	}
-	return nil
-}
-
-func (s *Session) newFile(key string, v *record.Version, base *content.Pinned) *file {
+func (s *Session) newFile(key string, v *record.Version, held bytes) *file {
 	own := *v
 	own.Attributes = s.fileAttributes(v)
-	return &file{key: key, version: &own, base: base, encrypted: v.Encryption.Cipher == record.MasterKey}
+	return &file{key: key, version: &own, bytes: held, encrypted: v.Encryption.Cipher == record.MasterKey}
 }
 
 // newHandle adds a handle to n.file. The caller holds n.mu.
@@ -207,12 +199,12 @@ func (h *Handle) ReadAt(dst []byte, offset int64) (int, error) {
 
 // SeekData returns the first offset from the given one on that isn't in a hole, or fault.NoData.
 func (h *Handle) SeekData(offset int64) (int64, error) {
-	return reading(h, func(f *file) (int64, error) { return f.bytes().SeekData(context.Background(), offset) })
+	return reading(h, func(f *file) (int64, error) { return f.layout().SeekData(context.Background(), offset) })
 }
 
 // SeekHole is SeekData's opposite. The end of the file counts as a hole.
 func (h *Handle) SeekHole(offset int64) (int64, error) {
-	return reading(h, func(f *file) (int64, error) { return f.bytes().SeekHole(context.Background(), offset) })
+	return reading(h, func(f *file) (int64, error) { return f.layout().SeekHole(context.Background(), offset) })
 }
 
 // Flush publishes the file if it has changes that were made through this handle.
@@ -261,7 +253,7 @@ func (h *Handle) close() (err error) {
 		}
 	}
 	if f.handles--; f.handles == 0 {
-		f.dropBytes()
+		f.release()
 		n.file = nil
 		s.mu.Lock()
 		defer s.mu.Unlock()

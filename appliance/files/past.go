@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/basaltstore/basalt/appliance/catalog"
@@ -137,7 +138,7 @@ func (s *Session) pastVersion(tx *store.Tx, n *node) (*record.Version, error) {
 }
 
 // pastDirectory takes a directory's owner and mode from the object that stood
-// for it then, or else from the directory that has its place now.
+// for it then. The top has the bucket's.
 func (s *Session) pastDirectory(tx *store.Tx, n *node) (*record.Directory, error) {
 	b, err := s.bucketOf(tx, n)
 	if err != nil {
@@ -150,9 +151,9 @@ func (s *Session) pastDirectory(tx *store.Tx, n *node) (*record.Directory, error
 		return nil, err
 	}
 	object, err := catalog.VersionAsOf(tx, b, place, n.past.then)
-	if object != nil && object.Attributes.Mode != 0 {
+	if object != nil && isType(object.Attributes.Mode, syscall.S_IFDIR) {
 		d.Attributes = object.Attributes
-	} else if err == nil && place.Missing == "" {
+	} else if err == nil && n.past.key == "" {
 		live, err := tree.Directory(tx, place.In)
 		if err != nil {
 			return nil, err

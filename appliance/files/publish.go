@@ -17,15 +17,11 @@ import (
 // and what S3 has said about the object, without what described the old bytes.
 func successor(stored, own *record.Version, described bool) *record.Version {
 	merged := merge(stored, own, described)
-	v := &record.Version{
+	return &record.Version{
 		Summary: record.Summary{Inode: stored.Inode, Size: own.Content.Size(), ETag: own.ETag, Class: stored.Class},
 		Content: own.Content, Encryption: own.Encryption, Headers: stored.Headers, ACL: stored.ACL,
 		Metadata: merged.Metadata, Tags: merged.Tags, Attributes: merged.Attributes,
 	}
-	if v.Class == record.Glacier {
-		v.Class = record.Standard
-	}
-	return v
 }
 
 // etagOf gives bytes whose MD5 isn't known a tag that no client takes for one.
@@ -39,11 +35,11 @@ func etagOf(change *content.Change) record.ETag {
 	return record.ETag{Sum: sum, Parts: 1}
 }
 
-// commit writes out an open file's draft, and runs one transaction in which keep
+// commit writes out a dirty file's draft, and runs one transaction in which keep
 // must store the version that it is given. The caller holds n.mu.
 func (s *Session) commit(n *node, keep func(*catalog.Edit, *record.Version) error) error {
 	f := n.file
-	return s.drafted(f).Save(context.Background(), func(change *content.Change) error {
+	return f.draft.Save(context.Background(), func(change *content.Change) error {
 		own := *f.version
 		own.ETag, own.Encryption = etagOf(change), cipher(f.encrypted)
 		return s.edit(n, func(e *catalog.Edit) error {
@@ -111,10 +107,10 @@ func (s *Session) orphan(n *node) error {
 func (s *Session) abandon(n *node) error {
 	f := n.file
 	var stored *record.Version
-	var base *content.Pinned
+	var held bytes
 	err := s.edit(n, func(e *catalog.Edit) error {
-		base.Release()
-		stored, base = nil, nil
+		held.release()
+		stored = nil
 		e.Tx.Freeing()
 		if err := dropDraft(e.Tx, s.content, n.id); err != nil {
 			return err
@@ -124,22 +120,22 @@ func (s *Session) abandon(n *node) error {
 			return err
 		}
 		if p.Version.Unpublished {
-			s.tell(nil, notice{inode: p.In, entry: p.Name})
+			s.tell(nil, Notice{Inode: p.In, Entry: p.Name})
 			return discard(e, p)
 		}
 		stored = p.Version
-		base, err = s.content.Pin(e.Tx, stored.Content)
+		held, err = s.bytesOf(e.Tx, stored)
 		return err
 	})
 	if err != nil || stored == nil {
-		base.Release()
+		held.release()
 		f.gone = true
 	} else {
-		f.dropBytes()
-		fresh := s.newFile(f.key, stored, base)
+		f.release()
+		fresh := s.newFile(f.key, stored, held)
 		fresh.handles, fresh.changes, fresh.published, fresh.saved = f.handles, f.changes, f.changes, f.changes
 		*f = *fresh
 	}
-	s.tell(nil, notice{inode: n.id, content: true})
+	s.tell(nil, Notice{Inode: n.id, Content: true})
 	return err
 }

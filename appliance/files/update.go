@@ -131,7 +131,7 @@ func (s *Session) amend(n *node, d *deed, change func(*record.Version) error) (a
 		return s.amendDraft(n, d, change)
 	case err != nil:
 	case n.directory:
-		s.tell(s, notice{inode: n.id})
+		s.tell(s, Notice{Inode: n.id})
 	default:
 		if n.file != nil {
 			n.file.version = changed
@@ -188,7 +188,7 @@ func (s *Session) amendDraft(n *node, d *deed, change func(*record.Version) erro
 	if f.dirty() {
 		s.touch(n, d.by)
 	}
-	s.tell(s, notice{inode: n.id})
+	s.tell(s, Notice{Inode: n.id})
 	return s.fileAttr(n, stored), nil
 }
 

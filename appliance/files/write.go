@@ -33,13 +33,16 @@ func (h *Handle) modify(end int64, o WriteOptions, change func(context.Context, 
 	if !h.write {
 		return fault.New(fault.NotPermitted, "the file is not open for writing")
 	}
-	draft := s.drafted(f)
-	if end < 0 || end > draft.Size() {
+	if end < 0 || end > f.size() {
 		if err := s.admitGrowth(n, end); err != nil {
 			return err
 		}
 	}
-	err := change(context.Background(), draft)
+	draft, err := s.drafted(f)
+	if err != nil {
+		return err
+	}
+	err = change(context.Background(), draft)
 	s.touch(n, o.Caller) // also after an error, which may leave a part written
 	h.wrote = f.changes
 
@@ -56,9 +59,9 @@ func (h *Handle) modify(end int64, o WriteOptions, change func(context.Context, 
 	}
 	if mode := withoutPrivileges(a.Mode); o.DropPrivileges && mode != a.Mode {
 		a.Mode = mode
-		s.notifier.post(notice{inode: n.id})
+		s.notifier.post(Notice{Inode: n.id})
 	}
-	s.tell(s, notice{inode: n.id, content: true})
+	s.tell(s, Notice{Inode: n.id, Content: true})
 	return err
 }
 
@@ -91,10 +94,10 @@ func (s *Session) admitGrowth(n *node, size int64) error {
 // by a later write, or by Flush or Sync.
 func (h *Handle) WriteAt(data []byte, offset int64, o WriteOptions) error {
 	return h.changing(func(f *file) error {
-		switch size := h.session.drafted(f).Size(); {
+		switch size := f.size(); {
 		case o.Append && offset != size:
 			offset = size
-			defer h.session.notifier.post(notice{inode: h.node.id, content: true})
+			defer h.session.notifier.post(Notice{Inode: h.node.id, Content: true})
 		case o.Mapped: // another mount may have cut the file short
 			if data = data[:max(0, min(int64(len(data)), size-offset))]; len(data) == 0 {
 				return nil
@@ -108,9 +111,14 @@ func (h *Handle) WriteAt(data []byte, offset int64, o WriteOptions) error {
 
 // truncate is for a caller that holds the node's lock.
 func (h *Handle) truncate(size int64, o WriteOptions) error {
+	f := h.node.file
+	if size == 0 && f.remote != nil {
+		f.release() // there is nothing to fetch
+		f.draft = h.session.content.NewDraft(nil, options(f.encrypt))
+	}
 	return h.modify(size, o, func(ctx context.Context, d *content.Draft) error {
 		err := d.Truncate(ctx, size)
-		if f := h.node.file; err == nil && size == 0 {
+		if err == nil && size == 0 {
 			f.encrypted = f.encrypt
 		}
 		return err
@@ -128,14 +136,14 @@ type Allocation struct {
 // only checks that there is room now.
 func (h *Handle) Allocate(a Allocation, o WriteOptions) error {
 	return h.changing(func(f *file) error {
-		draft, end := h.session.drafted(f), a.Offset+a.Length
-		if _, free := h.session.config.Space(); !a.Zero && end <= catalog.MaxObjectSize && a.Length-draft.Allocated() > free {
+		end := a.Offset + a.Length
+		if _, free := h.session.config.Space(); !a.Zero && end <= catalog.MaxObjectSize && a.Length-f.allocated() > free {
 			return fault.New(fault.Full, "the pool has less room than that")
 		}
 		if a.KeepSize {
 			end = 0
 		}
-		if !a.Zero && end >= 0 && end <= draft.Size() {
+		if !a.Zero && end >= 0 && end <= f.size() {
 			return nil
 		}
 		return h.modify(end, o, func(ctx context.Context, d *content.Draft) error {
@@ -153,17 +161,14 @@ func (h *Handle) Allocate(a Allocation, o WriteOptions) error {
 }
 
 // CopyFrom lays a range of source over the file, and returns its length, which
-// is short at source's end. The files share the chunks. If only one of them is
-// encrypted it fails with fault.CrossDevice, and the caller must copy the bytes.
+// is short at source's end. The files share the chunks. If they can't, it
+// fails with fault.CrossDevice, and the caller must copy the bytes.
 func (h *Handle) CopyFrom(source *Handle, from, to, length int64, o WriteOptions) (int64, error) {
 	var pinned *content.Pinned
 	var encrypted bool
 	err := source.changing(func(f *file) (err error) {
-		if encrypted = f.encrypted; f.draft == nil {
-			pinned = f.base.Clone()
-		} else {
-			pinned, err = f.draft.Pin(context.Background())
-		}
+		encrypted = f.encrypted
+		pinned, err = f.pin()
 		return err
 	})
 	if err != nil {

@@ -28,7 +28,7 @@ type mount struct {
 // serveMounts runs the file service even without a mount, since it recovers what an earlier one left.
 func (d *daemon) serveMounts(context.Context) (err error) {
 	d.files, err = files.New(files.Config{
-		Catalog: d.core.Catalog, Identities: d.identities, Space: d.usableSpace, Audit: d.audit, Log: d.log.Logger,
+		Catalog: d.core.Catalog, Clouds: d.core.Clouds, Identities: d.identities, Space: d.usableSpace, Audit: d.audit, Log: d.log.Logger,
 	})
 	if err != nil {
 		return err

@@ -1,0 +1,109 @@
+package files
+
+import (
+	"context"
+
+	"github.com/basaltstore/basalt/appliance/cloud"
+	"github.com/basaltstore/basalt/appliance/content"
+	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/store"
+)
+
+// bytes are an open file's: in base or remote until the first change, and then in draft.
+type bytes struct {
+	base   *content.Pinned
+	remote *cloud.Copy
+	draft  *content.Draft
+}
+
+// bytesOf keeps the bytes of a version that was read in tx.
+func (s *Service) bytesOf(tx *store.Tx, v *record.Version) (b bytes, err error) {
+	if v.Remote.Only {
+		b.remote = s.config.Clouds.Open(v)
+	} else {
+		b.base, err = s.content.Pin(tx, v.Content)
+	}
+	return b, err
+}
+
+func (b *bytes) release() {
+	if b.draft != nil {
+		b.draft.Close()
+	}
+	b.base.Release()
+	b.remote.Close()
+	*b = bytes{}
+}
+
+func (b *bytes) size() int64 {
+	switch {
+	case b.draft != nil:
+		return b.draft.Size()
+	case b.remote != nil:
+		return b.remote.Size()
+	}
+	return b.base.Size()
+}
+
+func (b *bytes) allocated() int64 {
+	switch {
+	case b.draft != nil:
+		return b.draft.Allocated()
+	case b.remote != nil:
+		return 0
+	}
+	return b.base.Content().Allocated()
+}
+
+func (b *bytes) readAt(dst []byte, offset int64) (int, error) {
+	switch {
+	case b.draft != nil:
+		return b.draft.ReadAt(context.Background(), dst, offset)
+	case b.remote != nil:
+		return b.remote.ReadAt(context.Background(), dst, offset)
+	}
+	return b.base.ReadAt(context.Background(), dst, offset, content.Sealing{})
+}
+
+// pin returns the bytes as they are now, for another file to share.
+func (b *bytes) pin() (*content.Pinned, error) {
+	switch {
+	case b.draft != nil:
+		return b.draft.Pin(context.Background())
+	case b.remote != nil:
+		return nil, fault.New(fault.CrossDevice, "the file's bytes are in a cloud pool")
+	}
+	return b.base.Clone(), nil
+}
+
+// layout tells data from holes.
+type layout interface {
+	SeekData(ctx context.Context, offset int64) (int64, error)
+	SeekHole(ctx context.Context, offset int64) (int64, error)
+}
+
+func (b *bytes) layout() layout {
+	switch {
+	case b.draft != nil:
+		return b.draft
+	case b.remote != nil:
+		return solid(b.remote.Size())
+	}
+	return b.base
+}
+
+// solid is the layout of so many bytes without a hole.
+type solid int64
+
+func (size solid) SeekData(_ context.Context, offset int64) (int64, error) {
+	if offset < 0 || offset >= int64(size) {
+		return 0, fault.NoData
+	}
+	return offset, nil
+}
+
+func (size solid) SeekHole(ctx context.Context, offset int64) (int64, error) {
+	_, err := size.SeekData(ctx, offset)
+	return int64(size), err
+}
