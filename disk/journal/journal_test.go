@@ -279,9 +279,7 @@ func TestAJournalOpenedOnTooFewDrivesResumesWhenTheyAreAdded(t *testing.T) {
 		_, err := f.pool.Add(pool.NewDrive{Path: path}, pool.Intake{ImageSize: 32 * mib})
 		must(t, err)
 	}
-	for deadline := time.Now().Add(time.Minute); f.Writable() != nil && time.Now().Before(deadline); {
-		time.Sleep(time.Millisecond)
-	}
+	must(t, f.Evacuate(t.Context()))
 	f.append(1, 100)
 	must(t, errors.Join(f.pool.Remove(1), f.pool.Remove(2)))
 	f.restart("d3", "new1")

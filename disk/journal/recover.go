@@ -141,12 +141,13 @@ func (j *Journal) adopt(found finds) (chain []*find) {
 // resume brings the recovered chain to parity+1 drives, and then starts this
 // opening's epoch. Once that is done it does nothing.
 func (j *Journal) resume() error {
-	chain, r := j.recovered.Load(), &j.ring
+	r := &j.ring
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	chain := j.recovered.Load()
 	if chain == nil {
 		return nil
 	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
 	for i, c := range r.copies {
 		var lacking []pool.Area
 		for _, record := range *chain {

@@ -2,6 +2,7 @@ package journal
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -37,7 +38,10 @@ func (j *Journal) Uses(id pool.DriveID) bool {
 
 // Evacuate moves all of the journal off the drives that are down, draining or gone.
 func (j *Journal) Evacuate(ctx context.Context) error {
-	if err := j.Writable(); err != nil {
+	if err := cmp.Or(j.pool.Writable(), j.Err()); err != nil {
+		return err
+	}
+	if err := j.resume(); err != nil {
 		return err
 	}
 	if err := j.reseat(); err != nil {
