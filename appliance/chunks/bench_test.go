@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/basaltstore/basalt/appliance/chunks"
 	"github.com/basaltstore/basalt/appliance/engine"
@@ -17,7 +18,7 @@ const frameLength = 32 << 10
 
 // onImages returns a 4+2 pool on sparse images in the temporary directory.
 func onImages(b *testing.B) *engine.Engine {
-	config := engine.Config{StateDir: b.TempDir()}
+	config := engine.Config{StateDir: b.TempDir(), RebuildAfter: time.Hour}
 	options := pool.FormatOptions{Intake: pool.Intake{ImageSize: 4 << 30}, Parity: 2}
 	for i := range 6 {
 		path := filepath.Join(config.StateDir, fmt.Sprintf("d%d.img", i))
@@ -81,11 +82,18 @@ func BenchmarkReplace(b *testing.B) {
 	})
 }
 
-func BenchmarkRead(b *testing.B) {
+func BenchmarkRead(b *testing.B) { benchmarkRead(b, 0) }
+
+func BenchmarkReadWithoutTwoDrives(b *testing.B) { benchmarkRead(b, 2) }
+
+func benchmarkRead(b *testing.B, down int) {
 	eachSize(b, func(b *testing.B, e *engine.Engine, frames int) {
 		id, err := put(b, e, 128, 0)
 		if err != nil {
 			b.Fatal(err)
+		}
+		for _, d := range e.Pool.Drives()[:down] {
+			e.Pool.Fault(d.ID(), errors.New("unplugged"))
 		}
 		b.ResetTimer()
 		b.RunParallel(func(pb *testing.PB) {
