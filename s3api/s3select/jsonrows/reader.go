@@ -108,7 +108,9 @@ func (r *Reader) Next(row []value.Value) (bool, error) {
 	if err == nil || err == io.EOF {
 		return err == nil, nil
 	}
-	if syntax, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
+	if r.input.err != io.EOF && errors.Is(err, r.input.err) {
+		err = r.input.err
+	} else if syntax, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
 		err = value.Errorf("JSONParsingError", "at byte %d: %.200v", syntax.ByteOffset, syntax.Err)
 	}
 	return false, sql.Locate(err, r)

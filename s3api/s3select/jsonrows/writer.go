@@ -40,7 +40,7 @@ func appendValue(b []byte, v value.Value) []byte {
 		return appendString(b, v.Bytes())
 	case kind == value.JSON:
 		return appendCompact(b, v.Bytes())
-	case kind == value.Timestamp || kind == value.Float && (math.IsNaN(v.Float()) || math.IsInf(v.Float(), 0)):
+	case kind == value.Timestamp || v.NaN() || kind == value.Float && math.IsInf(v.Float(), 0):
 		return append(v.Append(append(b, '"')), '"')
 	}
 	return v.Append(b)

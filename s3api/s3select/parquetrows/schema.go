@@ -202,11 +202,5 @@ func (l *leaf) bounds(s *format.Statistics) (r sql.Range) {
 	}
 	r.Min, _ = l.convert(low) // an end that doesn't convert stays absent
 	r.Max, _ = l.convert(high)
-	if r.Min.Kind() == value.Float {
-		// Statistics leave out NaN, which is ordered before all numbers.
-		if r.Min = value.OfFloat(math.NaN()); math.IsNaN(r.Max.Float()) {
-			return sql.Range{}
-		}
-	}
 	return r
 }

@@ -46,7 +46,7 @@ func (a *aggregate) add(e *env) {
 			sum = e.check(value.Arithmetic('+', a.widened(), v))
 		}
 		a.result = sum
-	case a.count == 1 || e.compare(v, relation{less: a.name == "MIN", greater: a.name == "MAX"}, a.result).Is(true):
+	case a.count == 1 || a.result.NaN() || e.compare(v, relation{less: a.name == "MIN", greater: a.name == "MAX"}, a.result).Is(true):
 		if a.result = v; v.Bytes() != nil {
 			a.text = append(a.text[:0], v.Bytes()...)
 			a.result = value.OfText(v.Kind(), a.text)

@@ -151,7 +151,7 @@ func compareNumbers(a, b Value) int {
 	return a.decimal(&x).Cmp(b.decimal(&y))
 }
 
-// Compare orders two values, unless one is absent. Text is read as the type of
+// Compare orders two values, unless one is absent or NaN. Text is read as the type of
 // what it is compared with; two texts are ordered by their code points.
 func Compare(a, b Value) (order int, known bool, err error) {
 	switch {
@@ -168,7 +168,7 @@ func Compare(a, b Value) (order int, known bool, err error) {
 	case err != nil || a.Absent() || b.Absent():
 		return 0, false, err
 	case a.Numeric() && b.Numeric():
-		return compareNumbers(a, b), true, nil
+		return compareNumbers(a, b), !a.NaN() && !b.NaN(), nil
 	case a.kind != b.kind || a.kind == JSON:
 		return 0, false, Errorf("InvalidDataType", "%s can't be compared with %s", a.kind, b.kind)
 	}

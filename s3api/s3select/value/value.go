@@ -72,6 +72,9 @@ func (v Value) Absent() bool { return v.kind <= Null }
 // Numeric reports INT, DECIMAL and FLOAT.
 func (v Value) Numeric() bool { return v.kind >= Int && v.kind <= Float }
 
+// NaN reports a FLOAT that is not a number.
+func (v Value) NaN() bool { return v.kind == Float && math.IsNaN(v.Float()) }
+
 // Textual reports String and Untyped.
 func (v Value) Textual() bool { return v.kind == String || v.kind == Untyped }
 
