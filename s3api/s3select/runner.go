@@ -34,7 +34,7 @@ func NewRunner() *Runner {
 	return &Runner{make(chan struct{}, MaxRunning), parquetrows.NewBudget(MaxParquetMemory)}
 }
 
-// Run writes the job's events to w, each in one call, which may come from
+// Run writes whole events to w, in calls that may come from
 // another goroutine. After a failure the stream has no End: if anything has
 // been written, the caller ends it with WriteError.
 func (r *Runner) Run(ctx context.Context, j *Job, object Object, w io.Writer) error {

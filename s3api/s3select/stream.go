@@ -1,6 +1,7 @@
 package s3select
 
 import (
+	"bytes"
 	"cmp"
 	"fmt"
 	"io"
@@ -82,11 +83,16 @@ func (s *stream) end(failure error) error {
 	if s.timer = nil; failure != nil {
 		return cmp.Or(s.err, failure)
 	}
+	// The last events leave together, so that a short answer is one packet.
+	client, last := s.w, new(bytes.Buffer)
+	s.w = last
 	if s.flush(); s.progress {
 		s.sendCounts("Progress")
 	}
 	s.sendCounts("Stats")
-	s.send("End", "", nil)
+	if s.send("End", "", nil); s.err == nil {
+		_, s.err = last.WriteTo(client)
+	}
 	return s.err
 }
 

@@ -46,7 +46,7 @@ func (d *Daemon) Client(changes ...func(*s3.Options)) *s3.Client {
 func (d *Daemon) ClientFor(accessKey, secretKey string, changes ...func(*s3.Options)) *s3.Client {
 	options := s3.Options{
 		BaseEndpoint: aws.String(d.URL), Region: "us-east-1", UsePathStyle: true,
-		HTTPClient: d.HTTPClient(), Retryer: aws.NopRetryer{}, Credentials: aws.AnonymousCredentials{},
+		HTTPClient: sdkClient{d.HTTPClient()}, Retryer: aws.NopRetryer{}, Credentials: aws.AnonymousCredentials{},
 		RequestChecksumCalculation: aws.RequestChecksumCalculationWhenSupported,
 		ResponseChecksumValidation: aws.ResponseChecksumValidationWhenSupported,
 	}
@@ -54,6 +54,17 @@ func (d *Daemon) ClientFor(accessKey, secretKey string, changes ...func(*s3.Opti
 		options.Credentials = credentials.NewStaticCredentialsProvider(accessKey, secretKey, "")
 	}
 	return s3.New(options, changes...)
+}
+
+// sdkClient hides the WriteTo of a request's body. The SDK closes the body when the answer begins. If
+// net/http looks for the body's end only then, WriteTo fails, and the answer is cut off with the connection.
+type sdkClient struct{ client *http.Client }
+
+func (c sdkClient) Do(request *http.Request) (*http.Response, error) {
+	if request.Body != nil && request.Body != http.NoBody {
+		request.Body = struct{ io.ReadCloser }{request.Body}
+	}
+	return c.client.Do(request)
 }
 
 // NewClient is ClientFor for a daemon that the harness didn't start.
