@@ -173,7 +173,7 @@ func requireLock(b *catalog.Bucket) error {
 func (r *request) lockable() (*record.Version, error) {
 	o, err := r.objects.Stat(r.call)
 	if r.setVersion(o); err != nil {
-		return nil, err
+		return nil, notOnMarker(o, err)
 	}
 	return o.Version, requireLock(o.Bucket)
 }

@@ -21,10 +21,10 @@ const (
 
 // requestedHeaders reads the standard headers that are stored with an object.
 func (r *request) requestedHeaders() (record.Headers, error) {
-	size := 0
+	size, fit := 0, true
 	joined := func(name string) string {
 		value := strings.Join(r.headers[name], ",")
-		size += len(value)
+		size, fit = size+len(value), fit && !hasControl(value) // a form or a query can carry any byte
 		return value
 	}
 	h := record.Headers{
@@ -34,6 +34,9 @@ func (r *request) requestedHeaders() (record.Headers, error) {
 	}
 	if h.CacheControl == "no-cache" && r.header("Pragma") == "no-cache" && !r.claim.Signs("Cache-Control") {
 		h.CacheControl = "" // net/http's own addition
+	}
+	if !fit {
+		return h, errControl()
 	}
 	if size > maxStandardHeaderBytes {
 		return h, s3err.MetadataTooLarge.Newf("An object's standard headers hold %d bytes at most.", maxStandardHeaderBytes)
@@ -143,10 +146,14 @@ func (r *request) checkOverrides() error {
 		case r.actor.Principal == nil:
 			return s3err.InvalidRequest.New("An anonymous request can't choose the headers of its answer.")
 		case hasControl(p.Value):
-			return invalidArgument(p.Name, "", "A header's value can't hold a control character.")
+			return errControl()
 		}
 	}
 	return nil
+}
+
+func errControl() error {
+	return s3err.InvalidArgument.New("A header's value can't hold a control character.")
 }
 
 func hasControl(value string) bool {

@@ -23,9 +23,7 @@ func (r *request) postObject() error {
 	if err := r.authenticateForm(form); err != nil {
 		return err
 	}
-	if err := r.adoptFields(form); err != nil {
-		return err
-	}
+	r.adoptFields(form)
 	w := objects.Write{Form: true}
 	if err := r.describeObject(&w); err != nil {
 		return err
@@ -64,23 +62,15 @@ func (r *request) authenticateForm(form *postform.Form) (err error) {
 
 // adoptFields replaces the headers, which the form's policy doesn't cover. Only the two that describe the
 // browser stay, and no field can stand in for them.
-func (r *request) adoptFields(form *postform.Form) error {
+func (r *request) adoptFields(form *postform.Form) {
 	r.headers = http.Header{}
 	for name, value := range form.Fields {
 		if name == "acl" {
 			name = "x-amz-acl"
 		}
-		if isStandardHeader(name) && hasControl(value) {
-			return invalidArgument(name, "", "A header's value can't hold a control character.")
-		}
 		r.headers.Set(name, value)
 	}
 	r.headers["Referer"], r.headers["User-Agent"] = r.in.Header["Referer"], r.in.Header["User-Agent"]
-	return nil
-}
-
-func isStandardHeader(name string) bool {
-	return overridden("response-"+name) != "" || strings.EqualFold(name, headerRedirect)
 }
 
 func (r *request) adoptTagging(document string, w *objects.Write) (err error) {

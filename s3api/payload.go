@@ -39,7 +39,8 @@ func (r *request) openPayload() (err error) {
 		p.owedContinue = r.out
 	}
 	mode := r.claim.Payload
-	if r.claim.Version != signature.V4 {
+	if r.claim.Version != signature.V4 || mode == signature.UnsignedPayload {
+		// No signature binds the body, but the client may still say how it is framed, or give its digest.
 		mode = r.header("X-Amz-Content-Sha256")
 	}
 	switch mode {

@@ -2,7 +2,9 @@ package s3api
 
 import (
 	"context"
+	"fmt"
 	"net/http"
+	"runtime/debug"
 	"strconv"
 	"strings"
 
@@ -55,6 +57,11 @@ func (r *request) begin(h *Handler, w http.ResponseWriter, in *http.Request) {
 }
 
 func (r *request) serve() (err error) {
+	defer func() {
+		if bug := recover(); bug != nil {
+			err = fmt.Errorf("panic: %v\n%s", bug, debug.Stack())
+		}
+	}()
 	if err := r.target.Parse(r.in.RequestURI, r.in.Host, r.options.Domains); err != nil {
 		return err
 	}

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/objects"
 	"github.com/basaltstore/basalt/appliance/record"
 	"github.com/basaltstore/basalt/s3api/s3err"
 	"github.com/basaltstore/basalt/s3api/s3xml"
@@ -85,7 +86,7 @@ func (r *request) replyTags(tags record.Pairs) error {
 func (r *request) getObjectTagging() error {
 	o, err := r.objects.Stat(r.call)
 	if r.setVersion(o); err != nil {
-		return err
+		return notOnMarker(o, err)
 	}
 	return r.replyTags(o.Version.Tags)
 }
@@ -111,9 +112,17 @@ func (r *request) storeObjectTags(status int, tags record.Pairs) error {
 func (r *request) amend(status int, change func(*catalog.Bucket, *record.Version) error) error {
 	o, err := r.objects.Amend(r.call, r.bypassesGovernance(), change)
 	if r.setVersion(o); err != nil {
-		return err
+		return notOnMarker(o, err)
 	}
 	return r.reply(status)
+}
+
+// notOnMarker tells a request about a version's tags, ACL or lock that the current version is a delete marker.
+func notOnMarker(o objects.Object, err error) error {
+	if o.Version != nil && o.Version.DeleteMarker {
+		return s3err.MethodNotAllowed.New("The version is a delete marker.").With("ResourceType", "DeleteMarker")
+	}
+	return err
 }
 
 func (r *request) getBucketTagging() error {

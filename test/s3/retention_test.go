@@ -22,6 +22,7 @@ func TestVersioning(t *testing.T) {
 	c = newCaller(t, d)
 	c.do("GET /bkt/k", "").is(404, "NoSuchKey").has("X-Amz-Delete-Marker: true", "X-Amz-Version-Id: "+marker)
 	c.do("GET /bkt/k?versionId="+marker, "").is(405, "MethodNotAllowed").has("X-Amz-Delete-Marker: true")
+	c.do("GET /bkt/k?tagging", "").is(405, "MethodNotAllowed").has("X-Amz-Delete-Marker: true")
 	c.do("PUT /bkt/copy", "", "X-Amz-Copy-Source: bkt/k?versionId="+marker).is(400, "InvalidRequest")
 	c.holds("/bkt/k?versionId=null", "before").has("X-Amz-Version-Id: null")
 	c.ok("GET /bkt?versions", "").says("VersionId", marker, one, "null").says("IsLatest", "true", "false", "false")

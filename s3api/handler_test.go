@@ -1,0 +1,153 @@
+package s3api
+
+import (
+	"context"
+	"io"
+	"log/slog"
+	"net/http"
+	"net/http/httptest"
+	"net/netip"
+	"os"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+	v4 "github.com/aws/aws-sdk-go-v2/aws/signer/v4"
+
+	"github.com/basaltstore/basalt/appliance/coretest"
+	"github.com/basaltstore/basalt/appliance/identity"
+	"github.com/basaltstore/basalt/s3api/signature"
+	"github.com/basaltstore/basalt/s3api/uri"
+)
+
+// newHandler serves a real core on simulated drives, which has the bucket "bkt".
+func newHandler(t testing.TB) *Handler {
+	set, err := identity.Compile(identity.Config{Tenants: []identity.TenantConfig{
+		{ID: coretest.Tenant, Name: "main", Keys: []identity.Key{{Access: "ROOTKEY", Secret: "root-secret"}}},
+	}})
+	if err != nil {
+		t.Fatal(err)
+	}
+	h := New(Config{
+		Objects: coretest.New(t).Objects, Identities: identity.NewRegistry(set, time.Now),
+		Options: Options{Regions: []string{originalRegion}}, Now: time.Now, Log: slog.New(slog.DiscardHandler),
+	})
+	expect(t, h, signed(t, "PUT /bkt", nil), http.StatusOK)
+	return h
+}
+
+func signed(t testing.TB, line string, body io.Reader) *http.Request {
+	method, target, _ := strings.Cut(line, " ")
+	r := httptest.NewRequest(method, target, body)
+	r.Header.Set("X-Amz-Content-Sha256", signature.UnsignedPayload)
+	err := v4.NewSigner().SignHTTP(context.Background(), aws.Credentials{AccessKeyID: "ROOTKEY", SecretAccessKey: "root-secret"},
+		r, signature.UnsignedPayload, "s3", originalRegion, time.Now())
+	if err != nil {
+		t.Fatal(err)
+	}
+	if r.ContentLength > 0 {
+		r.Header["Content-Length"] = []string{strconv.FormatInt(r.ContentLength, 10)}
+	}
+	return r
+}
+
+func expect(t testing.TB, h *Handler, r *http.Request, status int) string {
+	t.Helper()
+	w := httptest.NewRecorder()
+	if h.ServeHTTP(w, r); w.Code != status {
+		t.Fatalf("%s %s: got %d %s, want %d", r.Method, r.RequestURI, w.Code, w.Body, status)
+	}
+	return w.Body.String()
+}
+
+func TestNoTwoRowsShareARoute(t *testing.T) {
+	if rows, routes := len(operations()), len(newTable()); rows != routes {
+		t.Fatalf("%d rows have %d routes", rows, routes)
+	}
+	for _, o := range operations() {
+		if o.subresource != "" && !uri.IsSubresource(o.subresource) {
+			t.Errorf("%s is out of reach: %q isn't known as a sub-resource", o.name, o.subresource)
+		}
+	}
+}
+
+func TestTheManualHasARowForEachOperation(t *testing.T) {
+	manual, err := os.ReadFile("../docs/s3.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, name := range OperationNames() {
+		if !strings.Contains(string(manual), "\n| "+name+" |") {
+			t.Errorf("docs/s3.md has no row for %s", name)
+		}
+	}
+}
+
+func TestOnlyTrustedProxiesNameTheClient(t *testing.T) {
+	h := newHandler(t)
+	h.SetOptions(Options{TrustedProxies: []netip.Prefix{netip.MustParsePrefix("10.0.0.0/8")}})
+	for _, c := range []struct {
+		peer, forwarded, want string
+		secure                bool
+	}{
+		{"192.0.2.1:1", "198.51.100.7", "192.0.2.1", false},
+		{"10.0.0.1:1", "", "10.0.0.1", true},
+		{"10.0.0.1:1", "10.9.9.9, 198.51.100.7:443, 10.0.0.2", "198.51.100.7", true},
+		{"[::ffff:10.0.0.1]:1", "2001:db8::1", "2001:db8::1", true},
+		{"10.0.0.1:1", "198.51.100.7, unknown", "invalid IP", true},
+	} {
+		in := httptest.NewRequest(get, "/", nil)
+		in.RemoteAddr, in.Header = c.peer, http.Header{"X-Forwarded-For": {c.forwarded}, "X-Forwarded-Proto": {"https"}}
+		var r request
+		r.begin(h, httptest.NewRecorder(), in)
+		if r.describeConnection(); r.actor.Source.String() != c.want || r.actor.Secure != c.secure {
+			t.Errorf("%+v: got %v, secure %v", c, r.actor.Source, r.actor.Secure)
+		}
+	}
+}
+
+// onRead calls a function when it is reached, and holds nothing.
+type onRead func()
+
+func (f onRead) Read([]byte) (int, error) {
+	f()
+	return 0, io.EOF
+}
+
+func TestDocumentsShareAMemoryLimit(t *testing.T) {
+	h := newHandler(t)
+	const list = "<Delete><Object><Key>k</Key></Object></Delete>"
+	padding, open := strings.Repeat(" ", maxListBytes/2), 0
+	// Each request starts the next while its own body is still arriving.
+	var send func()
+	send = func() {
+		if open++; open*len(padding) > 2*maxDocumentMemory {
+			t.Fatalf("%d documents are held at once", open)
+		}
+		w := httptest.NewRecorder()
+		h.ServeHTTP(w, signed(t, "POST /bkt?delete", io.MultiReader(strings.NewReader(padding), onRead(func() {
+			expect(t, h, signed(t, "POST /bkt?delete", strings.NewReader(list)), http.StatusOK)
+			send()
+		}), strings.NewReader(list))))
+		if w.Code != http.StatusOK && !strings.Contains(w.Body.String(), "SlowDown") {
+			t.Errorf("got %d %s", w.Code, w.Body)
+		}
+	}
+	if send(); open < 4 || h.documentBytes.Load() != 0 {
+		t.Fatalf("%d documents were let in, and %d bytes are still charged", open, h.documentBytes.Load())
+	}
+}
+
+func TestABugIsLoggedAndCountedButNotShown(t *testing.T) {
+	h := newHandler(t)
+	var log strings.Builder
+	observed := 0
+	h.config.Log = slog.New(slog.NewTextHandler(&log, nil))
+	h.config.Observe = func(_ string, status int, _, _ int64, _ time.Duration) { observed = status }
+	body := expect(t, h, signed(t, "PUT /bkt?tagging", onRead(func() { panic("planted") })), http.StatusInternalServerError)
+	if strings.Contains(body, "planted") || !strings.Contains(log.String(), "planted") || observed != http.StatusInternalServerError {
+		t.Fatalf("answered %s, logged %s, observed %d", body, &log, observed)
+	}
+}
