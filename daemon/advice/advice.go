@@ -46,8 +46,8 @@ func readOnly(s api.Status) string {
 		return ""
 	}
 	if drive, ok := find(s, func(d api.Drive) bool { return !d.Up && d.State != api.StateVacated }); ok {
-		return fmt.Sprintf("Writes are refused: %s. Reconnect the drives that are down, starting with %s. If they are lost, copy the data out.",
-			s.Reason, drive.Path)
+		return fmt.Sprintf("Reconnect the drives that are down, starting with %s; if they are lost, copy the data out. Writes are refused: %s.",
+			drive.Path, s.Reason)
 	}
 	return fmt.Sprintf("Writes are refused: %s.", s.Reason)
 }
@@ -114,8 +114,8 @@ func machine(s api.Status) string {
 }
 
 func full(s api.Status) string {
-	if raw := s.UsedBytes + s.FreeBytes; float64(s.UsedBytes) > fullShare*float64(raw) || s.UsableBytes == 0 {
-		return fmt.Sprintf("The pool is %d%% full. Delete objects, or run `basalt drive add PATH`.", s.UsedBytes/max(1, raw/100))
+	if share := float64(s.UsedBytes) / float64(s.UsedBytes+s.FreeBytes); share > fullShare || s.UsableBytes == 0 {
+		return fmt.Sprintf("The pool is %.0f%% full. Delete objects, or run `basalt drive add PATH`.", 100*share)
 	}
 	if s.StateDirFreeBytes < lowStateDirBytes {
 		return fmt.Sprintf("Make room on the file system of %s. Writes stop when it is full.", s.StateDir)

@@ -21,6 +21,7 @@ type plannedDrive struct {
 	Class     string `json:"class"`
 	SizeBytes int64  `json:"size_bytes"`
 	Create    bool   `json:"create"`
+	Blank     bool   `json:"blank"`
 	Holds     string `json:"holds,omitempty"`
 }
 
@@ -88,7 +89,7 @@ func (a *app) initPool(command *cobra.Command, flags initFlags) error {
 func plan(c *config.Config, drives []config.Drive) (planned []plannedDrive, failures error) {
 	for _, drive := range drives {
 		contents, err := server.Inspect(drive.Path)
-		found := plannedDrive{Path: drive.Path, Class: drive.Class, SizeBytes: contents.Size, Holds: contents.Holds}
+		found := plannedDrive{Path: drive.Path, Class: drive.Class, SizeBytes: contents.Size, Blank: contents.Blank, Holds: contents.Holds}
 		if errors.Is(err, fs.ErrNotExist) && !strings.HasPrefix(drive.Path, "/dev/") {
 			found.Create, found.SizeBytes, err = true, int64(c.Pool.ImageSize), nil
 		}
@@ -114,8 +115,10 @@ func printInit(out io.Writer, r initReport) {
 		erases := drive.Holds
 		if drive.Create {
 			erases = "nothing: a new image file"
+		} else if drive.Blank {
+			erases = "nothing: it is blank"
 		} else if erases == "" {
-			erases = "nothing that is recognized"
+			erases = "whatever is on it; nothing is recognized"
 		}
 		row(out, drive.Path, drive.Class, size(drive.SizeBytes), erases)
 		raw += drive.SizeBytes

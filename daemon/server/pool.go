@@ -19,6 +19,9 @@ func (d *daemon) reportPool(context.Context) error {
 		if now.Refusal != nil {
 			status.Reason = now.Refusal.Error()
 		}
+		if d.core.Journal.Err() != nil && d.core.Pool.Writable() == nil {
+			status.Reason += "; the drives can be written again, so restart the daemon"
+		}
 		for _, drive := range now.Drives {
 			status.Drives = append(status.Drives, d.describeDrive(drive))
 		}

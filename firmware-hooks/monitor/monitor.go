@@ -41,6 +41,7 @@ type Config struct {
 	Sysfs          sysfs.Dir
 	Health         health.Reader
 	HealthInterval time.Duration
+	Inspect        func(path string) (pool.Contents, error)
 	Emit           func(event.Event) // must not block
 	Log            *slog.Logger
 }

@@ -1,6 +1,8 @@
 package monitor
 
 import (
+	"cmp"
+	"fmt"
 	"slices"
 	"time"
 
@@ -33,7 +35,7 @@ func (m *Monitor) relieve(policy Policy) {
 
 func (m *Monitor) useSpare(old *pool.Drive, policy Policy, allowed func(spare string) bool) bool {
 	for _, spare := range m.unused(policy.Spares) {
-		if !allowed(spare) {
+		if !allowed(spare) || !m.try(m.checkBlank(spare), "count on the spare %s", spare) {
 			continue
 		}
 		added, err := m.Repair.Replace(old.UUID().String(), spare, pool.Intake{})
@@ -44,6 +46,15 @@ func (m *Monitor) useSpare(old *pool.Drive, policy Policy, allowed func(spare st
 		}
 	}
 	return false
+}
+
+// checkBlank asks more than `drive replace` does, since nobody is there to vouch for what isn't recognized.
+func (m *Monitor) checkBlank(spare string) error {
+	contents, err := m.Inspect(spare)
+	if err == nil && !contents.Blank {
+		return fmt.Errorf("it holds %s; `basalt drive replace` can take it all the same", cmp.Or(contents.Holds, "data"))
+	}
+	return err
 }
 
 // Spares returns the spares that are plugged in and not yet members.

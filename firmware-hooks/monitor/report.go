@@ -127,6 +127,7 @@ func (m *Monitor) examine(ctx context.Context, drive *pool.Drive) {
 		}
 	})
 	if report.Verdict == health.Failing && !warned {
+		m.Log.Error("a drive predicts its failure", "drive", drive.Path(), "serial", report.Serial, "reason", report.Reason)
 		m.emit(event.DriveFailing, drive, true, "predicts its failure: "+report.Reason)
 		nudge(m.wake)
 	}

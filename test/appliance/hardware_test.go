@@ -60,6 +60,8 @@ func TestALoopDeviceThatBreaksUnderLoadIsFaultedReportedAndRebuilt(t *testing.T)
 	}
 	load.Await(20)
 
+	harness.Must(t, os.WriteFile(d.Dir+"/spare0", harness.Noise(1, 40<<20), 0o600))
+	harness.Eventually(t, "a spare with data to be refused", func() bool { return strings.Contains(d.Log(), "it holds data") })
 	spare := d.Dir + "/spare1"
 	harness.Must(t, os.Symlink(d.NewDrive("blank.img"), spare))
 	awaitEvent(t, d, event.DriveAdded, spare, "")

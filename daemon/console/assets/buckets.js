@@ -74,7 +74,7 @@ export class Folder {
       .then(({ url }) => h("a", { href: `.${url}`, download: "" }).click(), complain);
     return h(version.latest ? "tr" : "tr.older",
       h("td", h("span.name", name), " ", !version.latest && badge("", "older"), version.delete_marker && badge("warn", "delete marker")),
-      h("td.wide.muted.name", version.version === "null" ? "–" : version.version),
+      h("td.wide.muted", version.version === "null" ? "–" : version.version),
       h("td.wide.muted", format.moment(version.modified)),
       h("td.number", !version.delete_marker && format.bytes(version.bytes)),
       h("td.number", !version.delete_marker && h("button", { onclick: download, "aria-label": `Download ${name}` }, "Download")));

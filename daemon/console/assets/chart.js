@@ -48,7 +48,7 @@ function chart(title, samples, unit, ceiling, lines) {
     h("p.axis", unit(top)),
     h("svg.plot", frame,
       h("path.grid", { d: [0, height / 2, height].map((y) => `M0,${y}H${width}`).join("") }),
-      lines.map((line) => trace(line, samples, place))),
+      lines.filter((line, index) => index === 0 || samples.some(line.read)).reverse().map((line) => trace(line, samples, place))),
     h("p.axis.spread", h("span", `${format.span(span)} ago`), h("span", "now")));
 }
 

@@ -13,7 +13,7 @@ export const rate = (value) => `${digits.format(value)}/s`;
 export function bytes(value) {
   const units = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
   for (; value >= 1024; value /= 1024) units.shift();
-  return `${value >= 100 ? Math.round(value) : digits.format(value)} ${units[0]}`;
+  return `${value >= 100 ? Math.round(value) : digits.format(value)}\u00a0${units[0]}`;
 }
 
 export const seconds = (value) => (value >= 1 ? `${digits.format(value)} s` : `${digits.format(value * 1000)} ms`);
