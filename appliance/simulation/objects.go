@@ -1,0 +1,265 @@
+package simulation
+
+import (
+	"bytes"
+	"fmt"
+	"slices"
+
+	"github.com/basaltstore/basalt/appliance/checksum"
+	"github.com/basaltstore/basalt/appliance/objects"
+)
+
+func objectOperations(tight bool) []operation {
+	all := []operation{
+		{weight: 10, run: (*client).put},
+		{weight: 8, run: (*client).get},
+		{weight: 3, run: (*client).copy},
+		{weight: 3, run: (*client).append},
+		{weight: 3, run: (*client).rename},
+		{weight: 4, run: (*client).delete, frees: true},
+		{weight: 1, run: (*client).deleteMany, frees: true},
+		{weight: 4, run: (*client).putVersion},
+		{weight: 3, run: (*client).deleteVersion, frees: true},
+		{weight: 6, run: (*client).upload},
+	}
+	if tight {
+		all = append(all, operation{weight: 20, run: (*client).putLarge})
+	}
+	return all
+}
+
+func body(data []byte) objects.Body {
+	return objects.Body{Reader: bytes.NewReader(data), Size: int64(len(data))}
+}
+
+func (c *client) put() error { return c.putAt(c.anyKey(), c.source.body(c.random)) }
+
+func (c *client) putLarge() error {
+	return c.putAt(fmt.Sprint(c.prefix, "large", c.steps), c.source.cut(c.random, c.random.IntN(pick(c.random, 5*mib, mib))))
+}
+
+func (c *client) putAt(key string, data []byte) error {
+	c.trace.note("put", "%s, %d bytes", key, len(data))
+	c.expect(func(s state) { s[objectAt(key)] = &blob{data} })
+	_, err := c.Objects.Put(c.ctx, call(plainBucket, key), new(objects.Write), body(data))
+	return c.acknowledged(err)
+}
+
+// get reads a range, sometimes after the key has been overwritten.
+func (c *client) get() error {
+	it, ok := c.any(object)
+	if !ok {
+		return nil
+	}
+	c.trace.note("get", "%s", it.key)
+	o, err := c.Objects.Open(call(plainBucket, it.key), nil)
+	defer o.Close()
+	if err != nil {
+		return err
+	}
+	offset := c.random.Int64N(o.Version.Size + 1)
+	length := c.random.Int64N(o.Version.Size - offset + 1)
+	var first, second bytes.Buffer
+	if err := o.Send(c.ctx, &first, offset, length); err != nil {
+		return err
+	}
+	if err := c.sameBytes(it, int(offset), first.Bytes()); err != nil || c.random.IntN(3) > 0 {
+		return err
+	}
+	for _, key := range []string{it.key, c.anyKey()} { // the second may be given the first's old space
+		if err := c.putAt(key, c.source.body(c.random)); err != nil {
+			return err
+		}
+	}
+	if err := o.Send(c.ctx, &second, offset, length); err != nil || bytes.Equal(first.Bytes(), second.Bytes()) {
+		return err
+	}
+	return fmt.Errorf("%w: %s changed under its reader", errWrongBytes, it.key)
+}
+
+func (c *client) copy() error {
+	from, ok := c.any(object)
+	if !ok {
+		return nil
+	}
+	to := c.anyKey()
+	c.trace.note("copy", "%s to %s", from.key, to)
+	source, err := c.Objects.Open(call(plainBucket, from.key), nil)
+	defer source.Close()
+	if err != nil {
+		return err
+	}
+	c.expect(func(s state) { s[objectAt(to)] = &blob{s[from].data} })
+	_, err = c.Objects.Copy(c.ctx, call(plainBucket, to), new(objects.Write), source, checksum.None)
+	return c.acknowledged(err)
+}
+
+func (c *client) append() error {
+	it, ok := c.any(object)
+	old, more := c.now()[it], c.source.body(c.random)
+	if !ok || c.now().linked(old) || len(more) == 0 {
+		return nil
+	}
+	c.trace.note("append", "%s, %d bytes", it.key, len(more))
+	c.expect(func(s state) { s[it] = &blob{slices.Concat(old.data, more)} })
+	_, err := c.Objects.Append(c.ctx, call(plainBucket, it.key), new(objects.Write), int64(len(old.data)), body(more))
+	return c.acknowledged(err)
+}
+
+// anyMove returns an object and a key that is not another name of it.
+func (c *client) anyMove() (from, to string, ok bool) {
+	it, ok := c.any(object)
+	to = c.anyKey()
+	return it.key, to, ok && c.now()[it] != c.now()[objectAt(to)]
+}
+
+func (c *client) expectMove(from, to string) {
+	c.expect(func(s state) {
+		s[objectAt(to)] = s[objectAt(from)]
+		delete(s, objectAt(from))
+	})
+}
+
+func (c *client) rename() error {
+	from, to, ok := c.anyMove()
+	if !ok {
+		return nil
+	}
+	c.trace.note("rename", "%s to %s", from, to)
+	c.expectMove(from, to)
+	_, err := c.Objects.Rename(call(plainBucket, to), from, objects.Condition{}, objects.Condition{})
+	return c.acknowledged(err)
+}
+
+func (c *client) delete() error {
+	it, ok := c.any(object)
+	if !ok {
+		return nil
+	}
+	c.trace.note("delete", "%s", it.key)
+	c.expect(func(s state) { delete(s, it) })
+	_, err := c.Objects.Delete(call(plainBucket, it.key), objects.Condition{}, false)
+	return c.acknowledged(err)
+}
+
+func (c *client) deleteMany() error {
+	var removals []objects.Removal
+	for _, it := range c.now().items(object) {
+		if c.random.IntN(2) == 0 {
+			removals = append(removals, objects.Removal{Key: it.key})
+			c.expect(func(s state) { delete(s, it) })
+		}
+	}
+	if len(removals) == 0 {
+		return nil
+	}
+	c.trace.note("delete many", "%d in %s", len(removals), c.prefix)
+	return c.acknowledged(c.removeAll(plainBucket, removals))
+}
+
+func (n *node) removeAll(bucket string, removals []objects.Removal) error {
+	_, err := n.Objects.DeleteMany(call(bucket, ""), removals, false)
+	for _, r := range removals {
+		if err == nil {
+			err = r.Err
+		}
+	}
+	return err
+}
+
+func (c *client) putVersion() (err error) {
+	key, data := c.prefix+pick(c.random, "v", "dir/v"), c.source.body(c.random)
+	n := len(c.now().history(key))
+	if n > 0 && c.random.IntN(4) == 0 {
+		c.trace.note("delete marker", "%s", key)
+		c.expect(func(s state) { s[item{marker, key, n}] = new(blob) })
+		_, err = c.Objects.Delete(call(versionedBucket, key), objects.Condition{}, false)
+	} else {
+		c.trace.note("put version", "%s, %d bytes", key, len(data))
+		c.expect(func(s state) { s[item{version, key, n}] = &blob{data} })
+		_, err = c.Objects.Put(c.ctx, call(versionedBucket, key), new(objects.Write), body(data))
+	}
+	return c.acknowledged(err)
+}
+
+func (c *client) deleteVersion() error {
+	doomed, ok := c.any(version, marker)
+	if !ok {
+		return nil
+	}
+	c.trace.note("delete version", "%v", doomed)
+	calls, err := c.versions()
+	if _, listed := calls[doomed]; err != nil || !listed {
+		return fmt.Errorf("find %v: %w", doomed, err)
+	}
+	c.expect(func(s state) {
+		for _, it := range s.history(doomed.key)[doomed.n:] {
+			if it != doomed {
+				s[item{it.kind, it.key, it.n - 1}] = s[it]
+			}
+			delete(s, it)
+		}
+	})
+	_, err = c.Objects.Delete(calls[doomed], objects.Condition{}, false)
+	return c.acknowledged(err)
+}
+
+// upload takes a key's multipart upload one step further.
+func (c *client) upload() error {
+	key := c.prefix + pick(c.random, "x", "a/y")
+	at, first, last := call(plainBucket, key), item{part, key, 1}, item{part, key, 2}
+	if c.now()[item{part, key, 0}] == nil {
+		c.trace.note("create upload", "%s", key)
+		c.expect(func(s state) { s[item{part, key, 0}] = new(blob) })
+		_, err := c.Objects.CreateUpload(at, new(objects.Write))
+		return c.acknowledged(err)
+	}
+	ids, err := c.uploads()
+	if err != nil {
+		return err
+	}
+	switch chance := c.random.IntN(40); {
+	case chance < 4:
+		c.trace.note("abort upload", "%s", key)
+		c.expect(func(s state) { s.endUpload(key) })
+		err = c.Objects.AbortUpload(at, ids[key])
+	case chance < 30 && c.now()[last] != nil:
+		return c.complete(key)
+	default:
+		it, data := last, c.source.body(c.random)
+		if chance == 39 {
+			it, data = first, c.source.cut(c.random, objects.MinPartSize)
+		}
+		c.trace.note("put part", "%v, %d bytes", it, len(data))
+		c.expect(func(s state) { s[it] = &blob{data} })
+		_, err = c.Objects.PutPart(c.ctx, at, objects.PartName{Upload: ids[key], Number: it.n}, body(data))
+	}
+	return c.acknowledged(err)
+}
+
+func (c *client) complete(key string) error {
+	c.trace.note("complete upload", "%s", key)
+	ids, err := c.uploads()
+	if err != nil {
+		return err
+	}
+	page, err := c.Objects.ListParts(call(plainBucket, key), ids[key], 0, objects.MaxPage)
+	if err != nil {
+		return err
+	}
+	how, whole := &objects.Completion{Upload: ids[key]}, new(blob)
+	for _, p := range page.Parts {
+		how.Parts = append(how.Parts, objects.ChosenPart{Number: p.Number, ETag: p.ETag.String()})
+	}
+	for _, it := range c.now().items(part) {
+		if it.key == key {
+			whole.data = append(whole.data, c.now()[it].data...)
+		}
+	}
+	c.expect(func(s state) {
+		s.endUpload(key)
+		s[objectAt(key)] = whole
+	})
+	_, err = c.Objects.CompleteUpload(c.ctx, call(plainBucket, key), how)
+	return c.acknowledged(err)
+}
