@@ -28,6 +28,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/content/frame"
 	"github.com/basaltstore/basalt/appliance/content/keyring"
 	"github.com/basaltstore/basalt/appliance/engine"
+	"github.com/basaltstore/basalt/disk/device"
 	"github.com/basaltstore/basalt/disk/device/sim"
 	"github.com/basaltstore/basalt/disk/pool"
 )
@@ -44,6 +45,7 @@ const (
 type world struct {
 	random  *rand.Rand // for one goroutine at a time: the run's, or the admin's
 	machine *sim.Machine
+	queue   device.Queue // the core's way to the machine
 	dir     string
 	trace   *trace
 	source  source
@@ -91,6 +93,7 @@ func newWorld(seed uint64, dir string, events *Events) *world {
 	if w.tight {
 		w.parity, w.driveSize = 2, 12*mib
 	}
+	w.queue = w.machine
 	w.machine.SetTimeout(stallTimeout)
 	for i := range 1 + random.IntN(4) {
 		w.clients = append(w.clients, newClient(w, i, random.Uint64()))
@@ -153,7 +156,7 @@ func (w *world) config() appliance.Config {
 	paths := w.machine.Paths()
 	w.random.Shuffle(len(paths), func(i, j int) { paths[i], paths[j] = paths[j], paths[i] })
 	return appliance.Config{Compression: w.compression, Config: engine.Config{
-		Drives: engine.Drives{Queue: w.machine}, Paths: paths, StateDir: w.stateDir(), Memory: 128 * mib,
+		Drives: engine.Drives{Queue: w.queue}, Paths: paths, StateDir: w.stateDir(), Memory: 64 * mib,
 		RebuildAfter: pick(w.random, 0, time.Hour),
 		Progress:     w.trace.rebuilding,
 		Log:          slog.New(slog.NewTextHandler(w.trace, nil)),

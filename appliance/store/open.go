@@ -35,7 +35,7 @@ type Config struct {
 }
 
 func (c Config) index() index.Config {
-	return index.Config{Dir: c.Dir, CacheBytes: c.CacheBytes, MemtableBytes: max(int64(c.OverlayBytes/2), 7<<20), Log: c.Log}
+	return index.Config{Dir: c.Dir, CacheBytes: c.CacheBytes, BatchBytes: int64(c.OverlayBytes / maxTables), Log: c.Log}
 }
 
 // Open brings the index up to the journal's end, rebuilding it if it is missing,

@@ -115,8 +115,8 @@ func rebuild(ctx context.Context, config Config) (_ *recovery, err error) {
 	}
 	reader := r.index.Reader()
 	defer reader.Release()
-	found, err := sumUp(reader, nil, []byte(afterAllKeys), func(_, _ []byte) error { return ctx.Err() })
-	if err != nil {
+	found := new(sums)
+	if err := found.add(reader, nil, []byte(afterAllKeys), func(_, _ []byte) error { return ctx.Err() }); err != nil {
 		return nil, err
 	}
 	// The records are the truth. Their sums are wrong only if a writer was misled about the value it replaced.

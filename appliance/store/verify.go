@@ -34,7 +34,8 @@ func (s *Store) Verify(ctx context.Context) error {
 // are writers it takes a third of a processor.
 func (s *Store) audit(ctx context.Context, l *layers, visit func(key, value []byte) error) error {
 	count, began, seq := 0, time.Now(), s.visible.Load()
-	found, err := sumUp(l.reader, nil, []byte(afterAllKeys), func(key, value []byte) error {
+	found := new(sums)
+	err := found.add(l.reader, nil, []byte(afterAllKeys), func(key, value []byte) error {
 		if count++; count%paceEntries == 0 {
 			if err := ctx.Err(); err != nil {
 				return err
@@ -55,18 +56,18 @@ func (s *Store) audit(ctx context.Context, l *layers, visit func(key, value []by
 	return err
 }
 
-func sumUp(reader *index.Reader, from, to []byte, visit func(key, value []byte) error) (*sums, error) {
-	found := new(sums)
+// add visits the entries in a range of the index, and adds them to the sums.
+func (s *sums) add(reader *index.Reader, from, to []byte, visit func(key, value []byte) error) error {
 	it := reader.Iterator()
 	defer it.Close()
 	for more := it.Seek(from, to); more; more = it.Next() {
 		key, value := it.Key(), it.Value()
-		found[key[0]] = found[key[0]].plus(sumOf(key, value))
+		s[key[0]] = s[key[0]].plus(sumOf(key, value))
 		if err := visit(key, value); err != nil {
-			return nil, err
+			return err
 		}
 	}
-	return found, it.Err()
+	return it.Err()
 }
 
 func compareSums(found, want *sums) error {
@@ -92,11 +93,10 @@ func verifyAtStart(ctx context.Context, reader *index.Reader, want *sums) (compl
 		if budget -= want[t].bytes; budget < 0 && t != table.Regions {
 			continue
 		}
-		one, err := sumUp(reader, t.Key(), table.End(t.Key()), func(_, _ []byte) error { return ctx.Err() })
-		if err != nil {
+		found[t] = sum{}
+		if err := found.add(reader, t.Key(), table.End(t.Key()), func(_, _ []byte) error { return ctx.Err() }); err != nil {
 			return false, err
 		}
-		found[t] = one[t]
 	}
 	return budget >= 0, compareSums(&found, want)
 }

@@ -4,6 +4,7 @@ package simulation_test
 
 import (
 	"os"
+	"runtime/debug"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -42,6 +43,9 @@ func TestSoakNothingAcknowledgedIsLost(t *testing.T) {
 		first, step = number(t, "BASALT_SEED", 0), 0
 	}
 	runs := number(t, "BASALT_RUNS", seeds)
+	// Each start of the core makes large buffers. Collecting rarely saves the kernel from mapping them anew.
+	defer debug.SetGCPercent(debug.SetGCPercent(-1))
+	defer debug.SetMemoryLimit(debug.SetMemoryLimit(400 << 20))
 	var events simulation.Events
 	var started atomic.Uint64
 	var all sync.WaitGroup
@@ -61,4 +65,16 @@ func TestSoakNothingAcknowledgedIsLost(t *testing.T) {
 	all.Wait()
 	counts := events.Counts()
 	t.Logf("%d runs from seed %d: %v", runs, first, counts)
+	if t.Failed() || step == 0 || runs < seeds {
+		return
+	}
+	for _, kind := range []string{
+		"cut in format", "cut in recovery", "cut in service", "cut in snapshot", "cut in heal", "cut in scrub", "kill",
+		"drive dies", "drive hangs", "drive lies", "drive rolled back", "rot", "drive returns", "replace drive",
+		"index rolled back", "index spoilt", "index rebuilt", "full", "unacknowledged write undone", "complete upload",
+	} {
+		if counts[kind] == 0 {
+			t.Errorf("no run came to %q", kind)
+		}
+	}
 }

@@ -27,6 +27,9 @@ const (
 	// MaxValueBytes is the longest value, short enough to bypass Badger's value log.
 	MaxValueBytes = 960 << 10
 
+	// minMemtableBytes is the least with which Badger takes such a value.
+	minMemtableBytes = 7 << 20
+
 	// stampKey is written by every batch, so that the newest timestamp survives
 	// compaction. Keys of the index's user start with a byte above zero.
 	stampKey = "\x00"
@@ -36,8 +39,8 @@ const (
 type Config struct {
 	Dir        string
 	CacheBytes int
-	// MemtableBytes is the size of each of Badger's write buffers, at least 7 MiB.
-	MemtableBytes int64
+	// BatchBytes is about the size of a large batch. Badger's buffers and tables follow from it.
+	BatchBytes int64
 	Log           *slog.Logger
 }
 
@@ -111,10 +114,10 @@ func badgerOptions(config Config) badger.Options {
 		WithCompression(options.None).
 		WithBlockCacheSize(0).
 		WithChecksumVerificationMode(options.OnBlockRead).
-		WithMemTableSize(config.MemtableBytes).
+		WithMemTableSize(max(2*config.BatchBytes, minMemtableBytes)).
 		WithNumMemtables(2).
 		WithNumCompactors(2).
-		WithBaseTableSize(8 << 20).
+		WithBaseTableSize(max(config.BatchBytes, 256<<10)).
 		WithBaseLevelSize(64 << 20).
 		WithValueLogFileSize(1 << 20)
 }

@@ -7,7 +7,7 @@ import (
 )
 
 func TestAScanJumpsOverDeletedKeysAndStillSeesNewOnes(t *testing.T) {
-	ix, err := Create(Config{Dir: t.TempDir(), MemtableBytes: 7 << 20, Log: slog.New(slog.DiscardHandler)})
+	ix, err := Create(Config{Dir: t.TempDir(), Log: slog.New(slog.DiscardHandler)})
 	if err != nil {
 		t.Fatal(err)
 	}

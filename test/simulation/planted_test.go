@@ -1,0 +1,97 @@
+package simulation_test
+
+import (
+	"encoding/json"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+)
+
+// plant is a bug, as a change to one line of the core. It is active where planted(name) is true.
+type plant struct {
+	name, file, sound, faulty string
+}
+
+func plants() []plant {
+	return []plant{
+		{
+			name: "a dropped flush", file: "appliance/chunks/regions.go",
+			sound:  "tx.Needs(uint32(shard.Drive))",
+			faulty: `if !planted("a dropped flush") { tx.Needs(uint32(shard.Drive)) }`,
+		},
+		{
+			name: "an extent reused early", file: "appliance/chunks/regions.go",
+			sound:  "tx.OnDurable(func() { s.stripes.Free(st, set) })",
+			faulty: `when := tx.OnDurable; if planted("an extent reused early") { when = tx.OnApplied }; when(func() { s.stripes.Free(st, set) })`,
+		},
+		{
+			name: "an acknowledgement before the journal", file: "appliance/store/store.go",
+			sound:  "return outcome(after.written.wait(), err)",
+			faulty: `if planted("an acknowledgement before the journal") { after.written.hurry(); return err }; return outcome(after.written.wait(), err)`,
+		},
+	}
+}
+
+// buildWithPlants builds this package's tests on a core that has all the bugs, each dormant until it is named.
+func buildWithPlants(t *testing.T) (binary string) {
+	root, err := filepath.Abs("../..")
+	must(t, err)
+	sources := map[string]string{}
+	for _, p := range plants() {
+		path := filepath.Join(root, p.file)
+		if sources[path] == "" {
+			text, err := os.ReadFile(path)
+			must(t, err)
+			sources[path] = string(text)
+		}
+		if strings.Count(sources[path], p.sound) != 1 {
+			t.Fatalf("%s no longer has the line %q once: plant %s anew", p.file, p.sound, p.name)
+		}
+		sources[path] = strings.Replace(sources[path], p.sound, p.faulty, 1)
+		sources[filepath.Join(filepath.Dir(path), "planted.go")] = "package " + filepath.Base(filepath.Dir(path)) +
+			"\nimport \"os\"\nfunc planted(name string) bool { return os.Getenv(\"BASALT_PLANT\") == name }\n"
+	}
+	write := func(name string, text []byte) string {
+		path := filepath.Join(t.TempDir(), name)
+		must(t, os.WriteFile(path, text, 0o600))
+		return path
+	}
+	overlay := struct{ Replace map[string]string }{map[string]string{}}
+	for path, text := range sources {
+		overlay.Replace[path] = write(filepath.Base(path), []byte(text))
+	}
+	description, err := json.Marshal(overlay)
+	must(t, err)
+	binary = filepath.Join(t.TempDir(), "planted.test")
+	build := exec.CommandContext(t.Context(), "go", "test", "-c", "-vet=off", "-overlay", write("overlay.json", description), "-o", binary, ".")
+	if output, err := build.CombinedOutput(); err != nil {
+		t.Fatalf("%v\n%s", err, output)
+	}
+	return binary
+}
+
+func TestPlantedBugsAreCaught(t *testing.T) {
+	binary := buildWithPlants(t)
+	loss := regexp.MustCompile(`seed \d+: .*(is in none of its|can't be read|wrong bytes|the scrub reports|the free map is inconsistent).*`)
+	for _, p := range plants() {
+		t.Run(p.name, func(t *testing.T) {
+			run := exec.CommandContext(t.Context(), binary, "-test.run", "^TestSoak")
+			run.Env = append(os.Environ(), "BASALT_PLANT="+p.name, "BASALT_RUNS=1000", "BASALT_SEED=", "BASALT_SOAK=")
+			output, err := run.CombinedOutput()
+			if err == nil || !loss.Match(output) {
+				t.Fatalf("no loss of data was noticed (%v):\n%s", err, output)
+			}
+			t.Logf("%.200s", loss.Find(output))
+		})
+	}
+}
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
