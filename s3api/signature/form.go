@@ -39,5 +39,5 @@ func (c *Claim) VerifyForm(policy, secret string) error {
 			return nil
 		}
 	}
-	return c.mismatch(policy)
+	return c.mismatch("[the policy]") // which may hold a token or a key
 }

@@ -160,7 +160,7 @@ func (c *Claim) verifyV4(r *http.Request, target *uri.Target, key *signingKey) e
 		return nil
 	}
 	canonical := string(s.canonical)
-	refusal := c.mismatch(string(s.text)).With("CanonicalRequest", canonical)
+	refusal := c.mismatch(string(s.text)).With("CanonicalRequest", withoutSecrets(canonical))
 	// Some clients sign the path just as they send it. It decodes to the same key.
 	s.canonical = append(s.canonical[:0], r.Method+"\n"+target.RawPath+canonical[pathEnd:]...)
 	if c.signsCanonical(s) {

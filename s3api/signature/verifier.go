@@ -7,6 +7,7 @@ import (
 	"encoding/hex"
 	"hash"
 	"net/http"
+	"regexp"
 	"strings"
 	"sync"
 	"time"
@@ -117,5 +118,10 @@ func (s *signer) begin(lines ...string) {
 
 func (c *Claim) mismatch(stringToSign string) *s3err.Error {
 	return s3err.SignatureDoesNotMatch.New("The signature isn't the one that this request and key give. Check the secret key and the signing method.").
-		With("AWSAccessKeyId", c.AccessKey).With("StringToSign", stringToSign).With("SignatureProvided", c.signature)
+		With("AWSAccessKeyId", c.AccessKey).With("StringToSign", withoutSecrets(stringToSign)).With("SignatureProvided", c.signature)
 }
+
+var secretValue = regexp.MustCompile(`(?i)(security-token|customer-key|password)(?:(:)[^\n]*|(=)[^&\n]*)`)
+
+// withoutSecrets hides the headers and parameters of signed text that a client's log of the error must not get.
+func withoutSecrets(signed string) string { return secretValue.ReplaceAllString(signed, "$1$2$3[hidden]") }
