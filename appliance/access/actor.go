@@ -87,13 +87,19 @@ func (a *Actor) Authorize(action policy.Action, b *catalog.Bucket, key string, v
 			a.admitted = true
 		}
 	}
-	if a.ACL.Grants == nil && a.Expected[0].Owner == "" && a.Expected[1].Owner == "" &&
+	if a.ACL.Grants == nil && len(a.Tags) == 0 && a.Expected[0].Owner == "" && a.Expected[1].Owner == "" &&
 		unopposed(a.Identities, a.Principal, action, b) {
 		return nil
 	}
 	d := a.decide(action, b, key, v)
 	if !d.Allowed {
 		return d.refusal(action)
+	}
+	if action == policy.PutObject && len(a.Tags) > 0 {
+		// Whoever may put may bring tags, but not past a deny: policies may grant access by them.
+		if tagging := a.decide(policy.PutObjectTagging, b, key, nil); tagging.Verdict.Effect == policy.Deny {
+			return tagging.refusal(policy.PutObjectTagging)
+		}
 	}
 	return a.checkRequestedACL(action, b, key, d)
 }

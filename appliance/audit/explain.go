@@ -25,7 +25,7 @@ func (e Entry) Explain() string {
 	case Lost:
 		return e["NLST"] + " events were lost because the log couldn't be written"
 	case Management:
-		return fmt.Sprintf("%s%s: %s %s: %s (%s)", e["MUUN"], e.with(" at ", "MSIP"), e["MRMD"], e["MPAT"], e.outcome(), e["MRSC"])
+		return fmt.Sprintf("%s%s: %s %s: %s (%s)", cmp.Or(e["MUUN"], "anonymous"), e.with(" at ", "MSIP"), e["MRMD"], e["MPAT"], e.outcome(), e["MRSC"])
 	case RulesMet:
 		return fmt.Sprintf("the rule %q placed %s%s", e["RULE"], e.subject(), e.with(" on ", "LOCS"))
 	case ILMDelete:

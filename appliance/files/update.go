@@ -88,8 +88,11 @@ func (s *Session) resize(n *node, u *Update) (attr Attr, err error) {
 		return attr, fault.IsDirectory
 	}
 	if h == nil || h.closed || !h.write {
-		if h, err = s.open(n, OpenOptions{Caller: u.Caller, Write: true}, new(deed)); err != nil {
+		d := newDeed(audit.Put, "truncate", u.Caller, n)
+		if h, err = s.open(n, OpenOptions{Caller: u.Caller, Write: true}, &d); errors.Is(err, fault.Stale) {
 			return attr, err
+		} else if err != nil {
+			return attr, s.report(&d, err)
 		}
 		defer func() { err = errors.Join(err, h.close()) }()
 	}
