@@ -101,6 +101,9 @@ func (s *Service) runDrives(ctx context.Context) {
 			retry, delay = time.After(delay), min(2*delay, lastDelay)
 		}
 		s.untilReplanned(ctx, p, retry, func() bool { return s.tending.asked != asked })
+		if !p.equal(s.plan()) {
+			delay = firstDelay
+		}
 	}
 }
 

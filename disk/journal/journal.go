@@ -132,13 +132,19 @@ func (j *Journal) nudge() {
 // tend keeps the ring on sound drives, and seals it.
 func (j *Journal) tend() {
 	defer j.ring.wakeAppender()
-	for j.Err() == nil {
+	for troubled := false; j.Err() == nil; {
 		changed := j.pool.Changed()
 		var retry <-chan time.Time
 		if err := j.pool.Writable(); err != nil && j.ring.waiting.Load() {
 			_ = j.fail(err)
-		} else if err == nil && j.keepUp() != nil {
-			retry = time.After(retryInterval)
+		} else if err == nil {
+			err = j.keepUp()
+			if err != nil && !troubled && j.ctx.Err() == nil {
+				j.log.Error("the journal's upkeep has failed", "error", err)
+			}
+			if troubled = err != nil; troubled {
+				retry = time.After(retryInterval)
+			}
 		}
 		select {
 		case <-j.ctx.Done():

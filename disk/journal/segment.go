@@ -29,8 +29,8 @@ func (j *Journal) sealIfDue() error {
 		return nil // its end brings a nudge
 	}
 	sealed, err := j.seal()
-	if err != nil && r.sealFailure.Load() == nil && j.ctx.Err() == nil {
-		j.log.Error("the journal's ring can't be sealed", "error", err)
+	if err != nil {
+		err = fmt.Errorf("seal the ring: %w", err)
 	}
 	if !sealed && err == nil {
 		return nil // the records are still on their way, and each brings a nudge

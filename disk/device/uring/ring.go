@@ -10,6 +10,11 @@
 //     would in pread and is woken by the drive directly;
 //   - otherwise a goroutine that waits in Go's network poller, where it holds
 //     neither a thread nor a processor.
+//
+// The price is that the kernel posts a completion on the thread that submitted
+// it. If Go has since put that thread into a sleep that nothing interrupts, such
+// as an fsync, the completion waits as long. So a system call that can depend on
+// the pool's I/O, or on a drive that may hang, needs a locked thread that never submits.
 package uring
 
 import (
