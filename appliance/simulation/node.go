@@ -85,6 +85,4 @@ func (n *node) stop() error { return errors.Join(n.mount.Close(), n.Close()) }
 // noKernel is a mount that caches nothing.
 type noKernel struct{}
 
-func (noKernel) DropEntry(files.Inode, string)   {}
-func (noKernel) DropAttributes(files.Inode) bool { return false }
-func (noKernel) DropContent(files.Inode) bool    { return false }
+func (noKernel) Drop([]files.Notice) (unknown []files.Notice) { return nil }
