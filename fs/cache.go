@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/basaltstore/basalt/appliance/files"
+	"github.com/basaltstore/basalt/fs/channel"
 )
 
 // cacheTime is how long the kernel may trust an answer. Every change drops the
@@ -57,13 +58,13 @@ type errand struct {
 	unknown chan []files.Notice
 }
 
-// start gives notices threads of their own, until done is closed.
+// start gives notices threads of their own, until the channel ends.
 //
 // A notice sleeps uninterruptibly while a request holds the directory. The
 // kernel completes an io_uring operation on the thread that submitted it, so an
 // ordinary thread could be holding up the very write that the request waits for.
-func (c *kernelCache) start(kernel *fuse.Server, done <-chan struct{}) {
-	c.done = done
+func (c *kernelCache) start(kernel *channel.Channel) {
+	c.done = kernel.Done()
 	for range notifyingThreads {
 		go func() {
 			runtime.LockOSThread()
@@ -72,7 +73,7 @@ func (c *kernelCache) start(kernel *fuse.Server, done <-chan struct{}) {
 				select {
 				case e := <-c.errands:
 					e.unknown <- c.notify(kernel, e.notices)
-				case <-done:
+				case <-c.done:
 					return
 				}
 			}
@@ -95,17 +96,11 @@ func (c *kernelCache) Drop(notices []files.Notice) []files.Notice {
 	}
 }
 
-// notify drops an entry only after the requests that hold its directory, so an
-// answer that was on its way when the entry changed is dropped too.
-func (c *kernelCache) notify(kernel *fuse.Server, notices []files.Notice) (unknown []files.Notice) {
+func (c *kernelCache) notify(kernel *channel.Channel, notices []files.Notice) (unknown []files.Notice) {
 	for _, n := range notices {
-		pagesFrom := int64(-1)
-		if n.Content {
-			pagesFrom = 0
-		}
 		if n.Entry != "" {
-			kernel.EntryNotify(c.node(n.Inode), n.Entry)
-		} else if kernel.InodeNotify(c.node(n.Inode), pagesFrom, 0) == fuse.ENOENT {
+			kernel.DropEntry(c.node(n.Inode), n.Entry)
+		} else if !kernel.DropInode(c.node(n.Inode), n.Content) {
 			unknown = append(unknown, n)
 		}
 	}

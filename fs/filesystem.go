@@ -25,11 +25,12 @@ type fileSystem struct {
 	handles  handleTable[*files.Handle]
 	listings handleTable[*files.Listing]
 	retries  retryTable
+	ended    chan struct{} // closed when no more requests come
 	log      *slog.Logger
 }
 
 func newFileSystem(log *slog.Logger) *fileSystem {
-	return &fileSystem{RawFileSystem: fuse.NewDefaultRawFileSystem(), cache: kernelCache{errands: make(chan errand)}, log: log}
+	return &fileSystem{RawFileSystem: fuse.NewDefaultRawFileSystem(), cache: kernelCache{errands: make(chan errand)}, ended: make(chan struct{}), log: log}
 }
 
 func (f *fileSystem) String() string { return "basalt" }

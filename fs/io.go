@@ -9,10 +9,11 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/basaltstore/basalt/appliance/files"
+	"github.com/basaltstore/basalt/fs/channel"
 )
 
 // maxCopyBytes keeps the answer to COPY_FILE_RANGE inside its 32 bits.
-const maxCopyBytes = math.MaxInt32 &^ (maxRequestBytes - 1)
+const maxCopyBytes = math.MaxInt32 &^ (channel.MaxPayload - 1)
 
 // replyOpen lets the kernel keep the file's pages: an inode's bytes change only
 // through a mount, and the other mounts are told.

@@ -1,6 +1,8 @@
 package fs
 
 import (
+	"context"
+	"errors"
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -33,6 +35,21 @@ func (f *fileSystem) SetLk(_ <-chan struct{}, in *fuse.LkIn) fuse.Status {
 	return f.status(f.handles.get(in.Fh).TryLock(wanted(in)))
 }
 
-func (f *fileSystem) SetLkw(cancel <-chan struct{}, in *fuse.LkIn) fuse.Status {
-	return f.status(f.handles.get(in.Fh).Lock(cancel, wanted(in)))
+// SetLkw waits until the caller is interrupted or the mount ends.
+func (f *fileSystem) SetLkw(interrupted <-chan struct{}, in *fuse.LkIn) fuse.Status {
+	handle := f.handles.get(in.Fh)
+	if err := handle.TryLock(wanted(in)); !errors.Is(err, filelock.ErrHeld) {
+		return f.status(err)
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	defer cancel()
+	go func() {
+		defer cancel()
+		select {
+		case <-interrupted:
+		case <-f.ended:
+		case <-ctx.Done():
+		}
+	}()
+	return f.status(handle.Lock(ctx.Done(), wanted(in)))
 }

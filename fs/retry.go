@@ -2,6 +2,8 @@ package fs
 
 import (
 	"errors"
+	"maps"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -76,6 +78,15 @@ func (t *retryTable) end(thread uint32) *files.Handle {
 	delete(t.threads, thread)
 	t.count.Add(-1)
 	return r.held
+}
+
+func (t *retryTable) endAll() {
+	t.mu.Lock()
+	threads := slices.Collect(maps.Keys(t.threads))
+	t.mu.Unlock()
+	for _, thread := range threads {
+		letGo(t.end(thread))
+	}
 }
 
 func letGo(held *files.Handle) {

@@ -14,14 +14,13 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/basaltstore/basalt/appliance/files"
+	"github.com/basaltstore/basalt/fs/channel"
 	"github.com/basaltstore/basalt/fs/mountpoint"
 )
 
 const (
-	maxRequestBytes  = 1 << 20
-	maxInflightBytes = 32 * maxRequestBytes
-	maxBackground    = 32
-	readAheadBytes   = 4 * maxRequestBytes
+	maxBackground  = 24
+	readAheadBytes = 4 * channel.MaxPayload
 )
 
 // Options describe one mount.
@@ -36,7 +35,7 @@ type Options struct {
 type Server struct {
 	point   *mountpoint.Point
 	system  *fileSystem
-	done    chan struct{}
+	kernel  *channel.Channel
 	unmount func() error
 }
 
@@ -68,45 +67,44 @@ func mount(service *files.Service, options Options) (*Server, error) {
 	}
 	system.session, system.cache.root = session, session.Root()
 
-	point, kernel, err := mountpoint.Attach(options.Path, system, fuseOptions(options, log))
+	point, device, err := mountpoint.Attach(options.Path, mountpoint.Options{
+		ReadOnly: options.Scope.ReadOnly, AllowOther: options.AllowOther, MaxRead: channel.MaxPayload,
+	})
 	if err != nil {
 		return nil, errors.Join(err, session.Close())
 	}
-	s := &Server{point: point, system: system, done: make(chan struct{})}
+	kernel, err := channel.Serve(device, fuse.NewProtocolServer(system, fuseOptions(log)))
+	if err != nil {
+		return nil, errors.Join(err, point.Detach(), session.Close())
+	}
+	s := &Server{point: point, system: system, kernel: kernel}
 	s.unmount = sync.OnceValue(s.stop)
-	system.cache.start(kernel, s.done)
+	system.cache.start(kernel)
 	go func() {
-		defer close(s.done)
-		kernel.Serve()
+		<-kernel.Done()
+		close(system.ended)
 	}()
 	if err := point.Guard(); err != nil {
 		log.Debug("if the daemon is killed, this mount may need `umount -f`", "reason", err)
 	}
+	system.cache.probeAbsence(point.Path())
+	// The probe has waited for INIT, which would lower the read-ahead again.
 	if err := point.SetReadAhead(readAheadBytes); err != nil {
 		log.Debug("the kernel's read-ahead stays at its default", "reason", err)
 	}
-	system.cache.probeAbsence(point.Path())
 	return s, nil
 }
 
-func fuseOptions(options Options, log *slog.Logger) *fuse.MountOptions {
-	flags := []string{"default_permissions"}
-	if options.Scope.ReadOnly {
-		flags = append(flags, "ro")
-	}
+func fuseOptions(log *slog.Logger) *fuse.MountOptions {
 	return &fuse.MountOptions{
-		AllowOther: options.AllowOther,
-		Options:    flags,
-		Logger:     slog.NewLogLogger(log.Handler(), slog.LevelDebug),
+		Logger: slog.NewLogLogger(log.Handler(), slog.LevelDebug),
 		PanicHandler: func(cause any) fuse.Status {
 			logPanic(log, cause)
 			return fuse.EIO
 		},
 
-		MaxWrite:                maxRequestBytes,
-		MaxInflightRequestBytes: maxInflightBytes,
-		MaxBackground:           maxBackground,
-		DisableSplice:           true,
+		MaxWrite:      channel.MaxPayload,
+		MaxBackground: maxBackground,
 
 		EnableLocks:              true,
 		EnableAcl:                true,
@@ -122,27 +120,29 @@ func fuseOptions(options Options, log *slog.Logger) *fuse.MountOptions {
 }
 
 // Done is closed once the kernel has let go of the mount, whoever unmounted it.
-func (s *Server) Done() <-chan struct{} { return s.done }
+func (s *Server) Done() <-chan struct{} { return s.kernel.Done() }
 
 // Unmount removes the mount, even while it is in use, and publishes the files
 // that are still open. It may be called more than once, and also after Done.
 func (s *Server) Unmount() error { return s.unmount() }
 
 func (s *Server) stop() error {
+	// Dropping a file's pages makes the kernel hand over what was written to them through mmap.
+	for _, handle := range s.system.handles.all() {
+		if handle.Writable() {
+			s.system.cache.Drop([]files.Notice{{Inode: handle.Inode(), Content: true}})
+		}
+	}
 	var err error
 	select {
-	case <-s.done:
+	case <-s.Done(): // another mount may have the path by now
 	default:
-		// Dropping a file's pages makes the kernel hand over what was written to them through mmap.
-		for _, handle := range s.system.handles.all() {
-			if handle.Writable() {
-				s.system.cache.Drop([]files.Notice{{Inode: handle.Inode(), Content: true}})
-			}
-		}
 		err = s.point.Detach()
 	}
+	err = errors.Join(err, s.kernel.Close(), s.point.Close())
+	s.system.retries.endAll()
 	for _, handle := range s.system.handles.all() {
 		err = errors.Join(err, handle.Close())
 	}
-	return errors.Join(err, s.system.session.Close(), s.point.Close())
+	return errors.Join(err, s.system.session.Close())
 }

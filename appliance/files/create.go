@@ -62,6 +62,7 @@ func (s *Session) create(parent Inode, name string, spec *Spec, enter func(*cata
 		s.Forget(n.id, 1)
 		return nil, Attr{}, s.report(&d, err)
 	}
+	n.bare.Store(len(v.Attributes.Extended) == 0)
 	f := s.newFile(d.key, v, bytes{draft: s.content.NewDraft(nil, options(v.Encryption.Cipher == record.MasterKey))})
 	n.file, f.unnamed, f.gone = f, name == "", name == ""
 	f.changes, f.saved, f.author, f.encrypt = 1, 1, author{s, spec.Caller}, f.encrypted

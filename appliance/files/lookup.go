@@ -19,6 +19,7 @@ type sighting struct {
 // childNode returns the template of a node for an entry of dir.
 func childNode(dir *node, c child) *node {
 	n := &node{id: c.Inode(), directory: c.Dir != 0, bucket: dir.bucket, location: location{dir.id, c.name}}
+	n.bare.Store(c.Version != nil && len(c.Version.Attributes.Extended) == 0)
 	switch {
 	case dir.id == tenantRoot:
 		n.bucket = &bucketName{strings.TrimSuffix(c.name, "/"), c.Dir}
@@ -38,6 +39,7 @@ func (s *Session) sight(tx *store.Tx, dir *node, c child) (sighting, error) {
 			return seen, err
 		}
 		seen.attr = s.directoryAttr(d)
+		seen.node.bare.Store(len(d.Attributes.Extended) == 0)
 	}
 	return seen, nil
 }

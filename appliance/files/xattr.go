@@ -91,10 +91,13 @@ func (s *Session) Xattr(id Inode, name string) (string, error) {
 	if err != nil {
 		return "", err
 	}
+	described := strings.HasPrefix(name, userPrefix)
+	if !described && n.bare.Load() {
+		return "", fault.NoAttribute
+	}
 	n.mu.RLock()
 	defer n.mu.RUnlock()
-	if n.file != nil && !strings.HasPrefix(name, userPrefix) {
-		// The kernel asks for security.capability before it writes.
+	if !described && n.file != nil {
 		return found(n.file.version.Attributes.Extended.Get(name))
 	}
 	v, may, err := s.describe(n)
@@ -106,7 +109,7 @@ func (s *Session) Xattr(id Inode, name string) (string, error) {
 	switch {
 	case strings.HasPrefix(name, tagPrefix):
 		err = may(policy.GetObjectTagging)
-	case strings.HasPrefix(name, userPrefix):
+	case described:
 		err = may(policy.GetObject)
 	}
 	if err != nil {
@@ -227,6 +230,7 @@ func (s *Session) changeXattr(by Caller, id Inode, name string, o XattrOptions, 
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	d := newDeed(audit.Update, "setxattr", by, n)
+	n.bare.Store(false)
 	drafted := n.file != nil && n.file.dirty()
 	_, err = s.amend(n, &d, func(v *record.Version) error {
 		switch _, exists := xattrOf(v, name); {

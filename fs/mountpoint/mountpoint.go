@@ -8,11 +8,9 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
-	"slices"
 	"strconv"
 	"strings"
 
-	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 )
 
@@ -20,8 +18,6 @@ const (
 	name       = "basalt"
 	systemType = "fuse." + name
 	device     = "/dev/fuse"
-	helper     = "fusermount3"
-	helperConf = "/etc/fuse.conf"
 )
 
 // Point is a mount that this process made.
@@ -30,43 +26,47 @@ type Point struct {
 	guard *guard
 }
 
-// Attach mounts system at path: by itself if it may, and otherwise through
-// fusermount3. The caller must start the returned server.
-func Attach(path string, system fuse.RawFileSystem, options *fuse.MountOptions) (*Point, *fuse.Server, error) {
+// Options qualify a mount. The kernel always checks modes.
+type Options struct {
+	ReadOnly, AllowOther bool
+	MaxRead              int
+}
+
+func (o Options) list(more ...string) string {
+	all := append(more, "default_permissions", fmt.Sprint("max_read=", o.MaxRead))
+	if o.ReadOnly {
+		all = append(all, "ro")
+	}
+	if o.AllowOther {
+		all = append(all, "allow_other")
+	}
+	return strings.Join(all, ",")
+}
+
+// Attach mounts at path: by itself if it may, and otherwise through fusermount3.
+// It returns the descriptor on which the requests come, which is the caller's.
+func Attach(path string, options Options) (*Point, int, error) {
 	path, err := resolve(path)
 	if err != nil {
-		return nil, nil, err
+		return nil, 0, err
 	}
 	if _, mounted := find(path); mounted {
-		return nil, nil, errors.New("a running Basalt has a mount there already")
+		return nil, 0, errors.New("a running Basalt has a mount there already")
 	}
-	options.Name, options.FsName = name, name
-	target := path
 	fd, err := mountDirectly(path, options)
-	switch {
-	case err == nil:
-		target = fmt.Sprintf("/dev/fd/%d", fd)
-	case errors.Is(err, unix.EPERM):
-		err = checkHelper(options.AllowOther)
+	if errors.Is(err, unix.EPERM) {
+		fd, err = mountByHelper(path, options)
 	}
 	if err != nil {
-		return nil, nil, err
-	}
-	server, err := fuse.NewServer(system, target, options)
-	if err != nil {
-		if _, mounted := find(path); mounted {
-			return nil, nil, errors.Join(err, detach(path))
-		}
-		return nil, nil, fmt.Errorf("%s: %s must be set-user-ID root, this user must own the folder, and a container needs the capability SYS_ADMIN",
-			strings.TrimSpace(err.Error()), helper)
+		return nil, 0, err
 	}
 	found, _ := find(path)
 	found.path = path
-	return &Point{entry: found}, server, nil
+	return &Point{entry: found}, fd, nil
 }
 
 // mountDirectly fails with EPERM if only the helper can mount.
-func mountDirectly(path string, options *fuse.MountOptions) (int, error) {
+func mountDirectly(path string, options Options) (int, error) {
 	fd, err := unix.Open(device, unix.O_RDWR|unix.O_CLOEXEC, 0)
 	switch {
 	case errors.Is(err, unix.EACCES):
@@ -74,38 +74,15 @@ func mountDirectly(path string, options *fuse.MountOptions) (int, error) {
 	case err != nil:
 		return 0, fmt.Errorf("%s: %s: install the package fuse3 and run `modprobe fuse`, or give the container `--device %[1]s`", device, err.Error())
 	}
-	data := append(slices.Clone(options.Options), fmt.Sprintf("fd=%d,rootmode=%o,user_id=%d,group_id=%d,max_read=%d",
-		fd, unix.S_IFDIR, os.Geteuid(), os.Getegid(), options.MaxWrite))
-	if options.AllowOther {
-		data = append(data, "allow_other")
-	}
+	data := options.list(fmt.Sprintf("fd=%d,rootmode=%o,user_id=%d,group_id=%d", fd, unix.S_IFDIR, os.Geteuid(), os.Getegid()))
 	flags := uintptr(unix.MS_NOSUID | unix.MS_NODEV)
-	if slices.Contains(data, "ro") {
+	if options.ReadOnly {
 		flags |= unix.MS_RDONLY
 	}
-	if err := unix.Mount(name, path, systemType, flags, strings.Join(data, ",")); err != nil {
+	if err := unix.Mount(name, path, systemType, flags, data); err != nil {
 		return 0, errors.Join(err, unix.Close(fd))
 	}
 	return fd, nil
-}
-
-func checkHelper(allowOther bool) error {
-	if _, err := exec.LookPath(helper); err != nil {
-		return fmt.Errorf("a user without the capability SYS_ADMIN needs %s: install the package fuse3", helper)
-	}
-	if !allowOther || os.Geteuid() == 0 {
-		return nil
-	}
-	conf, err := os.ReadFile(helperConf)
-	if errors.Is(err, os.ErrPermission) {
-		return nil // the helper can read it
-	}
-	for line := range strings.Lines(string(conf)) {
-		if setting, _, _ := strings.Cut(line, "#"); strings.TrimSpace(setting) == "user_allow_other" {
-			return nil
-		}
-	}
-	return fmt.Errorf("allow_other needs the line user_allow_other in %s", helperConf)
 }
 
 // Path returns the absolute path of the mount, with no symbolic link in it.
@@ -118,7 +95,7 @@ func (p *Point) SetReadAhead(bytes int) error {
 }
 
 // Detach takes the mount out of the tree at once. Those who have files open in
-// it are served until Close.
+// it are served for as long as its descriptor is.
 func (p *Point) Detach() error {
 	if found, mounted := find(p.entry.path); !mounted || found != p.entry {
 		return nil
@@ -126,8 +103,7 @@ func (p *Point) Detach() error {
 	return detach(p.entry.path)
 }
 
-// Close cuts off whoever still uses the detached mount, if Guard succeeded.
-// Otherwise that happens when the process ends.
+// Close ends the guard, if there is one.
 func (p *Point) Close() error {
 	if p.guard == nil {
 		return nil

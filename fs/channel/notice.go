@@ -1,0 +1,54 @@
+package channel
+
+import (
+	"encoding/binary"
+	"errors"
+
+	"golang.org/x/sys/unix"
+)
+
+// The codes of linux/fuse.h's enum fuse_notify_code.
+const (
+	invalidateInode = 2
+	invalidateEntry = 3
+)
+
+// DropEntry makes the kernel forget what a name in a directory stands for, or
+// that it stands for nothing. It waits for the requests that hold the directory,
+// so an answer that was on its way is dropped too.
+func (c *Channel) DropEntry(dir uint64, name string) {
+	body := binary.NativeEndian.AppendUint64(nil, dir)
+	body = binary.NativeEndian.AppendUint32(body, uint32(len(name)))
+	body = binary.NativeEndian.AppendUint32(body, 0) // flags
+	// It fails if the kernel has no such entry, or if no path can spell the name.
+	_ = c.notify(invalidateEntry, append(append(body, name...), 0))
+}
+
+// DropInode makes the kernel forget an inode's attributes, and if asked its
+// pages, after it has handed over those that are dirty. It returns false if the
+// kernel doesn't have the inode.
+func (c *Channel) DropInode(node uint64, pages bool) bool {
+	offset := ^uint64(0) // negative: no pages
+	if pages {
+		offset = 0
+	}
+	body := binary.NativeEndian.AppendUint64(nil, node)
+	body = binary.NativeEndian.AppendUint64(body, offset)
+	body = binary.NativeEndian.AppendUint64(body, 0) // to the end
+	return !errors.Is(c.notify(invalidateInode, body), unix.ENOENT)
+}
+
+// notify sends a body after a struct fuse_out_header that answers no request.
+func (c *Channel) notify(code uint32, body []byte) error {
+	const headerBytes = 16
+	var header [headerBytes]byte
+	binary.NativeEndian.PutUint32(header[0:], uint32(headerBytes+len(body)))
+	binary.NativeEndian.PutUint32(header[4:], code)
+	c.notifying.RLock()
+	defer c.notifying.RUnlock()
+	if c.silent {
+		return nil
+	}
+	_, err := unix.Writev(c.device, [][]byte{header[:], body})
+	return err
+}

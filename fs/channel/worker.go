@@ -1,0 +1,205 @@
+package channel
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"runtime"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	// maxWorkers bounds the requests under way, and so the buffers. Waits for locks don't count.
+	maxWorkers = 32
+	// reliefTime is how long a request may keep the others waiting.
+	reliefTime = time.Millisecond
+	// crowd is how many requests in a row must have been waiting before quick ones get another worker.
+	crowd = 4
+
+	// pollTime covers a client's wake-up and its way to the next request.
+	pollTime = 100 * time.Microsecond
+	maxRest  = 64
+
+	headerRoom = 4096 // for all but the payload of a request or a reply
+)
+
+// The opcodes of linux/fuse.h that the workers tell apart.
+const (
+	opRead          = 15
+	opWrite         = 16
+	opFsync         = 20
+	opFlush         = 25
+	opFsyncDir      = 30
+	opSetLock       = 32
+	opSetLockWait   = 33
+	opCopyFileRange = 47
+)
+
+// buffers hold a request and its reply, each as the handler's list of one slice.
+type buffers struct {
+	request []byte
+	in, out [1][]byte
+}
+
+func newBuffers(payload int) *buffers {
+	return &buffers{request: make([]byte, headerRoom+payload), out: [1][]byte{make([]byte, headerRoom+payload)}}
+}
+
+// patience rations polling, which only does harm if the client is slow or needs this core.
+type patience struct{ rest, left int }
+
+func (p *patience) polls() bool {
+	p.left = max(p.left-1, 0)
+	return p.left == 0 && runtime.GOMAXPROCS(0) > 1
+}
+
+func (p *patience) rewarded() { p.rest /= 2 }
+
+func (p *patience) wasted() {
+	p.left = p.rest
+	p.rest = min(2*p.rest+1, maxRest)
+}
+
+// recruit starts a worker, unless one is waiting for a request already.
+func (c *Channel) recruit() {
+	if c.listening.Load() {
+		return
+	}
+	c.admission.Lock()
+	defer c.admission.Unlock()
+	if !c.ended.Load() && c.enlist() {
+		c.running.Go(c.work)
+	}
+}
+
+func (c *Channel) enlist() bool {
+	for n := c.workers.Load(); n < maxWorkers; n = c.workers.Load() {
+		if c.workers.CompareAndSwap(n, n+1) {
+			return true
+		}
+	}
+	return false
+}
+
+// arm sees to it that a worker is started soon if none is listening by then.
+func (c *Channel) arm() {
+	if !c.armed.Load() && !c.armed.Swap(true) {
+		c.relief.Reset(reliefTime)
+	}
+}
+
+func (c *Channel) relieve() {
+	c.armed.Store(false)
+	c.recruit()
+	if !c.listening.Load() && !c.ended.Load() {
+		c.arm()
+	}
+}
+
+func (c *Channel) work() {
+	b, _ := c.buffers.Get().(*buffers)
+	for backlog := 0; ; {
+		waited, ok := c.receive(b)
+		if !ok {
+			break
+		}
+		if backlog++; waited {
+			backlog = 0
+		}
+		c.arm()
+		switch binary.NativeEndian.Uint32(b.request[4:]) {
+		case opSetLock, opSetLockWait:
+			if b = c.answerAside(b); b == nil {
+				return
+			}
+			continue
+		case opRead, opWrite, opFsync, opFlush, opFsyncDir, opCopyFileRange: // may wait for the drives
+			if backlog > 0 || c.workers.Load() > 1 {
+				c.recruit()
+			}
+		default:
+			if backlog >= crowd {
+				c.recruit()
+			}
+		}
+		c.answer(b)
+	}
+	c.buffers.Put(b)
+	c.workers.Add(-1)
+}
+
+// answerAside gives up the worker's place and buffers for a request that may
+// wait for other requests. It returns new buffers, or nil if there is no place left.
+func (c *Channel) answerAside(b *buffers) *buffers {
+	var request, reply [256]byte
+	small := buffers{in: [1][]byte{request[:copy(request[:], b.in[0])]}, out: [1][]byte{reply[:]}}
+	c.buffers.Put(b)
+	c.workers.Add(-1)
+	if c.answer(&small); !c.enlist() {
+		return nil
+	}
+	b, _ = c.buffers.Get().(*buffers)
+	return b
+}
+
+func (c *Channel) answer(b *buffers) {
+	n, status := c.handler.HandleRequest(b.in[:], b.out[:])
+	if !status.Ok() {
+		c.end(fmt.Errorf("the kernel sent a request that can't be answered: %s", status))
+	} else if n > 0 {
+		// If the kernel refuses a reply it has given up the request, or fails it itself.
+		_, _ = unix.Write(c.device, b.out[0][:n])
+	}
+}
+
+// receive reads a request, and reports whether it had to wait. It fails if
+// there is none and another worker is listening, or if the channel has ended.
+func (c *Channel) receive(b *buffers) (waited, ok bool) {
+	if c.read(b) {
+		return false, true
+	}
+	if !c.listening.CompareAndSwap(false, true) {
+		return true, false
+	}
+	defer c.listening.Store(false)
+	if c.patience.polls() {
+		for start := time.Now(); time.Since(start) < pollTime; {
+			if c.read(b) {
+				c.patience.rewarded()
+				return true, true
+			}
+		}
+		c.patience.wasted()
+	}
+	for !c.ended.Load() {
+		events := [...]unix.PollFd{{Fd: int32(c.device), Events: unix.POLLIN}, {Fd: int32(c.stop), Events: unix.POLLIN}}
+		if _, err := unix.Poll(events[:], -1); err != nil && !errors.Is(err, unix.EINTR) {
+			c.end(fmt.Errorf("waiting for a request: %w", err))
+		}
+		if c.read(b) {
+			return true, true
+		}
+	}
+	return true, false
+}
+
+// read takes a request if one is waiting.
+func (c *Channel) read(b *buffers) bool {
+	if c.ended.Load() {
+		return false
+	}
+	n, err := unix.Read(c.device, b.request)
+	switch {
+	case err == nil:
+		b.in[0] = b.request[:n]
+		return true
+	case errors.Is(err, unix.EAGAIN), errors.Is(err, unix.EINTR), errors.Is(err, unix.ENOENT):
+	case errors.Is(err, unix.ENODEV), errors.Is(err, unix.ECONNABORTED):
+		c.end(nil)
+	default:
+		c.end(fmt.Errorf("reading a request: %w", err))
+	}
+	return false
+}
