@@ -90,9 +90,10 @@ func checkAlgorithm(algorithm, kmsKey string) error {
 
 // setEncryption says how stored bytes are encrypted.
 func (r *request) setEncryption(cipher record.Cipher) {
-	if cipher == record.MasterKey {
+	switch cipher {
+	case record.MasterKey:
 		r.set(headerEncryption, aes256)
-	} else if cipher == record.CustomerKey {
+	case record.CustomerKey:
 		r.set(headerCustomerAlgorithm, aes256)
 		r.setOptional(headerCustomerKeyMD5, r.header(headerCustomerKeyMD5))
 	}

@@ -46,13 +46,13 @@ func (r *request) withSource(use func(objects.Call, *objects.Opened) error) erro
 		return err
 	}
 	source, err := r.objects.Open(call, key)
-	defer source.Close()
 	if err != nil {
 		if call.Version != record.Current && source.Version != nil && source.Version.DeleteMarker {
 			return s3err.InvalidRequest.New("The source of a copy can't be a delete marker.")
 		}
 		return err
 	}
+	defer source.Close()
 	conditions := condition.Set{
 		Match: r.header(headerCopySource + "-If-Match"), NoneMatch: r.header(headerCopySource + "-If-None-Match"),
 		ModifiedSince:   r.header(headerCopySource + "-If-Modified-Since"),

@@ -27,10 +27,10 @@ func (r *request) getObject() error {
 		return err
 	}
 	o, err := r.objects.Open(r.call, key)
-	defer o.Close()
 	if r.setVersion(o.Object); err != nil {
 		return err
 	}
+	defer o.Close()
 	s, err := r.choose(o.Version)
 	if err != nil {
 		return err

@@ -19,10 +19,10 @@ func (r *request) selectObjectContent() error {
 		return err
 	}
 	o, err := r.objects.Open(r.call, key)
-	defer o.Close()
 	if r.setVersion(o.Object); err != nil {
 		return err
 	}
+	defer o.Close()
 	job, err := r.readSelect()
 	if err != nil {
 		return selectRefusal(err)

@@ -66,7 +66,7 @@ func (s *Service) pin(tx *store.Tx, o *Opened) (err error) {
 	return err
 }
 
-// Open is Stat for reading the bytes. Its result is never nil, and must be closed.
+// Open is Stat for reading the bytes. Its result is never nil, and must be closed unless there is an error.
 func (s *Service) Open(c Call, customer *keyring.Key) (*Opened, error) {
 	o := new(Opened)
 	err := s.content.View(func(tx *store.Tx) (err error) {
@@ -79,10 +79,12 @@ func (s *Service) Open(c Call, customer *keyring.Key) (*Opened, error) {
 		}
 		return s.pin(tx, o)
 	})
-	if err == nil {
-		s.touch(o.Object)
+	if err != nil {
+		o.Close()
+		return o, err
 	}
-	return o, err
+	s.touch(o.Object)
+	return o, nil
 }
 
 // Send writes a range of the bytes to w.

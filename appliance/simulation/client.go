@@ -143,10 +143,10 @@ func (c *client) listing() objects.Listing {
 
 func (c *client) readAll(at objects.Call) (*blob, error) {
 	o, err := c.Objects.Open(at, nil)
-	defer o.Close()
 	if err != nil {
 		return nil, fmt.Errorf("open %s: %w", at.Key, err)
 	}
+	defer o.Close()
 	data := bytes.NewBuffer(make([]byte, 0, o.Version.Size))
 	if err := o.Send(c.ctx, data, 0, o.Version.Size); err != nil {
 		return nil, fmt.Errorf("read %s: %w", at.Key, err)

@@ -53,10 +53,10 @@ func (c *client) get() error {
 	}
 	c.trace.note("get", "%s", it.key)
 	o, err := c.Objects.Open(call(plainBucket, it.key), nil)
-	defer o.Close()
 	if err != nil {
 		return err
 	}
+	defer o.Close()
 	offset := c.random.Int64N(o.Version.Size + 1)
 	length := c.random.Int64N(o.Version.Size - offset + 1)
 	var first, second bytes.Buffer
@@ -85,10 +85,10 @@ func (c *client) copy() error {
 	to := c.anyKey()
 	c.trace.note("copy", "%s to %s", from.key, to)
 	source, err := c.Objects.Open(call(plainBucket, from.key), nil)
-	defer source.Close()
 	if err != nil {
 		return err
 	}
+	defer source.Close()
 	c.expect(func(s state) { s[objectAt(to)] = &blob{s[from].data} })
 	_, err = c.Objects.Copy(c.ctx, call(plainBucket, to), new(objects.Write), source, checksum.None)
 	return c.acknowledged(err)
