@@ -41,7 +41,7 @@ type Config struct {
 	CacheBytes int
 	// BatchBytes is about the size of a large batch. Badger's buffers and tables follow from it.
 	BatchBytes int64
-	Log           *slog.Logger
+	Log        *slog.Logger
 }
 
 // Index is an ordered map that changes by batches. Write, Reader, Checkpoint and
