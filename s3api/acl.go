@@ -1,6 +1,7 @@
 package s3api
 
 import (
+	"cmp"
 	"net/http"
 	"slices"
 
@@ -61,7 +62,10 @@ func (r *request) replyACL(stored record.ACL, b *catalog.Bucket) error {
 	r.xml.Begin(root, s3xml.Amazon)
 	r.writeAccount("Owner", b.Tenant)
 	r.xml.Open("AccessControlList")
-	for _, g := range access.EffectiveACL(stored, b) {
+	grants := access.EffectiveACL(stored, b)
+	// Groups, which have no tenant, come first, as in a canned ACL.
+	slices.SortStableFunc(grants, func(x, y record.Grant) int { return cmp.Compare(x.Tenant, y.Tenant) })
+	for _, g := range grants {
 		r.xml.Raw(`<Grant><Grantee xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance" xsi:type=`)
 		if g.Grantee == record.GranteeTenant {
 			r.xml.Raw(`"CanonicalUser">`)

@@ -1,6 +1,7 @@
 package s3api
 
 import (
+	"cmp"
 	"net/http"
 
 	"github.com/basaltstore/basalt/appliance/objects"
@@ -93,8 +94,12 @@ func (r *request) describeObject(w *objects.Write) (err error) {
 	r.actor.Tags, r.actor.Retention, r.actor.LegalHold = t.Tags, t.Retention, t.LegalHold
 	r.event.Retention, r.event.LegalHold = t.Retention, t.LegalHold
 	w.If = r.writeCondition()
-	w.Encryption, err = r.requestedEncryption()
-	return err
+	if w.Encryption, err = r.requestedEncryption(); err != nil {
+		// A policy that demands one kind of encryption refuses every other, also those that don't exist here.
+		_, refusal := r.objects.Bucket(r.call)
+		return cmp.Or(refusal, err)
+	}
+	return nil
 }
 
 func (r *request) writeCondition() objects.Condition {

@@ -129,6 +129,10 @@ func (r *request) fail(err error) {
 		r.status = refusal.Status
 		return
 	}
+	if r.in.ContentLength == 0 && r.expectsContinue() {
+		// As net/http does when there is a body. botocore would take this status for that of its next request.
+		r.set("Connection", "close")
+	}
 	if r.op != nil && r.op.credentials == signedForSTS {
 		r.failSTS(refusal)
 		return

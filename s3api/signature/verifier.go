@@ -124,4 +124,6 @@ func (c *Claim) mismatch(stringToSign string) *s3err.Error {
 var secretValue = regexp.MustCompile(`(?i)(security-token|customer-key|password)(?:(:)[^\n]*|(=)[^&\n]*)`)
 
 // withoutSecrets hides the headers and parameters of signed text that a client's log of the error must not get.
-func withoutSecrets(signed string) string { return secretValue.ReplaceAllString(signed, "$1$2$3[hidden]") }
+func withoutSecrets(signed string) string {
+	return secretValue.ReplaceAllString(signed, "$1$2$3[hidden]")
+}

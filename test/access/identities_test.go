@@ -111,6 +111,9 @@ func TestPoliciesAndACLsOnTheWire(t *testing.T) {
 	owner.expect("AccessDenied", "GET /data/k", "")
 	owner.expect("ok", "PUT /data?policy", everybody("Deny", "s3:PutObjectTagging"))
 	owner.expect("AccessDenied", "PUT /data/k", "text", "X-Amz-Tagging: a=b")
+	owner.expect("ok", "PUT /data?policy", `{"Statement":{"Effect":"Deny","Principal":"*","Action":"s3:PutObject","Resource":"*",
+		"Condition":{"StringNotEquals":{"s3:x-amz-server-side-encryption":"AES256"}}}}`)
+	owner.expect("AccessDenied", "PUT /data/k", "text", "X-Amz-Server-Side-Encryption: aws:kms")
 	owner.expect("ok", "PUT /data?policy", everybody("Allow", "s3:*"))
 	other.expect("MethodNotAllowed", "DELETE /data?policy", "")
 	isPublic("true")

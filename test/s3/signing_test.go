@@ -212,7 +212,7 @@ func TestContinueComesOnlyAfterTheAccessCheck(t *testing.T) {
 		{"PUT /bkt?tagging", tagsDocument("a", "b")},
 	} {
 		line, body := request[0], request[1]
-		c.sendHead(c.as(harness.OtherAccount()).signed(line, body, expect)).expect("403")
+		harness.Contains(t, c.sendHead(c.as(harness.OtherAccount()).signed(line, body, expect)).expect("403"), "\r\nConnection: close")
 		e := c.sendHead(c.signed(line, body, expect))
 		e.expect("100")
 		_, err := io.WriteString(e, body)
