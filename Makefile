@@ -46,8 +46,9 @@ lint: $(LINT)
 soak:
 	test/soak
 
-bench: build
-	go run ./test/compare
+# With a minio on the PATH, it is measured too. ONLY=REGEXP chooses among the S3 workloads.
+bench:
+	go test -p 1 -run '^$$' -bench Beside -benchtime 1x -timeout 1h -v ./test/compare ./test/s3select
 
 install: build
 	etc/install bin/basalt '$(DESTDIR)' '$(PREFIX)'

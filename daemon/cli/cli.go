@@ -81,6 +81,7 @@ func newRoot() *cobra.Command {
 		a.reloadCommand(),
 		a.checkCommand(),
 		a.scrubCommand(),
+		a.benchCommand(),
 		group("config", "Work with the configuration file", a.configCheckCommand()),
 		group("drive", "List and change the pool's drives",
 			a.driveListCommand(),
