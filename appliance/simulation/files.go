@@ -72,7 +72,7 @@ func (c *client) open(key string, write bool) (*files.Handle, error) {
 // saved after any change, and recovery would publish it.
 func (c *client) writeFile() (err error) {
 	key := c.anyKey()
-	c.trace.note("open to write", "%s", key)
+	c.trace.request("open to write", "%s", key)
 	published := c.now()[objectAt(key)]
 	h, err := c.open(key, true)
 	if err != nil {
@@ -85,10 +85,10 @@ func (c *client) writeFile() (err error) {
 		}
 		switch c.random.IntN(12) {
 		case 0:
-			c.trace.note("save drafts", "%s", key)
+			c.trace.request("save drafts", "%s", key)
 			err = c.acknowledgeDraft()
 		case 1:
-			c.trace.note("fsync", "%s", key)
+			c.trace.request("fsync", "%s", key)
 			err, published = c.acknowledged(h.Sync()), c.now()[objectAt(key)]
 		case 2:
 			err = c.readThrough(key, h)
@@ -102,7 +102,7 @@ func (c *client) writeFile() (err error) {
 	if c.random.IntN(3) > 0 {
 		return h.Flush()
 	}
-	c.trace.note("fsync", "%s", key)
+	c.trace.request("fsync", "%s", key)
 	return c.acknowledged(h.Sync())
 }
 
@@ -133,17 +133,17 @@ func (c *client) changeFile(key string, h *files.Handle) error {
 	offset := pick(c.random, size, size, c.random.IntN(size+1), c.random.IntN(size+50_000))
 	switch c.random.IntN(16) {
 	case 0, 1:
-		c.trace.note("truncate", "%s to %d", key, offset)
+		c.trace.request("truncate", "%s to %d", key, offset)
 		c.expect(func(s state) { s.rewrite(key, overlaid(s[objectAt(key)].data, offset, nil)[:offset]) })
 		_, err := c.mount.Update(h.Inode(), files.Update{Size: files.To(int64(offset)), Through: h})
 		return err
 	case 2:
 		length := 1 + c.random.IntN(70_000)
-		c.trace.note("punch hole", "%s, %d at %d", key, length, offset)
+		c.trace.request("punch hole", "%s, %d at %d", key, length, offset)
 		c.expect(func(s state) { s.rewrite(key, overlaid(s[objectAt(key)].data, offset, make([]byte, length))) })
 		return h.Allocate(files.Allocation{Offset: int64(offset), Length: int64(length), Zero: true}, files.WriteOptions{})
 	case 3:
-		c.trace.note("scatter", "%s", key) // enough pieces for a map with keys of its own
+		c.trace.request("scatter", "%s", key) // enough pieces for a map with keys of its own
 		for i := range 40 {
 			if err := c.writeAt(key, h, i*1500, c.source.cut(c.random, 1+c.random.IntN(500))); err != nil {
 				return err
@@ -155,7 +155,7 @@ func (c *client) changeFile(key string, h *files.Handle) error {
 	if len(data) == 0 {
 		return nil
 	}
-	c.trace.note("write", "%s, %d at %d", key, len(data), offset)
+	c.trace.request("write", "%s, %d at %d", key, len(data), offset)
 	return c.writeAt(key, h, offset, data)
 }
 
@@ -176,7 +176,7 @@ func (c *client) readFile() error {
 	if !ok {
 		return nil
 	}
-	c.trace.note("read file", "%s", it.key)
+	c.trace.request("read file", "%s", it.key)
 	h, err := c.open(it.key, false)
 	if err != nil {
 		return err
@@ -203,7 +203,7 @@ func (c *client) unlink() error {
 	if !ok {
 		return nil
 	}
-	c.trace.note("unlink", "%s", it.key)
+	c.trace.request("unlink", "%s", it.key)
 	at, err := c.place(it.key)
 	if err != nil {
 		return err
@@ -217,7 +217,7 @@ func (c *client) renameFile() error {
 	if !ok {
 		return nil
 	}
-	c.trace.note("rename file", "%s to %s", from, to)
+	c.trace.request("rename file", "%s to %s", from, to)
 	return c.move(from, to, func() { c.expectMove(from, to) })
 }
 
@@ -238,7 +238,7 @@ func (c *client) renameDirectory() error {
 	if len(inside) == 0 {
 		return nil
 	}
-	c.trace.note("rename directory", "%s to %s", from, to)
+	c.trace.request("rename directory", "%s to %s", from, to)
 	return c.move(from, to, func() {
 		c.expect(func(s state) {
 			for _, it := range inside {
@@ -254,7 +254,7 @@ func (c *client) link() error {
 	if !ok || c.now()[objectAt(to)] != nil {
 		return nil
 	}
-	c.trace.note("link", "%s as %s", from, to)
+	c.trace.request("link", "%s as %s", from, to)
 	inode, err1 := c.inode(from)
 	target, err2 := c.place(to)
 	if err := errors.Join(err1, err2); err != nil {

@@ -39,7 +39,7 @@ func (c *client) putLarge() error {
 }
 
 func (c *client) putAt(key string, data []byte) error {
-	c.trace.note("put", "%s, %d bytes", key, len(data))
+	c.trace.request("put", "%s, %d bytes", key, len(data))
 	c.expect(func(s state) { s[objectAt(key)] = &blob{data} })
 	_, err := c.Objects.Put(c.ctx, call(plainBucket, key), new(objects.Write), body(data))
 	return c.acknowledged(err)
@@ -51,7 +51,7 @@ func (c *client) get() error {
 	if !ok {
 		return nil
 	}
-	c.trace.note("get", "%s", it.key)
+	c.trace.request("get", "%s", it.key)
 	o, err := c.Objects.Open(call(plainBucket, it.key), nil)
 	if err != nil {
 		return err
@@ -83,7 +83,7 @@ func (c *client) copy() error {
 		return nil
 	}
 	to := c.anyKey()
-	c.trace.note("copy", "%s to %s", from.key, to)
+	c.trace.request("copy", "%s to %s", from.key, to)
 	source, err := c.Objects.Open(call(plainBucket, from.key), nil)
 	if err != nil {
 		return err
@@ -100,7 +100,7 @@ func (c *client) append() error {
 	if !ok || c.now().linked(old) || len(more) == 0 {
 		return nil
 	}
-	c.trace.note("append", "%s, %d bytes", it.key, len(more))
+	c.trace.request("append", "%s, %d bytes", it.key, len(more))
 	c.expect(func(s state) { s[it] = &blob{slices.Concat(old.data, more)} })
 	_, err := c.Objects.Append(c.ctx, call(plainBucket, it.key), new(objects.Write), int64(len(old.data)), body(more))
 	return c.acknowledged(err)
@@ -125,7 +125,7 @@ func (c *client) rename() error {
 	if !ok {
 		return nil
 	}
-	c.trace.note("rename", "%s to %s", from, to)
+	c.trace.request("rename", "%s to %s", from, to)
 	c.expectMove(from, to)
 	_, err := c.Objects.Rename(call(plainBucket, to), from, objects.Condition{}, objects.Condition{})
 	return c.acknowledged(err)
@@ -136,7 +136,7 @@ func (c *client) delete() error {
 	if !ok {
 		return nil
 	}
-	c.trace.note("delete", "%s", it.key)
+	c.trace.request("delete", "%s", it.key)
 	c.expect(func(s state) { delete(s, it) })
 	_, err := c.Objects.Delete(call(plainBucket, it.key), objects.Condition{}, false)
 	return c.acknowledged(err)
@@ -153,7 +153,7 @@ func (c *client) deleteMany() error {
 	if len(removals) == 0 {
 		return nil
 	}
-	c.trace.note("delete many", "%d in %s", len(removals), c.prefix)
+	c.trace.request("delete many", "%d in %s", len(removals), c.prefix)
 	return c.acknowledged(c.removeAll(plainBucket, removals))
 }
 
@@ -171,11 +171,11 @@ func (c *client) putVersion() (err error) {
 	key, data := c.prefix+pick(c.random, "v", "dir/v"), c.source.body(c.random)
 	n := len(c.now().history(key))
 	if n > 0 && c.random.IntN(4) == 0 {
-		c.trace.note("delete marker", "%s", key)
+		c.trace.request("delete marker", "%s", key)
 		c.expect(func(s state) { s[item{marker, key, n}] = new(blob) })
 		_, err = c.Objects.Delete(call(versionedBucket, key), objects.Condition{}, false)
 	} else {
-		c.trace.note("put version", "%s, %d bytes", key, len(data))
+		c.trace.request("put version", "%s, %d bytes", key, len(data))
 		c.expect(func(s state) { s[item{version, key, n}] = &blob{data} })
 		_, err = c.Objects.Put(c.ctx, call(versionedBucket, key), new(objects.Write), body(data))
 	}
@@ -187,7 +187,7 @@ func (c *client) deleteVersion() error {
 	if !ok {
 		return nil
 	}
-	c.trace.note("delete version", "%v", doomed)
+	c.trace.request("delete version", "%v", doomed)
 	calls, err := c.versions()
 	if _, listed := calls[doomed]; err != nil || !listed {
 		return fmt.Errorf("find %v: %w", doomed, err)
@@ -209,7 +209,7 @@ func (c *client) upload() error {
 	key := c.prefix + pick(c.random, "x", "a/y")
 	at, first, last := call(plainBucket, key), item{part, key, 1}, item{part, key, 2}
 	if c.now()[item{part, key, 0}] == nil {
-		c.trace.note("create upload", "%s", key)
+		c.trace.request("create upload", "%s", key)
 		c.expect(func(s state) { s[item{part, key, 0}] = new(blob) })
 		_, err := c.Objects.CreateUpload(at, new(objects.Write))
 		return c.acknowledged(err)
@@ -220,7 +220,7 @@ func (c *client) upload() error {
 	}
 	switch chance := c.random.IntN(40); {
 	case chance < 4:
-		c.trace.note("abort upload", "%s", key)
+		c.trace.request("abort upload", "%s", key)
 		c.expect(func(s state) { s.endUpload(key) })
 		err = c.Objects.AbortUpload(at, ids[key])
 	case chance < 30 && c.now()[last] != nil:
@@ -230,7 +230,7 @@ func (c *client) upload() error {
 		if chance == 39 {
 			it, data = first, c.source.cut(c.random, objects.MinPartSize)
 		}
-		c.trace.note("put part", "%v, %d bytes", it, len(data))
+		c.trace.request("put part", "%v, %d bytes", it, len(data))
 		c.expect(func(s state) { s[it] = &blob{data} })
 		_, err = c.Objects.PutPart(c.ctx, at, objects.PartName{Upload: ids[key], Number: it.n}, body(data))
 	}
@@ -238,7 +238,7 @@ func (c *client) upload() error {
 }
 
 func (c *client) complete(key string) error {
-	c.trace.note("complete upload", "%s", key)
+	c.trace.request("complete upload", "%s", key)
 	ids, err := c.uploads()
 	if err != nil {
 		return err

@@ -8,8 +8,8 @@ import (
 	"sync"
 )
 
-// traceLines is how many of the last steps a failure shows.
-const traceLines = 120
+// traceRequests is how many of the clients' last requests a failure shows.
+const traceRequests = 100
 
 // Events counts what runs have done, by kind, so that a test can tell that they
 // reach what they are meant to. The zero value is ready, and runs may share it.
@@ -36,9 +36,15 @@ func (e *Events) Counts() map[string]int {
 
 // trace is the story of one run: its steps, and the core's log between them.
 type trace struct {
-	events *Events
-	mu     sync.Mutex
-	lines  []string
+	events   *Events
+	mu       sync.Mutex
+	lines    []line
+	requests int
+}
+
+type line struct {
+	text    string
+	request int // its number, if it is a client's
 }
 
 func (t *trace) note(kind, format string, args ...any) {
@@ -46,10 +52,19 @@ func (t *trace) note(kind, format string, args ...any) {
 	t.add(kind + ": " + fmt.Sprintf(format, args...))
 }
 
-func (t *trace) add(line string) {
+// request is note for a client's step.
+func (t *trace) request(kind, format string, args ...any) {
+	t.events.add(kind)
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.lines = append(t.lines, line)
+	t.requests++
+	t.lines = append(t.lines, line{"  " + kind + ": " + fmt.Sprintf(format, args...), t.requests})
+}
+
+func (t *trace) add(text string) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.lines = append(t.lines, line{text: text})
 }
 
 func (t *trace) rebuilding(done, total int64) {
@@ -58,17 +73,23 @@ func (t *trace) rebuilding(done, total int64) {
 	}
 }
 
-// Write takes a line of the core's log.
-func (t *trace) Write(line []byte) (int, error) {
-	_, rest, _ := strings.Cut(strings.TrimSpace(string(line)), " ")
+// Write takes a line of the core's log, without its time.
+func (t *trace) Write(entry []byte) (int, error) {
+	_, rest, _ := strings.Cut(strings.TrimSpace(string(entry)), " ")
 	t.add(fmt.Sprintf("    %.300s", rest))
-	return len(line), nil
+	return len(entry), nil
 }
 
 func (t *trace) String() string {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.lines[0] + "\n...\n" + strings.Join(t.lines[max(1, len(t.lines)-traceLines):], "\n")
+	var text strings.Builder
+	for _, l := range t.lines {
+		if l.request == 0 || l.request > t.requests-traceRequests {
+			text.WriteString(l.text + "\n")
+		}
+	}
+	return text.String()
 }
 
 func stacks() []byte {
