@@ -66,21 +66,21 @@ func (p *Pool) commit() error { return p.commitWhile(p.Writable) }
 
 func (p *Pool) commitWhile(allowed func() error) error {
 	for {
-		l, faults := p.describe()
+		l, changes := p.describe()
 		for range 2 {
 			if err := allowed(); err != nil {
 				return err
 			}
 			p.writeOlderLabels(l)
 		}
-		if p.faults.Load() == faults {
-			p.recorded.Store(faults)
+		if p.changes.Load() == changes {
+			p.recorded.Store(changes)
 			return allowed()
 		}
 	}
 }
 
-// describe returns the label as it should be, and the number of faults that it tells of.
+// describe returns the label as it should be, and the number of changes that it tells of.
 func (p *Pool) describe() (*label, uint64) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -92,7 +92,7 @@ func (p *Pool) describe() (*label, uint64) {
 		s := d.status.Load()
 		l.members = append(l.members, member{memberHeader{ID: d.id, UUID: d.uuid, Size: d.size, Flags: s.flags}, d.class, s.path})
 	}
-	return l, p.faults.Load()
+	return l, p.changes.Load()
 }
 
 func (p *Pool) writeOlderLabels(l *label) {

@@ -109,16 +109,16 @@ func (p *Pool) Flush(drives Set) error {
 	return p.Settle()
 }
 
-// Settle returns once the labels record every fault so far, so that no drive
-// can return unnoticed without a write that is about to be acknowledged. It
-// costs nothing unless a drive has just failed.
+// Settle returns once the labels record every drive that has failed, joined or
+// returned. So a write that is about to be acknowledged lies only on members, and
+// no drive can return unnoticed without it. It costs nothing unless there is such news.
 func (p *Pool) Settle() error {
-	if p.recorded.Load() == p.faults.Load() {
+	if p.recorded.Load() == p.changes.Load() {
 		return p.Writable()
 	}
 	p.labels.Lock()
 	defer p.labels.Unlock()
-	if p.recorded.Load() == p.faults.Load() {
+	if p.recorded.Load() == p.changes.Load() {
 		return p.Writable()
 	}
 	return p.commit()
@@ -139,7 +139,7 @@ func (p *Pool) fault(d *Drive, dev device.Device, cause error) {
 		return
 	}
 	// Counted first: whoever sees the drive down must also see the labels behind.
-	p.faults.Add(1)
+	p.changes.Add(1)
 	d.update(func(s *status) {
 		s.device, s.faulted, s.reason, s.since = nil, true, cause.Error(), p.now()
 		s.flags |= flagStale

@@ -58,6 +58,7 @@ func (p *Pool) Add(drive NewDrive, intake Intake) (*Drive, error) {
 			if len(p.Drives()) == MaxDrives {
 				return fmt.Errorf("the pool has %d drives, which is the limit", MaxDrives)
 			}
+			p.changes.Add(1)
 			d = p.enrol(dev, drive.Class, flagUnlisted)
 			return nil
 		})
@@ -117,6 +118,7 @@ func (p *Pool) readmit(seen sighting) (*Drive, error) {
 	// The drive may hold the label of a change that a crash cut short.
 	p.epoch.Store(max(p.Epoch(), seen.label.Epoch))
 	moved := seen.device.Path() != d.Path()
+	p.changes.Add(1)
 	d.attach(seen, true)
 	if moved {
 		d.update(func(s *status) { s.flags |= flagUnlisted })

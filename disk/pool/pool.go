@@ -73,7 +73,7 @@ type Pool struct {
 
 	drives    atomic.Pointer[[]*Drive] // by ID; replaced, never changed
 	epoch     atomic.Uint64
-	faults    atomic.Uint64 // counts drives going down
+	changes   atomic.Uint64 // counts drives going down, joining and returning
 	recorded  atomic.Uint64 // how many of those the labels know of
 	unwritten atomic.Pointer[error]
 

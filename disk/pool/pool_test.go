@@ -357,3 +357,22 @@ func TestAFinishedChangeOutranksAllThatCrashesLeave(t *testing.T) {
 		m.Crash()
 	}
 }
+
+func TestNoRecordMayNameANewDriveBeforeTheLabelsDo(t *testing.T) {
+	m, p := used(t, 4, 1)
+	m.Drive("d1").Stall()
+	joined, added, settled := p.Changed(), make(chan error, 1), make(chan error, 1)
+	go func() {
+		_, err := p.Add(pool.NewDrive{Path: "new"}, pool.Intake{ImageSize: driveSize})
+		added <- err
+	}()
+	<-joined
+	go func() { settled <- p.Settle() }()
+	time.Sleep(20 * time.Millisecond)
+	if len(settled) > 0 {
+		t.Error("the pool settled while its labels were being written")
+	}
+	m.Drive("d1").Resume()
+	must(t, <-added)
+	must(t, <-settled)
+}
