@@ -151,7 +151,6 @@ func (s *Set) sessionPrincipal(owner *Principal, c *claims, trust *policy.Reques
 			p.join(g)
 		}
 	}
-	p.Temporary = true
 	if c.policy == "" {
 		return &p, nil
 	}

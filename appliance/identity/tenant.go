@@ -69,8 +69,7 @@ type Principal struct {
 	// AuditName is the URN of the person behind the request, also when they have assumed a group.
 	AuditName string
 
-	Temporary bool
-	Session   *policy.Policy // of temporary credentials: the most that they may do; nil sets no limit
+	Session *policy.Policy // of temporary credentials: the most that they may do; nil sets no limit
 }
 
 // IsRoot reports whether the caller is a tenant's root with nothing taken away.

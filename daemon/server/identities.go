@@ -2,10 +2,12 @@ package server
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/basaltstore/basalt/appliance/access"
 	"github.com/basaltstore/basalt/appliance/identity"
+	"github.com/basaltstore/basalt/appliance/record"
 	"github.com/basaltstore/basalt/daemon/admin"
 	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/daemon/config"
@@ -23,6 +25,13 @@ func (d *daemon) loadIdentities(context.Context) error {
 		return func() { d.identities.Swap(set) }, err
 	})
 	return nil
+}
+
+// tenantRemoved holds from the start of the reload that removes a tenant to the end of the one that brings it
+// back, so that the tenant never meets ILM rules that were written without it.
+func (d *daemon) tenantRemoved(id record.TenantID) bool {
+	return d.identities.Current().TenantByID(id) == nil ||
+		!slices.ContainsFunc(d.latest.Load().Tenants, func(t config.Tenant) bool { return t.ID == string(id) })
 }
 
 // serveAccess is what identities need of the pool.

@@ -26,6 +26,7 @@ func (d *daemon) manageLifecycle(context.Context) error {
 	d.curator = curator.New(curator.Config{
 		Catalog: core.Catalog, Objects: core.Objects, Clouds: core.Clouds, Audit: d.audit, Log: d.log.Logger,
 		Activity: func() uint64 { return core.Objects.Activity() + core.Chunks.Activity() },
+		Removed:  d.tenantRemoved,
 	})
 	if !d.Salvage {
 		d.spawn(d.curator.Run)

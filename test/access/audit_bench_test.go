@@ -14,11 +14,11 @@ import (
 func cpuTime(b *testing.B, d *harness.Daemon) time.Duration {
 	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", d.PID()))
 	harness.Must(b, err)
-	var user, kernel time.Duration
+	var user, kernel int64 // in hundredths of a second
 	fields := strings.Fields(string(stat))
 	_, err = fmt.Sscan(fields[13]+" "+fields[14], &user, &kernel)
 	harness.Must(b, err)
-	return (user + kernel) * 10 * time.Millisecond
+	return time.Duration(user+kernel) * 10 * time.Millisecond
 }
 
 // Two appliances take turns, so that whatever else the machine does falls on both alike.

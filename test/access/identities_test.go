@@ -51,10 +51,11 @@ func TestAReloadChangesIdentitiesAtOnceAndDropsNoRequest(t *testing.T) {
 	}
 }
 
+const thirdTenant = "[[tenant]]\nname = 'third'\nid = %q\naccess_key = 'third'\nsecret_key = 'third-secret'\n"
+
 func TestARemovedTenantsDataIsLockedAwayAndKept(t *testing.T) {
 	t.Parallel()
-	const tenant = "[[tenant]]\nname = %q\nid = %q\naccess_key = \"third\"\nsecret_key = \"third-secret\"\n"
-	original := fmt.Sprintf(tenant, "third", strings.Repeat("3", 20))
+	original := fmt.Sprintf(thirdTenant, strings.Repeat("3", 20))
 	d := harness.Start(t, harness.Options{Extra: original})
 	third, stranger := as(t, d, "third"), anonymous(t, d)
 	third.expect("ok", "PUT /theirs", "")
@@ -62,7 +63,7 @@ func TestARemovedTenantsDataIsLockedAwayAndKept(t *testing.T) {
 	third.expect("ok", "PUT /theirs?policy", everybody("Allow", "s3:*"))
 	stranger.expect("ok", "GET /theirs/k", "")
 
-	d.Options.Extra = fmt.Sprintf(tenant, "third", strings.Repeat("4", 20)) // the same name and keys
+	d.Options.Extra = fmt.Sprintf(thirdTenant, strings.Repeat("4", 20)) // the same name and keys
 	d.Reload()
 	stranger.expect("AccessDenied", "GET /theirs/k", "")
 	third.expect("AccessDenied", "DELETE /theirs/k", "")
@@ -169,4 +170,29 @@ func TestTheCommandsNameAMistake(t *testing.T) {
 			t.Errorf("%s: %+v", command, result)
 		}
 	}
+}
+
+func TestLifecycleLeavesARemovedTenantsBucketsAlone(t *testing.T) {
+	t.Parallel()
+	const expiring = "<LifecycleConfiguration><Rule><Status>Enabled</Status><Filter/><Expiration><Days>1</Days></Expiration></Rule></LifecycleConfiguration>"
+	tenant := fmt.Sprintf(thirdTenant, strings.Repeat("3", 20))
+	d := harness.Start(t, harness.Options{Extra: tenant})
+	for bucket, c := range map[string]caller{"a-removed": as(t, d, "third"), "z-present": root(t, d)} { // scanned in this order
+		c.expect("ok", "PUT /"+bucket, "")
+		c.expect("ok", "PUT /"+bucket+"?lifecycle", expiring)
+	}
+	as(t, d, "third").expect("ok", "PUT /a-removed/k", "kept")
+	root(t, d).expect("ok", "PUT /z-present/k", "expires")
+
+	d.Stop()
+	d.Options.Extra = "[ilm]\nday = '100ms'"
+	d.WriteConfig()
+	d.Start()
+	owner := root(t, d)
+	harness.Eventually(t, "the younger object to expire", func() bool { return owner.send("GET /z-present/k", "").outcome() == "NoSuchKey" })
+	d.Stop()
+	d.Options.Extra = tenant
+	d.WriteConfig()
+	d.Start()
+	as(t, d, "third").expect("ok", "GET /a-removed/k", "")
 }

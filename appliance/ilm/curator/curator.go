@@ -34,8 +34,10 @@ type Config struct {
 	Clouds  *cloud.Pools
 	// Activity counts clients' requests, so that the scan can yield to them.
 	Activity func() uint64
-	Audit    *audit.Log // may be nil
-	Log      *slog.Logger
+	// Removed reports whether a tenant has left the configuration, so that its buckets are left as they are. It may be nil.
+	Removed func(record.TenantID) bool
+	Audit   *audit.Log // may be nil
+	Log     *slog.Logger
 }
 
 // Progress is the state of a scan.

@@ -117,9 +117,11 @@ func (s *scan) fail(bucket, key string, err error) {
 	s.report(func(p *Progress) { p.Failed, p.LastError = p.Failed+1, fmt.Sprintf("%q: %v", bucket+"/"+key, err) })
 }
 
+func (s *scan) lockedAway(b *catalog.Bucket) bool { return s.Removed != nil && s.Removed(b.Tenant) }
+
 func (s *scan) bucket(ctx context.Context, b *catalog.Bucket) error {
 	rules, err := lifecycle.Of(b)
-	if err != nil {
+	if err != nil || s.lockedAway(b) {
 		return err
 	}
 	if err := s.uploads(ctx, b, &rules); err != nil || !s.ruled(b) {
@@ -147,7 +149,7 @@ func (s *scan) bucket(ctx context.Context, b *catalog.Bucket) error {
 func (s *scan) page(ctx context.Context, b *catalog.Bucket, rules *lifecycle.Configuration, page []lifecycle.Subject) error {
 	policy, now := s.Objects.Policy(), s.now()
 	var size int64
-	for i := range page {
+	for i := 0; i < len(page) && !s.lockedAway(b); i++ {
 		subject := &page[i]
 		size += subject.Version.Size
 		var err error
