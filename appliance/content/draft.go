@@ -129,15 +129,19 @@ func (d *Draft) put(e extent) {
 func (d *Draft) WriteAt(ctx context.Context, p []byte, offset int64) error {
 	return d.change(ctx, offset, int64(len(p)), func() error {
 		same := d.digest.repeats(p, offset)
-		for p, offset = p[same:], offset+int64(same); len(p) > 0; {
-			n, err := d.absorb(ctx, p, offset)
-			if err != nil {
-				return err
-			}
-			p, offset = p[n:], offset+int64(n)
-		}
-		return nil
+		return d.absorbAll(ctx, p[same:], offset+int64(same))
 	})
+}
+
+func (d *Draft) absorbAll(ctx context.Context, p []byte, offset int64) error {
+	for len(p) > 0 {
+		n, err := d.absorb(ctx, p, offset)
+		if err != nil {
+			return err
+		}
+		p, offset = p[n:], offset+int64(n)
+	}
+	return nil
 }
 
 // Truncate sets the size. What it adds is a hole.

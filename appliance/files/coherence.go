@@ -36,6 +36,7 @@ type Notice struct {
 // kernel has been told. A mount can't wait for that: two mounts could each hold
 // the directory that the other wants to change.
 func (s *Service) watch(by catalog.Actor, b *catalog.Bucket, changes []tree.Change) {
+	s.pulse.Add(1)
 	mount, _ := by.(*actor)
 	s.mu.Lock()
 	sessions := s.sessions

@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 	"maps"
-	"slices"
+	"time"
 
 	"github.com/basaltstore/basalt/appliance/catalog"
 	"github.com/basaltstore/basalt/appliance/content"
@@ -17,6 +17,9 @@ import (
 // room is noticed again when it is next opened or published.
 const maxSuspects = 4096
 
+// maxDeferral is how long a rewrite gives way to clients.
+const maxDeferral = time.Minute
+
 // suspectFragments notes a file for Compact if its content calls for that.
 func (s *Session) suspectFragments(n *node, c content.Content) {
 	if !c.Fragmented() || s.checkWritable(n) != nil {
@@ -25,43 +28,89 @@ func (s *Session) suspectFragments(n *node, c content.Content) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if _, noted := s.fragmented[n]; !noted && len(s.fragmented) < maxSuspects {
-		s.fragmented[s.hold(n)] = struct{}{}
+		s.fragmented[s.hold(n)] = s.now()
 	}
 }
 
-// Compact rewrites the files that overwriting has left in many pieces, once they
-// have been left alone since the last call. Run calls it.
+// Compact rewrites the files that overwriting has left in many pieces. Run calls
+// it, and nobody else may at the same time.
+//
+// A file that has been left alone since the last call is rewritten whole. That
+// waits for a lull in all other work, but not for ever. A file that is never
+// left alone has only its dead space reclaimed.
 func (s *Service) Compact(ctx context.Context) {
 	s.mu.Lock()
-	nodes := slices.Collect(maps.Keys(s.fragmented))
+	suspects := maps.Clone(s.fragmented)
 	s.mu.Unlock()
-	for _, n := range nodes {
-		if ctx.Err() != nil || !n.quiet() {
-			continue
+	if len(suspects) == 0 {
+		return
+	}
+	lull := s.lull()
+	for n, since := range suspects {
+		var err error
+		switch quiet, churned := n.activity(); {
+		case ctx.Err() != nil:
+			return
+		case churned != nil:
+			err = s.reclaim(ctx, n, churned)
+		case quiet && (lull || s.now()-since > record.Time(maxDeferral)):
+			s.mu.Lock()
+			delete(s.fragmented, n)
+			s.mu.Unlock()
+			err = s.compact(ctx, n)
+			s.mu.Lock()
+			s.release(n)
+			s.mu.Unlock()
 		}
-		s.mu.Lock()
-		delete(s.fragmented, n)
-		s.mu.Unlock()
-		if err := s.compact(ctx, n); err != nil && !errors.Is(err, fault.Stale) && ctx.Err() == nil {
+		if err != nil && !errors.Is(err, fault.Stale) && ctx.Err() == nil {
 			s.config.Log.Warn("a fragmented file could not be rewritten", "bucket", n.bucket.name, "inode", n.id, "error", err)
 		}
-		s.mu.Lock()
-		s.release(n)
-		s.mu.Unlock()
 	}
 }
 
-func (n *node) quiet() bool {
+// lull reports whether no file was opened and no name changed since the last call.
+func (s *Service) lull() bool {
+	last := s.lastPulse
+	s.lastPulse = s.serial.Load() + s.pulse.Load()
+	return s.lastPulse == last
+}
+
+// activity reports whether a file is as it was at the last call. If it isn't, and
+// enough has been overwritten to be worth a look, it returns the draft.
+func (n *node) activity() (quiet bool, churned *content.Draft) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	f := n.file
 	if f == nil {
-		return true
+		return true, nil
 	}
-	quiet := f.compacted == f.changes && !f.dirty()
-	f.compacted = f.changes
-	return quiet
+	quiet, f.compacted = f.compacted == f.changes && !f.dirty(), f.changes
+	if !quiet && f.draft != nil && f.overwritten > f.draft.Allocated()/16 {
+		f.overwritten, churned = 0, f.draft
+	}
+	return quiet, churned
 }
+
+// reclaim leaves the file to its writers for half of the time.
+func (s *Service) reclaim(ctx context.Context, n *node, draft *content.Draft) error {
+	var versioned bool
+	err := s.view(func(tx *store.Tx) error {
+		b, err := s.bucketOf(tx, n)
+		versioned = err == nil && keepsChunks(b)
+		return err
+	})
+	if err != nil || versioned {
+		return err
+	}
+	resumed := time.Now()
+	return draft.Reclaim(ctx, func() {
+		time.Sleep(min(time.Since(resumed), time.Second))
+		resumed = time.Now()
+	})
+}
+
+// keepsChunks reports whether older versions would hold on to what a rewrite replaces.
+func keepsChunks(b *catalog.Bucket) bool { return b.Versioning == record.VersioningEnabled }
 
 // compact fails with fault.Stale if the file changes meanwhile.
 func (s *Service) compact(ctx context.Context, n *node) error {
@@ -70,7 +119,7 @@ func (s *Service) compact(ctx context.Context, n *node) error {
 	err := s.view(func(tx *store.Tx) error {
 		old.Release()
 		b, err := s.bucketOf(tx, n)
-		if err != nil || b.Versioning == record.VersioningEnabled { // older versions keep the old chunks
+		if err != nil || keepsChunks(b) {
 			return err
 		}
 		p, err := s.placeOf(tx, n)
@@ -100,30 +149,19 @@ func (s *Service) swapContent(n *node, old content.Content, staged *content.Stag
 	if n.file != nil && n.file.dirty() {
 		return errStale()
 	}
-	s.names.RLock()
-	defer s.names.RUnlock()
-	// No kernel need hear of this, so the edit isn't announced.
-	err := s.store.Apply(func(tx *store.Tx) error {
-		b, err := s.bucketOf(tx, n)
-		if err != nil {
-			return err
-		}
-		p, err := s.placeOf(tx, n)
-		if err != nil {
-			return err
-		}
+	err := s.editQuietly(n, func(e *catalog.Edit, p *catalog.Place) (err error) {
 		if !p.Version.Content.Equal(old) {
 			return errStale()
 		}
 		v := p.Version.Clone()
 		v.Placement = ""
-		if v.Content, err = staged.Commit(tx); err != nil {
+		if v.Content, err = staged.Commit(e.Tx); err != nil {
 			return err
 		}
-		if err := s.content.Drop(tx, p.Version.Content); err != nil {
+		if err := s.content.Drop(e.Tx, p.Version.Content); err != nil {
 			return err
 		}
-		return s.catalog.Edit(tx, catalog.System{}, b).Amend(p, p.Version, v, catalog.Amendment{})
+		return e.Amend(p, p.Version, v, catalog.Amendment{})
 	})
 	if err == nil && n.file != nil {
 		n.file.release()

@@ -6,10 +6,17 @@ import (
 	"fmt"
 	"maps"
 	"math/rand/v2"
+	"sync"
 	"syscall"
 	"testing"
+	"time"
 
+	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/chunks"
+	"github.com/basaltstore/basalt/appliance/coretest"
 	"github.com/basaltstore/basalt/appliance/files"
+	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/store"
 )
 
 func (m *mount) holds(want map[string]string) {
@@ -90,13 +97,45 @@ func TestAnOverwrittenFileIsRewrittenWhenItIsQuiet(t *testing.T) {
 	if m.Compact(t.Context()); !m.published("file").Content.Fragmented() {
 		t.Fatal("a file that has just been written was rewritten")
 	}
+	m.must(m.write("other", "text").Close())
+	if m.Compact(t.Context()); !m.published("file").Content.Fragmented() {
+		t.Fatal("the rewrite didn't give way to another client")
+	}
 	m.Compact(t.Context())
 	after := m.published("file")
 	if after.Content.Fragmented() || after.ETag != before.ETag || after.Written != before.Written {
 		t.Fatalf("after the rewrite: fragmented %t, %+v, was %+v", after.Content.Fragmented(), after.Summary, before.Summary)
 	}
 	m.must(errors.Join(h.WriteAt([]byte("end"), size, files.WriteOptions{}), h.Close()))
-	m.holds(map[string]string{"file": string(want) + "end"})
+	m.holds(map[string]string{"file": string(want) + "end", "other": "text"})
+}
+
+func TestAFileThatIsNeverLeftAloneGivesBackItsDeadSpace(t *testing.T) {
+	const size, block = 8 << 20, 64 << 10
+	m, random := newMount(t, 1), rand.New(rand.NewPCG(1, 1))
+	want := []byte(noise(0, size))
+	h := m.write("file", string(want))
+	m.must(h.Sync())
+	fresh := m.used()
+	overwrite := func(blocks int) {
+		for range blocks {
+			at, data := random.IntN(size-block), noise(random.Uint64(), block)
+			copy(want[at:], data)
+			m.must(errors.Join(h.WriteAt([]byte(data), int64(at), files.WriteOptions{}), h.Sync()))
+		}
+	}
+	if overwrite(100); m.used() < fresh*3/2 {
+		t.Fatalf("overwriting took the file only from %d to %d bytes", fresh, m.used())
+	}
+	var compaction sync.WaitGroup
+	compaction.Go(func() { m.Compact(t.Context()) })
+	overwrite(5)
+	compaction.Wait()
+	if overwrite(1); m.used() > fresh*5/4 {
+		t.Errorf("the file takes %d bytes, and took %d when it was new", m.used(), fresh)
+	}
+	m.must(h.Close())
+	m.holds(map[string]string{"file": string(want)})
 }
 
 func TestRenamingADirectoryWritesTheSameWhateverItHolds(t *testing.T) {
@@ -124,4 +163,35 @@ func (m *mount) written() (bytes uint64) {
 		bytes += drive.Stats().WrittenBytes
 	}
 	return bytes
+}
+
+// used returns the bytes that chunks take, before parity.
+func (m *mount) used() int64 {
+	m.must(m.core.Content.Reap(m.t.Context()))
+	var totals chunks.Totals
+	m.must(m.core.Store.View(func(tx *store.Tx) (err error) {
+		totals, err = m.core.Chunks.Totals(tx)
+		return err
+	}))
+	return totals.Stored
+}
+
+func TestOpeningAFileRenewsItsLastAccessTime(t *testing.T) {
+	m := newMount(t, 1)
+	m.must(m.write("file", "text").Close())
+	m.must(m.core.Catalog.Update(coretest.Root{}, bucket, func(e *catalog.Edit) error {
+		p, err := catalog.Find(e.Tx, e.Bucket, "file")
+		if err != nil {
+			return err
+		}
+		p.Version.Written -= record.Time(time.Hour)
+		return errors.Join(e.Set(&p.Slot, p.Entry), e.Configure(func(b *catalog.Bucket) error {
+			b.LastAccessTime = true
+			return nil
+		}))
+	}))
+	m.holds(map[string]string{"file": "text"})
+	if v := m.published("file"); v.LastAccess <= v.Written {
+		t.Errorf("the last access is %d, and the file was written at %d", v.LastAccess, v.Written)
+	}
 }

@@ -21,14 +21,15 @@ type file struct {
 
 	handles, writers int
 
-	changes   uint64 // counts them
-	published uint64 // the changes that S3 sees
-	saved     uint64 // the changes that a crash would keep
-	compacted uint64 // the changes at the last look for fragments
-	author    author
+	changes     uint64 // counts them
+	published   uint64 // the changes that S3 sees
+	saved       uint64 // the changes that a crash would keep
+	compacted   uint64 // the changes at the last look for fragments
+	author      author
+	overwritten int64 // bytes, since the last look for dead space
 
 	described bool // version has newer user metadata and tags than the record
-	timesSet  bool // since the last write(2), so that pages that come late leave them alone
+	timesSet  bool // while the kernel may hold older pages of a mapping, which must leave them alone
 	encrypt   bool // new bytes are written under the master key
 	encrypted bool // all bytes are
 

@@ -49,6 +49,8 @@ type Service struct {
 	serial        atomic.Uint64 // numbers sessions and handles
 	alwaysEncrypt atomic.Bool
 	announcements atomic.Uint64 // counts the changes that kernels have been told of
+	pulse         atomic.Uint64 // counts all changes to the tree
+	lastPulse     uint64        // Compact's
 
 	// names is held exclusively by a rename, so that the others find each
 	// node's location and the store in step.
@@ -59,7 +61,7 @@ type Service struct {
 	sessions   []*Session // replaced, never altered
 	prefixes   map[record.ID]string
 	unsaved    map[*node]struct{}
-	fragmented map[*node]struct{} // each holds a reference
+	fragmented map[*node]record.Time // since when; each holds a reference
 }
 
 // New publishes the drafts that a crash left, and returns a service. The
@@ -68,7 +70,7 @@ func New(config Config) (*Service, error) {
 	s := &Service{
 		config: config, catalog: config.Catalog, store: config.Catalog.Store, content: config.Catalog.Content,
 		nodes: map[Inode]*node{}, prefixes: map[record.ID]string{},
-		unsaved: map[*node]struct{}{}, fragmented: map[*node]struct{}{},
+		unsaved: map[*node]struct{}{}, fragmented: map[*node]record.Time{},
 	}
 	if err := s.recoverDrafts(); err != nil {
 		return nil, fmt.Errorf("recovering the files that were open: %w", err)

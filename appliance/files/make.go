@@ -19,6 +19,9 @@ import (
 // maxTargetBytes is the length of the longest symbolic link.
 const maxTargetBytes = 4095
 
+// maxPathBytes keeps a new key well inside what the history of versions can hold.
+const maxPathBytes = 8192
+
 // Spec describes a new inode.
 type Spec struct {
 	Caller
@@ -64,10 +67,20 @@ func (s *Session) newVersion(tx *store.Tx, b *catalog.Bucket, dir record.ID, spe
 // vacancy returns the place of a name that must be free.
 func (s *Service) vacancy(tx *store.Tx, dir record.ID, name string) (*catalog.Place, error) {
 	p, err := s.placeIn(tx, dir, name)
-	if err == nil && p.Exists() {
-		err = fault.Exists
+	switch {
+	case err != nil:
+		return nil, err
+	case p.Exists():
+		return nil, fault.Exists
 	}
-	return p, err
+	return p, checkLength(p)
+}
+
+func checkLength(p *catalog.Place) error {
+	if len(p.Key) > maxPathBytes {
+		return fault.Newf(fault.NameTooLong, "a path in a bucket has at most %d bytes", maxPathBytes)
+	}
+	return nil
 }
 
 // Make creates anything but an open file, and publishes it at once. A directory

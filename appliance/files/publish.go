@@ -120,7 +120,7 @@ func (s *Session) abandon(n *node) error {
 			return err
 		}
 		if p.Version.Unpublished {
-			s.tell(nil, Notice{Inode: p.In, Entry: p.Name})
+			e.Tx.OnApplied(func() { s.tell(nil, Notice{Inode: p.In, Entry: p.Name}) })
 			return discard(e, p)
 		}
 		stored = p.Version

@@ -90,6 +90,9 @@ func move(e *catalog.Edit, from, to *catalog.Place) error {
 	case from.Dir == 0 && to.Dir != 0:
 		return fault.IsDirectory
 	}
+	if err := checkLength(to); err != nil {
+		return err
+	}
 	if from.In != to.In {
 		if err := keepIfEmptied(e, from.In); err != nil {
 			return err

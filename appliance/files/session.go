@@ -183,6 +183,23 @@ func (s *Session) apply(n *node, change func(*catalog.Edit) error) error {
 	return err
 }
 
+// editQuietly makes, as the appliance, a change to a file's record that no kernel need hear of.
+func (s *Service) editQuietly(n *node, change func(*catalog.Edit, *catalog.Place) error) error {
+	s.names.RLock()
+	defer s.names.RUnlock()
+	return s.store.Apply(func(tx *store.Tx) error {
+		b, err := s.bucketOf(tx, n)
+		if err != nil {
+			return err
+		}
+		p, err := s.placeOf(tx, n)
+		if err != nil {
+			return err
+		}
+		return change(s.catalog.Edit(tx, catalog.System{}, b), p)
+	})
+}
+
 func (s *Session) checkWritable(n *node) error {
 	if s.scope.ReadOnly || n.past != nil {
 		return fault.New(fault.ReadOnly, "this part of the mount is read-only")

@@ -103,6 +103,7 @@ func (h *Handle) WriteAt(data []byte, offset int64, o WriteOptions) error {
 				return nil
 			}
 		}
+		f.overwritten += max(0, min(int64(len(data)), f.size()-offset))
 		return h.modify(offset+int64(len(data)), o, func(ctx context.Context, d *content.Draft) error {
 			return d.WriteAt(ctx, data, offset)
 		})

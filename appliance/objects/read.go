@@ -3,7 +3,6 @@ package objects
 import (
 	"context"
 	"io"
-	"time"
 
 	"github.com/basaltstore/basalt/appliance/catalog"
 	"github.com/basaltstore/basalt/appliance/cloud"
@@ -13,9 +12,6 @@ import (
 	"github.com/basaltstore/basalt/appliance/record"
 	"github.com/basaltstore/basalt/appliance/store"
 )
-
-// accessGrain is how old a last access time must be before a read renews it.
-const accessGrain = record.Time(time.Second)
 
 func (s *Service) find(tx *store.Tx, c *Call) (o Object, err error) {
 	o.Key = c.Key
@@ -123,14 +119,10 @@ func (o *Opened) Close() {
 // touch renews a version's last access time if its bucket keeps them. The read
 // neither waits for that to be durable nor fails with it.
 func (s *Service) touch(o Object) {
-	if !o.Bucket.LastAccessTime || record.TimeOf(s.catalog.Now())-max(o.Version.LastAccess, o.Version.Written) < accessGrain {
+	if !s.catalog.TouchDue(o.Bucket, o.Version) {
 		return
 	}
-	err := s.ChangeExact(o.Exact(), func(e *catalog.Edit, p *catalog.Place, v *record.Version) error {
-		touched := v.Clone()
-		touched.LastAccess = e.Now
-		return e.Amend(p, v, touched, catalog.Amendment{})
-	})
+	err := s.ChangeExact(o.Exact(), (*catalog.Edit).Touch)
 	if err != nil && fault.CodeOf(err) == fault.Internal {
 		s.log.Warn("the last access time was not saved", "bucket", o.Bucket.Name, "key", o.Key, "error", err)
 	}

@@ -36,6 +36,8 @@ type Channel struct {
 
 	buffers   sync.Pool
 	workers   atomic.Int32
+	resting   atomic.Int32
+	recall    chan struct{}
 	running   sync.WaitGroup
 	listening atomic.Bool // one worker is waiting for a request
 	patience  patience    // belongs to that worker
@@ -60,7 +62,7 @@ func Serve(device int, handler Handler) (*Channel, error) {
 	if err := unix.SetNonblock(device, true); err != nil {
 		return nil, errors.Join(err, unix.Close(device), unix.Close(stop))
 	}
-	c := &Channel{device: device, stop: stop, handler: handler, done: make(chan struct{})}
+	c := &Channel{device: device, stop: stop, handler: handler, recall: make(chan struct{}), done: make(chan struct{})}
 	c.buffers.New = func() any { return newBuffers(MaxPayload) }
 	c.relief = time.AfterFunc(time.Hour, c.relieve)
 	c.recruit()

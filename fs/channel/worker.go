@@ -20,7 +20,7 @@ const (
 
 	// pollTime covers a client's wake-up and its way to the next request.
 	pollTime = 100 * time.Microsecond
-	maxRest  = 64
+	maxPause = 64
 
 	headerRoom = 4096 // for all but the payload of a request or a reply
 )
@@ -48,18 +48,18 @@ func newBuffers(payload int) *buffers {
 }
 
 // patience rations polling, which only does harm if the client is slow or needs this core.
-type patience struct{ rest, left int }
+type patience struct{ pause, left int }
 
 func (p *patience) polls() bool {
 	p.left = max(p.left-1, 0)
 	return p.left == 0 && runtime.GOMAXPROCS(0) > 1
 }
 
-func (p *patience) rewarded() { p.rest /= 2 }
+func (p *patience) rewarded() { p.pause /= 2 }
 
 func (p *patience) wasted() {
-	p.left = p.rest
-	p.rest = min(2*p.rest+1, maxRest)
+	p.left = p.pause
+	p.pause = min(2*p.pause+1, maxPause)
 }
 
 // recruit starts a worker, unless one is waiting for a request already.
@@ -69,8 +69,31 @@ func (c *Channel) recruit() {
 	}
 	c.admission.Lock()
 	defer c.admission.Unlock()
-	if !c.ended.Load() && c.enlist() {
-		c.running.Go(c.work)
+	if c.ended.Load() || !c.enlist() {
+		return
+	}
+	select {
+	case c.recall <- struct{}{}:
+	default:
+		c.running.Go(func() {
+			for c.work(); c.rest(); {
+				c.work()
+			}
+		})
+	}
+}
+
+// rest keeps a goroutine, whose stack has grown already, for the next recruit.
+func (c *Channel) rest() (recalled bool) {
+	defer c.resting.Add(-1)
+	if c.resting.Add(1) > maxWorkers {
+		return false
+	}
+	select {
+	case <-c.recall:
+		return true
+	case <-c.done:
+		return false
 	}
 }
 

@@ -34,6 +34,38 @@ func TestWhatWasSyncedOutlastsAKill(t *testing.T) {
 	harness.Eventually(t, "the unlinked file to be swept", func() bool { return p.freeBytes() > empty-20<<20 })
 }
 
+func TestAFileThatIsNeverClosedReachesTheDrivesByItself(t *testing.T) {
+	p := start(t, "")
+	empty, text := p.freeBytes(), noise(1, 100<<10)
+	file := p.open("file", os.O_CREATE|os.O_WRONLY)
+	p.writeAt(file, text, 0)
+	harness.Eventually(t, "the draft to take space", func() bool { return p.freeBytes() <= empty-int64(len(text)) })
+	p.freshStat("file") // waits for the save
+	p.must(p.open(".", os.O_RDONLY).Sync())
+	p.keysAre()
+	p.daemon.Kill()
+	p.daemon.Start()
+	p.objectIs("file", text)
+}
+
+func TestAStopEndsTheWaitForALock(t *testing.T) {
+	p := start(t, "")
+	p.must(unix.Flock(int(p.open("file", os.O_CREATE|os.O_RDWR).Fd()), unix.LOCK_EX))
+	const waiters = 50 // more than the mount has workers
+	results := make(chan error)
+	for range waiters {
+		fd := int(p.open("file", os.O_RDONLY).Fd())
+		go func() { results <- unix.Flock(fd, unix.LOCK_EX) }()
+	}
+	p.sh("echo text > other && cat other")
+	p.daemon.Stop()
+	for range waiters {
+		if err := <-results; err == nil {
+			t.Error("a waiter got the lock")
+		}
+	}
+}
+
 func TestAStopPublishesOpenFiles(t *testing.T) {
 	p := start(t, "")
 	file := p.open("file", os.O_CREATE|os.O_RDWR)

@@ -37,6 +37,8 @@ func TestEveryKeyCanBeReadRenamedAndRemoved(t *testing.T) {
 	p.objectIs(deep+"file", "text\n")
 	p.must(p.Delete(deep + "file"))
 	p.absent(deep + "file")
+
+	equal(t, "the depth at which mkdir fails", p.sh(`perl -e '$n = "d" x 255; $depth++ while mkdir $n and chdir $n; print "$depth $!"'`), "32 File name too long")
 }
 
 func TestExtendedAttributesAreMetadataAndTags(t *testing.T) {

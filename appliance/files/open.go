@@ -1,0 +1,185 @@
+package files
+
+import (
+	"errors"
+	"syscall"
+
+	"github.com/basaltstore/basalt/appliance/audit"
+	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/policy"
+	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/store"
+)
+
+// OpenOptions say how a file is opened.
+type OpenOptions struct {
+	Caller
+	Read, Write, Truncate bool
+	DropPrivileges        bool // truncating clears the set-user-ID and set-group-ID bits
+	// Held, if it is a handle of the same file, lets the file be opened even
+	// though it has been replaced since.
+	Held *Handle
+}
+
+// Open opens a regular file. Access is checked here, and again only when the file is published.
+func (s *Session) Open(id Inode, o OpenOptions) (*Handle, error) {
+	n, err := s.node(id)
+	if err != nil {
+		return nil, err
+	}
+	if n.directory {
+		return nil, fault.IsDirectory
+	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	d := newDeed(audit.Get, "open", o.Caller, n)
+	h, err := s.open(n, o, &d)
+	if !o.Read {
+		d.kind = audit.Put
+	}
+	if errors.Is(err, fault.Stale) || err == nil && !o.Read {
+		return h, err
+	}
+	return h, s.report(&d, err)
+}
+
+// open is for a caller that holds n.mu.
+func (s *Session) open(n *node, o OpenOptions, d *deed) (*Handle, error) {
+	if o.Write = o.Write || o.Truncate; o.Write {
+		if err := s.checkWritable(n); err != nil {
+			return nil, err
+		}
+	}
+	var held bytes
+	var encrypt, touch bool
+	err := s.view(func(tx *store.Tx) error {
+		held.release()
+		b, err := s.bucketOf(tx, n)
+		if err != nil {
+			return err
+		}
+		if encrypt, err = s.admit(tx, b, n, o, d); err != nil {
+			return err
+		}
+		if touch = o.Read && s.catalog.TouchDue(b, d.version); n.file == nil {
+			held, err = s.bytesOf(tx, d.version)
+		}
+		return err
+	})
+	if err != nil {
+		held.release()
+		return nil, err
+	}
+	if n.file == nil {
+		n.file = s.newFile(d.key, d.version, held)
+		s.suspectFragments(n, d.version.Content)
+	}
+	if touch {
+		s.noteAccess(n)
+	}
+	h := s.newHandle(n, o, encrypt)
+	if o.Truncate {
+		if err := h.truncate(0, WriteOptions{Caller: o.Caller, DropPrivileges: o.DropPrivileges}); err != nil {
+			return nil, errors.Join(err, h.close())
+		}
+		h.wrote = 0 // a shell closes a duplicate before it writes, and that must not publish an empty file
+	}
+	return h, nil
+}
+
+// noteAccess tells ILM that a file is in use. The open doesn't fail with it.
+func (s *Session) noteAccess(n *node) {
+	if n.past != nil {
+		return
+	}
+	err := s.editQuietly(n, func(e *catalog.Edit, p *catalog.Place) error { return e.Touch(p, p.Version) })
+	if err != nil && fault.CodeOf(err) == fault.Internal {
+		s.config.Log.Warn("the last access time was not saved", "bucket", n.bucket.name, "inode", n.id, "error", err)
+	}
+}
+
+// admit decides whether a file may be opened, and notes its version in d.
+func (s *Session) admit(tx *store.Tx, b *catalog.Bucket, n *node, o OpenOptions, d *deed) (encrypt bool, err error) {
+	p, read, err := s.readablePlace(tx, n)
+	if f := n.file; errors.Is(err, fault.Stale) && f != nil && (f.unnamed || n.remains.Load() != nil || o.Held != nil && o.Held.node == n) {
+		// What a mount unlinked can be opened again through /proc.
+		p, err = &catalog.Place{Key: f.key}, nil
+		p.Version = f.version
+	}
+	if err != nil {
+		return false, err
+	}
+	if d.concerns(p); o.Read {
+		if err := s.actor.Authorize(read, b, p.Key, p.Version); err != nil {
+			return false, err
+		}
+	}
+	if p.Version.Encryption.Cipher == record.CustomerKey {
+		return false, fault.New(fault.KeyRequired, "the object is encrypted with a customer's key")
+	}
+	if !o.Write {
+		return false, nil
+	}
+	if err := catalog.CheckRewrite(s.actor, b, p); err != nil {
+		return false, err
+	}
+	return s.mustEncrypt(b, p.Version)
+}
+
+// readablePlace is placeOf that also serves .asof, with the permission that reading needs.
+func (s *Session) readablePlace(tx *store.Tx, n *node) (p *catalog.Place, read policy.Action, err error) {
+	if n.past == nil {
+		p, err = s.placeOf(tx, n)
+		return p, policy.GetObject, err
+	}
+	p = &catalog.Place{Key: n.past.key}
+	if p.Version, err = s.pastVersion(tx, n); err == nil && p.Version == nil {
+		err = errStale()
+	}
+	return p, policy.GetObjectVersion, err
+}
+
+func (s *Session) newFile(key string, v *record.Version, held bytes) *file {
+	own := *v
+	own.Attributes = s.fileAttributes(v)
+	return &file{key: key, version: &own, bytes: held, encrypted: v.Encryption.Cipher == record.MasterKey}
+}
+
+// newHandle adds a handle to n.file. The caller holds n.mu.
+func (s *Session) newHandle(n *node, o OpenOptions, encrypt bool) *Handle {
+	f := n.file
+	if f.handles++; f.handles == 1 {
+		s.mu.Lock()
+		s.hold(n)
+		s.mu.Unlock()
+	}
+	if o.Write {
+		f.writers++
+		if f.draft == nil {
+			f.encrypt = encrypt
+		}
+	}
+	return &Handle{session: s, node: n, id: s.serial.Add(1), opener: o.Caller, write: o.Write}
+}
+
+// Readlink returns a symbolic link's target.
+func (s *Session) Readlink(id Inode) ([]byte, error) {
+	n, err := s.node(id)
+	if err != nil {
+		return nil, err
+	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	h, err := s.open(n, OpenOptions{Read: true}, new(deed))
+	if err != nil {
+		return nil, err
+	}
+	target := make([]byte, min(n.file.size(), maxTargetBytes))
+	if !isType(n.file.version.Attributes.Mode, syscall.S_IFLNK) {
+		err = fault.New(fault.InvalidArgument, "the file is not a symbolic link")
+	} else {
+		_, err = n.file.readAt(target, 0)
+	}
+	return target, errors.Join(err, h.close())
+}
