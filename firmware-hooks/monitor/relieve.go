@@ -12,9 +12,6 @@ import (
 
 // relieve starts to move data off members that have failed or are about to.
 func (m *Monitor) relieve(policy Policy) {
-	if m.Pool.Writable() != nil {
-		return
-	}
 	for _, drive := range m.Pool.Drives() {
 		known := m.member(drive)
 		switch {

@@ -25,7 +25,7 @@ type Manager struct {
 // programs which the daemon runs don't speak for it.
 func Connect() Manager {
 	take := func(name string) string {
-		defer os.Unsetenv(name) //nolint:errcheck // it can't fail on Linux
+		defer os.Unsetenv(name)
 		return os.Getenv(name)
 	}
 	m := Manager{socket: take("NOTIFY_SOCKET")}

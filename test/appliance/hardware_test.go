@@ -77,6 +77,46 @@ func TestALoopDeviceThatBreaksUnderLoadIsFaultedReportedAndRebuilt(t *testing.T)
 	load.Verify()
 }
 
+func TestAPulledMemberRejoinsUnderAnotherName(t *testing.T) {
+	t.Parallel()
+	d := harness.New(t, harness.Options{Loop: true, Extra: recordEvents})
+	device, first, second := d.Drives[0], d.Dir+"/bay1", d.Dir+"/bay2"
+	harness.Must(t, os.Symlink(device, first))
+	d.Drives[0] = d.Dir + "/bay*"
+	d.WriteConfig()
+	d.Run("init")
+	d.Start()
+	load := harness.NewLoad(t, harness.NewBucket(t, d.Client(), "load"))
+	load.Run(30)
+	other := d.NewDrive("other.img")
+	harness.Run(t, "dd", "if="+d.Dir+"/d1.img", "of="+other, "bs=1M", "conv=sparse,fsync")
+	unplug(t, device, d.Dir+"/d1.img")
+	pulled := awaitEvent(t, d, event.DriveDown, first, "faulted")
+	load.Run(30)
+
+	harness.Must(t, os.Symlink(other, second))
+	if back := awaitEvent(t, d, event.DriveUp, second, ""); back.Drive.ID != pulled.Drive.ID {
+		t.Errorf("%+v came back as %+v", pulled.Drive, back.Drive)
+	}
+	d.AwaitHealth(api.HealthOK)
+	load.Verify()
+}
+
+func TestASpareMendsAPoolThatIsTooSmallToBeWritten(t *testing.T) {
+	t.Parallel()
+	d := harness.Start(t, harness.Options{Drives: 3, Pool: "spares = ['spare.img']"})
+	load := harness.NewLoad(t, harness.NewBucket(t, d.Client(), "load"))
+	load.Run(20)
+	d.Stop()
+	harness.Must(t, os.Remove(d.Drives[0]))
+	d.Launch()
+	harness.Eventually(t, "the status", func() bool { return strings.Contains(d.Try("status").Stdout, "read-only") })
+	d.NewDrive("spare.img")
+	d.AwaitHealth(api.HealthOK)
+	load.Run(20)
+	load.Verify()
+}
+
 func TestAFirmwareUpdateNeedsRedundancyAndEndsVerified(t *testing.T) {
 	t.Parallel()
 	d := harness.Start(t, harness.Options{Pool: "spares = ['spare.img']", Extra: recordEvents})

@@ -12,6 +12,8 @@ import (
 	"github.com/chromedp/chromedp"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/basaltstore/basalt/firmware-hooks/sysfs"
+	"github.com/basaltstore/basalt/firmware-hooks/sysfs/sysfstest"
 	"github.com/basaltstore/basalt/test/harness"
 )
 
@@ -19,13 +21,26 @@ import (
 const (
 	markup       = `<img src=x onerror="throw 1">`
 	markupFolder = `<script>throw 2<\script> & #?%20+/`
+	markupModel  = `<i id=injected>disk</i>`
 	markupTenant = `<b id=injected>team</b>`
 )
 
 func TestTheConsoleCanBeWorkedByKeyboard(t *testing.T) {
-	d := harness.Start(t, harness.Options{
-		Admin: true, Extra: fmt.Sprintf("quota = '1GiB'\n[[tenant]]\nname = %q\nid = '33333333333333333333'", markupTenant),
+	d := harness.New(t, harness.Options{Admin: true})
+	d.Options.Loop = true
+	d.Drives[0] = d.NewDrive("slotted.img")
+	number, _ := sysfs.NumberOf(d.Drives[0])
+	const slot, ups = "class/enclosure/0:0:9:0/1", "class/power_supply/ups/"
+	root := sysfstest.New(t, sysfstest.Files{
+		fmt.Sprintf("dev/block/%d:%d", number.Major, number.Minor): "-> block/sda",
+		"block/sda/device/enclosure_device:1":                      "-> " + slot, "block/sda/device/model": markupModel,
+		slot + "/fault": "0", slot + "/locate": "0", ups + "type": "UPS",
 	})
+	d.Options.Extra = fmt.Sprintf("quota = '1GiB'\n[[tenant.endpoint]]\nurn = 'urn:site:webhook:::events'\nurl = %q\n"+
+		"[[tenant]]\nname = %q\nid = '33333333333333333333'\n[hardware]\nsysfs = %q\nsmartctl = 'false'", d.AdminURL, markupTenant, root)
+	d.WriteConfig()
+	d.Run("init")
+	d.Start()
 	bucket := harness.NewBucket(t, d.Client(), "photos")
 	_, err := bucket.Client.PutBucketVersioning(t.Context(), &s3.PutBucketVersioningInput{
 		Bucket: &bucket.Name, VersioningConfiguration: &types.VersioningConfiguration{Status: types.BucketVersioningStatusEnabled},
@@ -50,12 +65,22 @@ func TestTheConsoleCanBeWorkedByKeyboard(t *testing.T) {
 	p.do(chromedp.KeyEvent("wrong\r"))
 	p.sees("refused this token")
 	p.do(chromedp.KeyEvent(harness.AdminToken + "\r"))
-	p.sees("Healthy", "Nothing to do.", "6 of 6 up", "215 objects", "No health data", "of 1\u00a0GiB", markupTenant)
+	p.sees("Healthy", "Nothing to do.", "6 of 6 up", "215 objects", "No health data", "of 1\u00a0GiB", markupTenant, markupModel, "urn:site:webhook:::events")
 	harness.Eventually(t, "a chart", func() bool { return evaluate[bool](p, `document.querySelector(".line").getBBox().height > 0`) })
 	p.screenshot("overview")
 	p.fitsAPhone("overview")
 
+	p.press("Locate " + filepath.Base(d.Drives[0]))
+	if p.sees("Light off"); root.Text(slot+"/locate") != "1" {
+		t.Error("the light is off")
+	}
+
+	sysfstest.Write(t, root, sysfstest.Files{ups + "status": "Discharging"})
+	p.sees("Needs attention", "on battery")
 	p.press("Scrub now")
+	p.sees("scrub paused", " left")
+	p.screenshot("paused")
+	sysfstest.Write(t, root, sysfstest.Files{ups + "status": "Full"})
 	p.sees("0 repaired, 0 beyond repair")
 	if focused := evaluate[string](p, "document.activeElement.id"); focused != "scrub" {
 		t.Errorf("a refresh moved the focus to %q", focused)

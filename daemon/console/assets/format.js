@@ -20,7 +20,7 @@ export const seconds = (value) => (value >= 1 ? `${digits.format(value)} s` : `$
 
 export function span(milliseconds) {
   const elapsed = Math.max(0, milliseconds / 1000);
-  const [unit, length] = [["day", 86400], ["hour", 3600], ["minute", 60]].find(([, length]) => elapsed >= length) ?? ["second", 1];
+  const [unit, length] = [["day", 86400], ["hour", 3600], ["minute", 60]].find(([, length]) => elapsed >= 2 * length) ?? ["second", 1];
   return plural(Math.floor(elapsed / length), unit);
 }
 
