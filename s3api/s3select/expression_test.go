@@ -21,6 +21,7 @@ func expressions() [][2]string {
 		{"CASE WHEN n > 0 THEN 1 ELSE 1 / 0 END", "1"},
 		{"name + 1", `CastFailed: line 2: "Zoë" is not a number`},
 		{"1e308 * 10, 1e308 * 10 * 0, 1e308 * 10 * 0 < 1", "+Inf,NaN,"},
+		{"CAST('nan' AS FLOAT), CAST('-inf' AS FLOAT)", "NaN,-Inf"},
 		{"TRUE < 1", "InvalidDataType: "},
 		{"NULL AND FALSE, NULL OR TRUE, NULL AND TRUE, NOT NULL, NOT 1 = 2 AND 1 <> 1 OR 1 != 2", "false,true,,,true"},
 		{"n IN (1, 42), n NOT IN (1, NULL), n IN [42, NULL], n BETWEEN 42 AND 42, n NOT BETWEEN NULL AND 1", "true,,true,true,true"},

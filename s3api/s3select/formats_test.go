@@ -54,7 +54,7 @@ func TestCSVAsPeopleSaveIt(t *testing.T) {
 		{headedCSV, replace("\n", "\r")},
 		{headedCSV, replace("\n", "\r\r\n")},
 		{headedCSV, strings.TrimSpace(file)},
-		{headedCSV, "\n# a comment, \"open\n" + replace("\n", "\n\r\n")},
+		{headedCSV, "\n# a comment, \"open\n" + replace("\n", "\n\r\n  \n")},
 		{headedCSV, "sep=;\r\n" + replace(",", ";")},
 		{headedCSV, "\" Name\",\"N\"\r\n\"Zoë 🙂\",\" 1 \"\r\nb,\"2\""},
 		{headedCSV, wide("\uFEFF"+replace("\n", "\r\n"), binary.LittleEndian)},

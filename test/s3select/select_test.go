@@ -32,16 +32,17 @@ type answer struct {
 	err             error
 }
 
-func ask(t *testing.T, client *s3.Client, in *s3.SelectObjectContentInput) (a answer) {
+func ask(t testing.TB, client *s3.Client, in *s3.SelectObjectContentInput) (a answer) {
 	out, err := client.SelectObjectContent(t.Context(), in)
 	if err != nil {
 		return answer{err: err}
 	}
 	defer out.GetStream().Close()
+	var records strings.Builder
 	for event := range out.GetStream().Events() {
 		switch e := event.(type) {
 		case *types.SelectObjectContentEventStreamMemberRecords:
-			a.records += string(e.Value.Payload)
+			records.Write(e.Value.Payload)
 		case *types.SelectObjectContentEventStreamMemberProgress:
 			a.events = "Progress"
 		case *types.SelectObjectContentEventStreamMemberStats:
@@ -50,11 +51,11 @@ func ask(t *testing.T, client *s3.Client, in *s3.SelectObjectContentInput) (a an
 			a.events += "End"
 		}
 	}
-	a.err = out.GetStream().Err()
+	a.records, a.err = records.String(), out.GetStream().Err()
 	return a
 }
 
-func (a answer) expect(t *testing.T, records, code string) {
+func (a answer) expect(t testing.TB, records, code string) {
 	t.Helper()
 	if a.records != records || harness.ErrorCode(a.err) != code || strings.HasSuffix(a.events, "End") != (code == "") {
 		t.Fatalf("got %.200q, the events %q and %v; want %.200q and %q", a.records, a.events, a.err, records, code)

@@ -95,12 +95,14 @@ func (r *Reader) find(path sql.Path) (int, error) {
 	if n, err := strconv.Atoi(strings.TrimPrefix(step.Name, "_")); err == nil && step.Name[0] == '_' && n > 0 && n <= MaxColumns {
 		return n - 1, nil
 	}
-	if r.header == nil {
-		return 0, value.Errorf("InvalidColumnIndex", "there is no column %.80s: without FileHeaderInfo USE they are _1, _2 and so on", path)
-	}
 	hint := ""
 	if len(r.header) == 1 {
 		hint = "; check FieldDelimiter, and that the header is the first line"
+	} else if step.Exact {
+		hint = "; a string takes single quotes"
+	}
+	if r.header == nil {
+		return 0, value.Errorf("InvalidColumnIndex", "there is no column %.80s: without FileHeaderInfo USE they are _1, _2 and so on%s", path, hint)
 	}
 	return 0, value.Errorf("MissingHeaders", "line %d: the header has no column %.80s, only %.500s%s", r.line, path, fmt.Sprintf("%q", r.header), hint)
 }

@@ -105,7 +105,7 @@ func (s *scanner) scan() error {
 // try scans one line or record, if the buffer holds all of it.
 func (s *scanner) try() (isRecord bool, length int, err error) {
 	line, length := s.cutLine(s.rest)
-	if len(line) == 0 || len(s.marker) > 0 && line[0] == s.marker[0] && bytes.HasPrefix(line, s.marker) {
+	if len(line) == 0 || s.isBlank(line) || s.isComment(line) {
 		return false, length, nil
 	}
 	s.fields = s.fields[:0]
@@ -117,6 +117,14 @@ func (s *scanner) try() (isRecord bool, length int, err error) {
 		line, found = s.cutField(line)
 	}
 	return true, length, nil
+}
+
+func (s *scanner) isBlank(line []byte) bool {
+	return line[0] == ' ' && s.comma[0] != ' ' && len(bytes.TrimLeft(line, " ")) == 0
+}
+
+func (s *scanner) isComment(line []byte) bool {
+	return len(s.marker) > 0 && line[0] == s.marker[0] && bytes.HasPrefix(line, s.marker)
 }
 
 func (s *scanner) cutField(line []byte) (rest []byte, found bool) {

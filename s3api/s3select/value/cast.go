@@ -3,6 +3,7 @@ package value
 import (
 	"bytes"
 	"math"
+	"strconv"
 
 	"github.com/cockroachdb/apd/v3"
 )
@@ -20,6 +21,11 @@ func (v Value) Cast(to Kind) (Value, error) {
 		v = OfInt(v.n)
 	}
 	n, err := v.Number()
+	if err != nil && to == Float {
+		if f, _ := strconv.ParseFloat(string(bytes.TrimSpace(v.bytes)), 64); math.IsNaN(f) || math.IsInf(f, 0) {
+			return OfFloat(f), nil
+		}
+	}
 	switch {
 	case err != nil || n.kind == to || n.Absent():
 		return n, err
