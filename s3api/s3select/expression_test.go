@@ -103,11 +103,25 @@ func TestLimitsOfTheSQL(t *testing.T) {
 		{"a" + strings.Repeat(".a", 50_000), "UnsupportedSqlStructure: "},
 		{"_1 = 'b'" + strings.Repeat(" OR _1 = 'b'", 1000), "false\n"},
 		{"_1 LIKE '" + strings.Repeat("%a", 500) + "%b'", "false\n"},
+		{"MAX(CAST(_1 AS STRING))", "OverMaxRecordSize: line 1: "},
 		{"_1 LIKE _1", "EvaluatorInvalidArguments: "},
 		{"_1" + strings.Repeat(", _1", 6), "OverMaxRecordSize: line 1: "},
 		{"CHAR_LENGTH(_1" + strings.Repeat(" || _1", 20) + ")", "OverMaxRecordSize: line 1: "},
 	} {
 		query{sql: "SELECT " + c[0] + " FROM S3Object", in: plainCSV, data: long, want: c[1]}.check(t)
+	}
+}
+
+func TestStatementCutAnywhereIsRefused(t *testing.T) {
+	for _, c := range expressions() {
+		for end := range len(c[0]) {
+			if _, err := sql.Compile("SELECT "+c[0][:end]+" ?", time.Time{}); err == nil {
+				t.Errorf("%q compiles", c[0][:end])
+			}
+			if _, err := sql.Compile("SELECT "+c[0][:end], time.Time{}); err == nil {
+				t.Errorf("%q compiles without FROM", c[0][:end])
+			}
+		}
 	}
 }
 

@@ -2,8 +2,11 @@ package sql
 
 import "github.com/basaltstore/basalt/s3api/s3select/value"
 
-// maxAggregates bounds the texts that MIN and MAX keep.
-const maxAggregates = 256
+// These bound the texts that MIN and MAX keep.
+const (
+	maxAggregates  = 256
+	maxExtremeText = 64 << 10
+)
 
 type aggregate struct {
 	name    string
@@ -47,7 +50,9 @@ func (a *aggregate) add(e *env) {
 		}
 		a.result = sum
 	case a.count == 1 || a.result.NaN() || e.compare(v, relation{less: a.name == "MIN", greater: a.name == "MAX"}, a.result).Is(true):
-		if a.result = v; v.Bytes() != nil {
+		if a.result = v; len(v.Bytes()) > maxExtremeText {
+			e.fail(value.Errorf("OverMaxRecordSize", "the %s of strings has at most %d bytes", a.name, maxExtremeText))
+		} else if v.Bytes() != nil {
 			a.text = append(a.text[:0], v.Bytes()...)
 			a.result = value.OfText(v.Kind(), a.text)
 		}

@@ -151,9 +151,12 @@ func (l *lexer) accept(text string) bool {
 }
 
 // expect reads one of these keywords or symbols, and returns it in upper case.
+// After a failure it returns the first, so that callers need no other case.
 func (l *lexer) expect(list string) string {
 	if !l.sees(list) {
 		l.unexpected(strings.ReplaceAll(list, " ", " or "))
+		first, _, _ := strings.Cut(list, " ")
+		return strings.ToUpper(first)
 	}
 	return strings.ToUpper(l.next().text)
 }
