@@ -64,6 +64,8 @@ type Drive struct {
 	data   Area
 	status atomic.Pointer[status]
 	errors atomic.Int64
+	// lastFault is what Pool.changes became when the drive last went down.
+	lastFault atomic.Uint64
 
 	olderEnd int // the label to write next; guarded by Pool.labels
 }

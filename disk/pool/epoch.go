@@ -65,11 +65,15 @@ func (p *Pool) statuses() (all []*status) {
 func (p *Pool) commit() error { return p.commitWhile(p.Writable) }
 
 func (p *Pool) commitWhile(allowed func() error) error {
+	defer func() { p.unsettled = p.Writable() != nil }()
 	for {
 		l, changes := p.describe()
-		for range 2 {
+		for target := p.Epoch() + 2; p.Epoch() < target; p.unsettled = false {
 			if err := allowed(); err != nil {
 				return err
+			}
+			if !p.unsettled {
+				p.epoch.Add(1)
 			}
 			p.writeOlderLabels(l)
 		}
@@ -96,7 +100,7 @@ func (p *Pool) describe() (*label, uint64) {
 }
 
 func (p *Pool) writeOlderLabels(l *label) {
-	l.Epoch = p.epoch.Add(1)
+	l.Epoch = p.Epoch()
 	var requests []device.Request
 	var drives []*Drive
 	for _, d := range p.Drives() {

@@ -124,6 +124,22 @@ func (p *Pool) Settle() error {
 	return p.commit()
 }
 
+// Moment is a point in the history of a pool's drives.
+type Moment struct {
+	pool    *Pool
+	changes uint64
+}
+
+// Moment returns the present one. Take it before writes that are flushed much later.
+func (p *Pool) Moment() Moment { return Moment{p, p.changes.Load()} }
+
+// FailedSince reports whether a drive has gone down since m. Even if it is
+// back, it may have dropped what it was given meanwhile, and no flush will say so.
+func (m Moment) FailedSince(id DriveID) bool {
+	d := m.pool.Drive(id)
+	return d == nil || d.lastFault.Load() > m.changes
+}
+
 // Fault takes a drive out of service, for a cause that the pool can't see itself.
 func (p *Pool) Fault(id DriveID, cause error) {
 	if d := p.Drive(id); d != nil {
@@ -139,7 +155,7 @@ func (p *Pool) fault(d *Drive, dev device.Device, cause error) {
 		return
 	}
 	// Counted first: whoever sees the drive down must also see the labels behind.
-	p.changes.Add(1)
+	d.lastFault.Store(p.changes.Add(1))
 	d.update(func(s *status) {
 		s.device, s.faulted, s.reason, s.since = nil, true, cause.Error(), p.now()
 		s.flags |= flagStale

@@ -111,12 +111,17 @@ func (p *Pool) readmit(seen sighting) (*Drive, error) {
 		return nil, ErrNoSuchDrive
 	case d.Up():
 		return nil, fmt.Errorf("it is a copy of %s", d)
+	case seen.label.Epoch > p.Epoch()+1:
+		return nil, errors.New("it is newer than the drives that the pool was opened on: restart with all drives connected")
 	}
 	if err := d.fits(seen); err != nil {
 		return nil, err
 	}
 	// The drive may hold the label of a change that a crash cut short.
-	p.epoch.Store(max(p.Epoch(), seen.label.Epoch))
+	if seen.label.Epoch > p.Epoch() {
+		p.epoch.Store(seen.label.Epoch)
+		p.unsettled = true
+	}
 	moved := seen.device.Path() != d.Path()
 	p.changes.Add(1)
 	d.attach(seen, true)

@@ -44,6 +44,8 @@ func Open(options Options) (*Pool, error) {
 		return nil, err
 	}
 	p := newPool(options, newest)
+	// The drives are in order of falling epoch.
+	p.unsettled = len(s.seen) <= p.parity || s.seen[p.parity].label.Epoch < newest.Epoch
 	for _, d := range p.Drives() {
 		s.seat(p, d, options.Paths)
 	}
@@ -245,7 +247,9 @@ func (s *survey) seat(p *Pool, d *Drive, listed []string) {
 		if err == nil {
 			s.take(seen)
 			// A crash in the middle of an epoch leaves a drive at most one behind.
-			d.attach(seen, seen.label.Epoch+1 < p.Epoch())
+			// One that was further behind may have caught up, and then says so itself.
+			own := seen.label.member(d.uuid)
+			d.attach(seen, seen.label.Epoch+1 < p.Epoch() || own != nil && own.Flags&flagStale != 0)
 			d.update(func(st *status) {
 				if st.flags |= flagUnlisted; slices.Contains(listed, st.path) {
 					st.flags &^= flagUnlisted

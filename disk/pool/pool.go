@@ -3,9 +3,10 @@
 //
 // Every drive carries two labels that list all members and hold the manifest.
 // Each change is a new epoch, written to one end of every live drive and then,
-// as the next epoch, to the other. A finished change therefore outranks all
-// that a crash can have left on a drive that was absent, and the highest epoch
-// found is always the truth.
+// as the next epoch, to the other. No epoch is written before more than parity
+// drives have the one before. A finished change therefore outranks all that
+// crashes can have left on a drive that was absent, and the highest epoch found
+// is always the truth.
 //
 // A pool takes writes while at most parity members are down and more than
 // parity are up. Two such sets of drives always share one, so a pool can't
@@ -81,6 +82,9 @@ type Pool struct {
 	labels   sync.Mutex
 	nextID   DriveID
 	manifest []byte
+	// unsettled says that the newest epoch may be on too few drives for every
+	// later start to see it. It is then written again before the next.
+	unsettled bool
 
 	mu      sync.Mutex
 	changed chan struct{}

@@ -376,3 +376,46 @@ func TestNoRecordMayNameANewDriveBeforeTheLabelsDo(t *testing.T) {
 	must(t, <-added)
 	must(t, <-settled)
 }
+
+func TestStartsThatFailDontRaiseOneDriveAboveTheRest(t *testing.T) {
+	m, p := used(t, 4, 1)
+	must(t, p.Close())
+	others := []string{"d2", "d3", "d4"}
+	for _, path := range others {
+		m.Drive(path).Intercept(func(r device.Request) error {
+			if r.Op.Writes() {
+				return device.ErrGone
+			}
+			return nil
+		})
+	}
+	for range 10 {
+		_, err := open(m, m.Paths()...)
+		wantError(t, err, pool.ErrReadOnly)
+	}
+	for _, path := range others {
+		m.Drive(path).Intercept(nil)
+	}
+	p, err := open(m, others...)
+	must(t, err)
+	must(t, errors.Join(p.SetManifest([]byte("second")), p.Close()))
+	if got := pooltest.Open(t, m).Manifest(); string(got) != "second" {
+		t.Fatalf("the manifest is %q", got)
+	}
+}
+
+func TestAPoolOpenedOnAnOldDriveNeverOverwritesANewerOne(t *testing.T) {
+	m, p := used(t, 2, 1)
+	p.Fault(1, errors.New("pulled"))
+	_, err := p.Add(pool.NewDrive{Path: "new"}, pool.Intake{ImageSize: driveSize})
+	must(t, errors.Join(err, p.SetManifest([]byte("second")), p.Close()))
+
+	p, err = open(m, "d1")
+	must(t, err)
+	_, err = p.Rejoin("d2")
+	wantError(t, err, nil, "newer than", "restart")
+	must(t, p.Close())
+	if got := pooltest.Open(t, m).Manifest(); string(got) != "second" {
+		t.Fatalf("the manifest is %q", got)
+	}
+}
