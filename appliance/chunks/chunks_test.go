@@ -323,3 +323,28 @@ func TestCheckFindsPlantedFaults(t *testing.T) {
 		}
 	}
 }
+
+func TestAChunkIsNotCommittedOnceTooManyDrivesMayHaveDroppedIt(t *testing.T) {
+	b := chunkstest.New(t, enginetest.Options{})
+	b.Repair.Pause()
+	var pendings [3]*chunks.Pending
+	var written [3]chunkstest.Chunk
+	for i, path := range []string{"d1", "d2", "d3"} {
+		var err error
+		pendings[i], written[i], err = b.Write(1<<20, chunks.Placement{})
+		b.Must(err)
+		b.Setup.Machine.Drive(path).Die()
+		b.Pool.Fault(b.Pool.Drives()[i].ID(), errors.New("unplugged"))
+		b.Setup.Machine.Drive(path).Revive()
+		_, err = b.Repair.Rejoin(path)
+		b.Must(err)
+	}
+	for i, pending := range pendings {
+		err := b.Store.Update(func(tx *store.Tx) error { return pending.Commit(tx, 1) })
+		if pending.Release(); errors.Is(err, fault.Unavailable) != (i == 0) {
+			t.Fatalf("after %d drives lost their caches: %v", 3-i, err)
+		}
+	}
+	b.MustRead(written[1:]...)
+	b.MustNotLeak()
+}

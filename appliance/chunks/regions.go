@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"fmt"
 
+	"github.com/basaltstore/basalt/appliance/fault"
 	"github.com/basaltstore/basalt/appliance/store"
 	"github.com/basaltstore/basalt/appliance/table"
 	"github.com/basaltstore/basalt/appliance/wire"
@@ -49,7 +50,11 @@ func (s *Store) claimRegions(tx *store.Tx) error {
 }
 
 // occupy records that the shards in set, written but not flushed, are in use.
-func occupy(tx *store.Tx, st stripe.Stripe, set stripe.Set) error {
+// It refuses if drives that failed since they were written may have dropped too many.
+func (s *Store) occupy(tx *store.Tx, st stripe.Stripe, set stripe.Set, written moment) error {
+	if failed := (set & st.On(written.FailedSince)).Count(); failed > st.Parity() {
+		return s.explain(fault.Newf(fault.Unavailable, "%d drives failed before the data was safe on them: write it again", failed))
+	}
 	for i, shard := range st.Shards {
 		if set.Has(i) {
 			tx.Needs(uint32(shard.Drive))

@@ -15,7 +15,7 @@ var errOvertaken = errors.New("the chunk was rewritten meanwhile")
 // Copy writes a chunk's frames, as they are, as a new chunk with another
 // placement. The result is as that of Write.
 func (s *Store) Copy(ctx context.Context, c *Chunk, p Placement) (*Pending, error) {
-	drivesChanged := s.pool.Changed()
+	began := s.now()
 	defer s.space.Hold().Release()
 	c, err := s.Open(ctx, c.id) // it may have moved since the caller opened it
 	if err != nil {
@@ -27,7 +27,7 @@ func (s *Store) Copy(ctx context.Context, c *Chunk, p Placement) (*Pending, erro
 	}
 	next.id = ID(s.store.NewID())
 	s.cache.addPending(next)
-	return &Pending{store: s, chunk: next, drivesChanged: drivesChanged}, nil
+	return &Pending{store: s, chunk: next, began: began}, nil
 }
 
 // Order tells Mend what to do with the shard on each drive.
@@ -143,15 +143,15 @@ func (s *Store) restripeFrames(ctx context.Context, c *Chunk, shape stripe.Shape
 // then switches the record to them. Write returns nil to leave it as it is.
 func (s *Store) rewrite(ctx context.Context, id ID, write func(*Chunk) (*Chunk, error)) error {
 	for ctx.Err() == nil {
-		drivesChanged := s.pool.Changed()
+		began := s.now()
 		old, next, err := s.prepare(id, write)
 		if err != nil && !errors.Is(err, ErrNotFound) && !errors.Is(err, stripe.ErrLost) {
 			return s.explain(err)
 		} else if err != nil || next == nil {
 			return err
 		}
-		if err = s.swap(old, next); !errors.Is(err, errOvertaken) {
-			s.suspectAfter(drivesChanged, id)
+		if err = s.swap(old, next, began); !errors.Is(err, errOvertaken) {
+			s.suspectAfter(began, id)
 			return err
 		}
 	}
@@ -167,7 +167,7 @@ func (s *Store) prepare(id ID, write func(*Chunk) (*Chunk, error)) (old, next *C
 	return old, next, err
 }
 
-func (s *Store) swap(old, next *Chunk) error {
+func (s *Store) swap(old, next *Chunk, began moment) error {
 	fresh, given := next.stripe.Without(old.stripe), old.stripe.Without(next.stripe)
 	applied := false
 	err := s.store.Update(func(tx *store.Tx) error {
@@ -184,7 +184,7 @@ func (s *Store) swap(old, next *Chunk) error {
 			applied = true
 			s.cache.forget(old.id)
 		})
-		return errors.Join(s.vacate(tx, old.stripe, given), occupy(tx, next.stripe, fresh))
+		return errors.Join(s.vacate(tx, old.stripe, given), s.occupy(tx, next.stripe, fresh, began))
 	})
 	// Once applied, the record may be on the drives even if the journal failed.
 	if !applied {

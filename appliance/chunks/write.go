@@ -8,6 +8,7 @@ import (
 
 	"github.com/basaltstore/basalt/appliance/store"
 	"github.com/basaltstore/basalt/disk/buffer"
+	"github.com/basaltstore/basalt/disk/pool"
 	"github.com/basaltstore/basalt/disk/space"
 	"github.com/basaltstore/basalt/disk/stripe"
 )
@@ -51,21 +52,21 @@ func (s *Store) Write(ctx context.Context, data Data, p Placement) (*Pending, er
 		return nil, err
 	}
 	s.activity.Add(1)
-	drivesChanged := s.pool.Changed()
+	began := s.now()
 	c.shape = s.shape(p)
 	if c.stripe, err = s.stripes.Write(ctx, data.Buffer, c.Offset(c.Frames()), c.shape, space.Client); err != nil {
 		return nil, s.explain(err)
 	}
 	c.id = ID(s.store.NewID())
 	s.cache.addPending(c)
-	return &Pending{store: s, chunk: c, drivesChanged: drivesChanged}, nil
+	return &Pending{store: s, chunk: c, began: began}, nil
 }
 
 // Pending is a chunk whose space is reserved, and that may have no record yet.
 type Pending struct {
-	store         *Store
-	chunk         *Chunk
-	drivesChanged <-chan struct{}
+	store *Store
+	chunk *Chunk
+	began moment
 
 	mu       sync.Mutex
 	state    pendingState
@@ -97,20 +98,28 @@ func (p *Pending) Commit(tx *store.Tx, refs int64) error {
 	c := p.chunk
 	tx.Put(recordKey(c.id), c.encode(refs))
 	count(tx, c, 1)
-	return occupy(tx, c.stripe, c.stripe.All())
+	return p.store.occupy(tx, c.stripe, c.stripe.All(), p.began)
 }
 
 func (p *Pending) applied() {
 	p.move(committing, settled)
 	p.store.cache.commit(p.chunk)
-	p.store.suspectAfter(p.drivesChanged, p.chunk.id)
+	p.store.suspectAfter(p.began, p.chunk.id)
 }
+
+// moment is the state of the drives before some shards were written.
+type moment struct {
+	pool.Moment
+	drivesChanged <-chan struct{}
+}
+
+func (s *Store) now() moment { return moment{s.pool.Moment(), s.pool.Changed()} }
 
 // suspectAfter reports a chunk that was written before the drives changed and
 // is recorded only now, so that the repair of that change may have passed it by.
-func (s *Store) suspectAfter(drivesChanged <-chan struct{}, id ID) {
+func (s *Store) suspectAfter(began moment, id ID) {
 	select {
-	case <-drivesChanged:
+	case <-began.drivesChanged:
 		s.suspect(id)
 	default:
 	}

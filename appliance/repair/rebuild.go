@@ -147,8 +147,8 @@ func (s *Service) verify(ctx context.Context, p plan) error {
 			return true
 		},
 	})
-	if err == nil && failed.other == 0 && failed.lost > 0 {
-		// No further pass would bring these back, so they don't keep the drives stale.
+	if err == nil && failed.other == 0 && failed.lost > 0 && len(p.down) == 0 {
+		// With no drive left to return, no further pass would bring these back.
 		s.log.Error("verification found lost data", "error", failed.err())
 		failed.lost = 0
 	}

@@ -329,3 +329,29 @@ func TestALostChunkHoldsUpOnlyTheEndOfARebuild(t *testing.T) {
 	f.Must(f.Ref(f.written[0], -1))
 	f.settle(pool.OK, 6)
 }
+
+func TestADriveStaysStaleWhileItsShardsCantBeMadeWithoutOthers(t *testing.T) {
+	f := newFixture(t)
+	var paths []string
+	for _, shard := range f.Stripe(f.written[0]).Shards {
+		paths = append(paths, f.Pool.Drive(shard.Drive).Path())
+	}
+	rejoin := func(path string) {
+		f.machine.Drive(path).Revive()
+		_, err := f.Repair.Rejoin(path)
+		f.Must(err)
+	}
+	f.Repair.Pause()
+	f.Corrupt(f.written[0], 0, 0)
+	f.kill(paths[0])
+	rejoin(paths[0])
+	f.kill(paths[1:3]...)
+	f.Repair.Resume()
+	if err := f.Repair.WaitIdle(t.Context()); err == nil || !f.drive(paths[0]).Stale() {
+		t.Fatalf("the drive is %s: %v", f.drive(paths[0]).State(), err)
+	}
+	rejoin(paths[1])
+	rejoin(paths[2])
+	f.settle(pool.OK, 6)
+	f.mustSurvive(paths[3], paths[4])
+}

@@ -46,6 +46,11 @@ func (d *daemon) openCore(ctx context.Context) error {
 			d.quit(indexFailure{d.core.Store.Err()})
 		}
 	})
+	d.spawn(func(ctx context.Context) {
+		if d.core.Journal.AwaitReopening(ctx) {
+			d.quit(errDrivesReturned)
+		}
+	})
 	d.onReload(func(next *config.Config) (func(), error) {
 		compression, err := frame.ParseCompression(next.Pool.Compression)
 		return func() {

@@ -103,6 +103,10 @@ func (d *daemon) parts() []func(context.Context) error {
 // indexFailure is a reason to stop that a new start mends, by rebuilding the index.
 type indexFailure struct{ error }
 
+// errDrivesReturned is a reason to start again: only recovery can tell what became of
+// the writes that were under way when too many drives went.
+var errDrivesReturned = errors.New("enough drives are back to take writes")
+
 // maxRebuildsInARow keeps a state directory that goes on failing from being rebuilt for ever.
 // A run of an hour ends the row.
 const maxRebuildsInARow = 2
@@ -110,16 +114,23 @@ const maxRebuildsInARow = 2
 // Run serves until ctx ends or a part fails, and then stops cleanly.
 func Run(ctx context.Context, options Options) error {
 	manager, log := systemd.Connect(), logging.New(options.LogTo, options.Config.Log)
-	for rebuilds := 0; ; rebuilds++ {
+	for rebuilds := 0; ; {
 		began := time.Now()
 		err := run(ctx, options, manager, log)
 		if time.Since(began) > time.Hour {
 			rebuilds = 0
 		}
-		if _, mendable := errors.AsType[indexFailure](err); !mendable || rebuilds == maxRebuildsInARow || ctx.Err() != nil {
+		switch _, mendable := errors.AsType[indexFailure](err); {
+		case ctx.Err() != nil:
+			return err
+		case errors.Is(err, errDrivesReturned):
+			log.Warn("starting again, to recover the journal", "cause", err)
+		case mendable && rebuilds < maxRebuildsInARow:
+			rebuilds++
+			log.Error("starting again, to rebuild the index from the drives", "cause", err)
+		default:
 			return err
 		}
-		log.Error("starting again, to rebuild the index from the drives", "cause", err)
 		// The keys and policies of the start may have been revoked since.
 		if options.Config, err = config.Load(options.Config.File); err != nil {
 			return err

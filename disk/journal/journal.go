@@ -66,6 +66,7 @@ type Journal struct {
 	manifest manifest // as last saved
 
 	failure atomic.Pointer[error]
+	failed  chan struct{} // closed by fail
 	wake    chan struct{}
 	stop    context.CancelFunc
 	ctx     context.Context // ends at Close
@@ -80,7 +81,7 @@ func Open(ctx context.Context, stripes *stripe.IO, options Options) (*Journal, e
 	j := &Journal{
 		pool: p, stripes: stripes, log: cmp.Or(options.Log, slog.New(slog.DiscardHandler)),
 		buffers: buffer.NewPool(int64(buffer.Cost(int(p.Ring().Size())) + pieceBuffers*buffer.Cost(maxPiece))),
-		wake:    make(chan struct{}, 1),
+		wake:    make(chan struct{}, 1), failed: make(chan struct{}),
 	}
 	j.ring.roomMade.L = &j.ring.mu
 	j.ctx, j.stop = context.WithCancel(context.WithoutCancel(ctx))
@@ -115,9 +116,30 @@ func (j *Journal) Writable() error {
 	return err
 }
 
+// AwaitReopening returns true once the journal has failed for want of drives and
+// enough of them are back, so that a new opening would take records. It returns
+// false if ctx ends first.
+func (j *Journal) AwaitReopening(ctx context.Context) bool {
+	for failed := j.failed; ; {
+		changed := j.pool.Changed()
+		if errors.Is(j.Err(), pool.ErrReadOnly) && j.pool.Writable() == nil {
+			return true
+		}
+		select {
+		case <-ctx.Done():
+			return false
+		case <-changed:
+		case <-failed:
+			failed = nil
+		}
+	}
+}
+
 // fail ends all writing: after a failed write, only recovery can tell what the drives hold.
 func (j *Journal) fail(err error) error {
-	j.failure.CompareAndSwap(nil, &err)
+	if j.failure.CompareAndSwap(nil, &err) {
+		close(j.failed)
+	}
 	j.nudge()
 	return j.Err()
 }

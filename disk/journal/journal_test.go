@@ -1,6 +1,7 @@
 package journal_test
 
 import (
+	"context"
 	"errors"
 	"io"
 	"syscall"
@@ -283,4 +284,65 @@ func TestAJournalOpenedOnTooFewDrivesResumesWhenTheyAreAdded(t *testing.T) {
 	f.append(1, 100)
 	must(t, errors.Join(f.pool.Remove(1), f.pool.Remove(2)))
 	f.restart("d3", "new1")
+}
+
+func TestDrivesThatGoDuringRecoveryDontShortenTheJournal(t *testing.T) {
+	f := newFixture(t, 1)
+	f.append(5, 100)
+	f.crash()
+	for _, path := range ringDrives() {
+		f.machine.Drive(path).Intercept(func(r device.Request) error {
+			if r.Op == device.Read && r.Offset == ringStart {
+				return device.ErrGone
+			}
+			return nil
+		})
+	}
+	if err := f.open(pool.Options{}); !errors.Is(err, pool.ErrTooFewDrives) {
+		t.Fatalf("with no copy of the ring to read: %v", err)
+	}
+	for _, path := range ringDrives() {
+		f.machine.Drive(path).Intercept(nil)
+	}
+	f.restart()
+}
+
+func TestASnapshotThatDrivesHaveDroppedReplacesNothing(t *testing.T) {
+	f := archived(t)
+	err := f.WriteSnapshot(uint64(f.acked), func(w io.Writer) error {
+		_, err := w.Write(make([]byte, 3*mib))
+		for id, path := range ringDrives() {
+			f.machine.Drive(path).Die()
+			f.pool.Fault(pool.DriveID(id+1), syscall.ENODEV)
+			f.machine.Drive(path).Revive()
+			_, rejoinErr := f.pool.Rejoin(path)
+			must(t, rejoinErr)
+		}
+		return err
+	})
+	if err == nil || f.leak() != 0 {
+		t.Fatalf("%v; %d bytes leaked", err, f.leak())
+	}
+	f.restart()
+}
+
+func TestAFailedJournalAsksToBeReopenedWhenItsDrivesAreBack(t *testing.T) {
+	f := newFixture(t, 1)
+	f.append(2, 100)
+	ended, cancel := context.WithCancel(t.Context())
+	cancel()
+	healthy, asked := f.AwaitReopening(ended), make(chan bool)
+	go func() { asked <- f.AwaitReopening(t.Context()) }()
+	for _, path := range ringDrives() {
+		f.machine.Drive(path).Die()
+	}
+	if err := f.start(100, pool.Set{})(); err == nil || healthy || f.AwaitReopening(ended) {
+		t.Fatalf("it asks too soon, or the record's outcome is %v", err)
+	}
+	f.machine.Drive("d2").Revive()
+	if _, err := f.pool.Rejoin("d2"); err != nil || !<-asked {
+		t.Fatal(err)
+	}
+	must(t, errors.Join(f.close(), f.open(pool.Options{}), f.verify()))
+	f.append(1, 100)
 }

@@ -48,6 +48,10 @@ func (j *Journal) recover(ctx context.Context, salvage bool) (err error) {
 	if err != nil {
 		return err
 	}
+	// Without a copy the ring would pass for empty, and stay so when the drives return.
+	if len(r.copies) > 0 && !slices.ContainsFunc(r.copies, replica.intact) && !salvage {
+		return fmt.Errorf("%w: all that hold the journal are down, %s among them: %s", pool.ErrTooFewDrives, r.copies[0].drive, r.copies[0].drive.Reason())
+	}
 	chain := j.adopt(found)
 	if promised := max(m.Durable, found.durable()); j.last < promised {
 		err := fmt.Errorf("%w: records %d to %d were durable, and no copy has the first of them", ErrDamaged, j.last+1, promised)

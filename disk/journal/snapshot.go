@@ -1,8 +1,10 @@
 package journal
 
 import (
+	"errors"
 	"fmt"
 	"io"
+	"slices"
 
 	"github.com/basaltstore/basalt/disk/buffer"
 	"github.com/basaltstore/basalt/disk/space"
@@ -23,13 +25,18 @@ func (j *Journal) WriteSnapshot(number uint64, write func(io.Writer) error) erro
 	defer j.nudge()
 	defer j.room.beforeSnapshot.Store(nil)
 
-	w := &snapshotWriter{journal: j}
+	w, began := &snapshotWriter{journal: j}, j.pool.Moment()
 	if err := w.run(write); err != nil {
 		j.free(w.stripes)
 		return err
 	}
 	j.archive.mu.Lock()
 	defer j.archive.mu.Unlock()
+	// The repair that follows a drive's failure may be over, and has not seen these stripes.
+	if slices.ContainsFunc(w.stripes, func(s stripe.Stripe) bool { return s.On(began.FailedSince) != 0 }) {
+		j.free(w.stripes)
+		return errors.New("a drive failed while the snapshot was being written")
+	}
 	var pieces []piece
 	for _, s := range w.stripes {
 		pieces = append(pieces, piece{stripe: s})
