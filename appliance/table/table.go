@@ -12,8 +12,6 @@ type Table byte
 
 // The tables, grouped by the package that owns them.
 const (
-	System Table = 0x01 // store: its own counters and marks
-
 	Chunks  Table = 0x10 // chunks: chunk id → shards, frames, references
 	Regions Table = 0x11 // chunks: drive, region → committed space
 	Repairs Table = 0x12 // chunks: cursors and findings of scrub, rebuild and rebalance
