@@ -60,7 +60,7 @@ func (s *Session) notices(changes []tree.Change) (notices []Notice) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, c := range changes {
-		if s.lookups[c.Dir] > 0 && (c.Dir != tenantRoot || c.Name != "") {
+		if !c.Kept && s.lookups[c.Dir] > 0 && (c.Dir != tenantRoot || c.Name != "") {
 			if name := strings.TrimSuffix(c.Name, "/"); name != "" {
 				notices = append(notices, Notice{Inode: c.Dir, Entry: name})
 			}
@@ -84,6 +84,35 @@ func (s *Service) tell(except *Session, n Notice) {
 			if session.lookups[n.Inode] > 0 {
 				session.notifier.post(n)
 			}
+		}
+	}
+}
+
+// Trim asks the kernels to let go of files while they know more inodes than is
+// allowed. Left to itself, a kernel keeps them until the machine's memory is full.
+// Run calls it.
+func (s *Service) Trim() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	excess := len(s.nodes) - s.config.MaxInodes
+	if s.config.MaxInodes == 0 || excess <= 0 {
+		return
+	}
+	for _, n := range s.nodes { // in random order
+		if n.directory || !n.mu.TryRLock() {
+			continue
+		}
+		open := n.file != nil
+		if n.mu.RUnlock(); open {
+			continue
+		}
+		for _, session := range s.sessions {
+			if session.lookups[n.id] > 0 {
+				session.notifier.post(Notice{Inode: n.dir, Entry: n.name})
+			}
+		}
+		if excess--; excess == 0 {
+			return
 		}
 	}
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/catalog"
 	"github.com/basaltstore/basalt/appliance/chunks"
 	"github.com/basaltstore/basalt/appliance/coretest"
+	"github.com/basaltstore/basalt/appliance/fault"
 	"github.com/basaltstore/basalt/appliance/files"
 	"github.com/basaltstore/basalt/appliance/record"
 	"github.com/basaltstore/basalt/appliance/store"
@@ -154,6 +155,27 @@ func TestRenamingADirectoryWritesTheSameWhateverItHolds(t *testing.T) {
 	}
 	if m.published("a/file7") != nil || m.published("b/file7") == nil {
 		t.Error("the keys didn't move")
+	}
+}
+
+func TestAKernelThatKnowsTooManyInodesIsAskedToLetGo(t *testing.T) {
+	m, inodes := newMount(t, 1), map[string]files.Inode{}
+	top := m.name("any").Dir
+	for n := range maxInodes + 98 { // beside the root and the bucket
+		attr, err := m.Make(top, fmt.Sprint(n), files.Spec{Mode: syscall.S_IFREG})
+		m.must(err)
+		inodes[fmt.Sprint(n)] = attr.Inode
+	}
+	m.Trim()
+	for range 100 {
+		notice := <-m.kernel
+		if notice.Inode != top {
+			t.Fatalf("the kernel was told %+v", notice)
+		}
+		m.Forget(inodes[notice.Entry], 1)
+		if _, err := m.Stat(inodes[notice.Entry]); !errors.Is(err, fault.Stale) {
+			t.Fatalf("a forgotten inode is still there: %v", err)
+		}
 	}
 }
 

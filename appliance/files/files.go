@@ -27,6 +27,9 @@ import (
 // upkeepInterval leaves a write half of its five seconds to reach the drives.
 const upkeepInterval = 2500 * time.Millisecond
 
+// InodeBytes is about what the service keeps for each inode that a kernel knows.
+const InodeBytes = 256
+
 // Config is what a Service needs.
 type Config struct {
 	Catalog    *catalog.Catalog
@@ -34,8 +37,10 @@ type Config struct {
 	Identities *identity.Registry
 	// Space returns the pool's usable bytes, which is after parity.
 	Space func() (total, free int64)
-	Audit *audit.Log // may be nil
-	Log   *slog.Logger
+	// MaxInodes is about how many inodes the kernels may keep, at InodeBytes each. Zero is no limit.
+	MaxInodes int
+	Audit     *audit.Log // may be nil
+	Log       *slog.Logger
 }
 
 // Service holds what all mounts share. It is safe for concurrent use.
@@ -82,9 +87,10 @@ func New(config Config) (*Service, error) {
 // SetAlwaysEncrypt says whether files are encrypted in every bucket.
 func (s *Service) SetAlwaysEncrypt(always bool) { s.alwaysEncrypt.Store(always) }
 
-// Run saves drafts and rewrites fragmented files until ctx ends.
+// Run saves drafts, trims the kernels' caches and rewrites fragmented files until ctx ends.
 func (s *Service) Run(ctx context.Context) {
 	save := func(context.Context) {
+		s.Trim()
 		if err := s.SaveDrafts(); err != nil {
 			s.config.Log.Warn("a file that is being written could not be saved", "error", err)
 		}

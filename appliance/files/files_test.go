@@ -21,10 +21,21 @@ import (
 
 const bucket = "files"
 
-// noKernel is a Cache that holds nothing.
-type noKernel struct{}
+// maxInodes is more than a test has, unless it means to.
+const maxInodes = 1500
 
-func (noKernel) Drop([]files.Notice) []files.Notice { return nil }
+// kernel is a Cache that passes on what it is told, as far as there is room.
+type kernel chan files.Notice
+
+func (k kernel) Drop(notices []files.Notice) []files.Notice {
+	for _, notice := range notices {
+		select {
+		case k <- notice:
+		default:
+		}
+	}
+	return nil
+}
 
 // mount is a session on simulated drives, used by paths within one bucket.
 type mount struct {
@@ -32,11 +43,12 @@ type mount struct {
 	t           *testing.T
 	pool        *enginetest.Pool
 	core        *appliance.Core
+	kernel      kernel
 	bucketQuota int64
 }
 
 func newMount(t *testing.T, seed uint64) *mount {
-	m := &mount{t: t, pool: enginetest.Format(t, enginetest.Options{Seed: seed})}
+	m := &mount{t: t, kernel: make(kernel, maxInodes), pool: enginetest.Format(t, enginetest.Options{Seed: seed})}
 	m.start()
 	_, err := m.Make(m.Root(), bucket, files.Spec{Mode: syscall.S_IFDIR | 0o755})
 	m.must(errors.Join(err, m.Sync()))
@@ -50,11 +62,11 @@ func (m *mount) start() {
 	quota := m.bucketQuota
 	m.core.Catalog.Limits = func(record.TenantID, string) catalog.Limits { return catalog.Limits{BucketBytes: quota} }
 	service, err := files.New(files.Config{
-		Catalog: m.core.Catalog, Identities: identity.NewRegistry(set, time.Now),
+		Catalog: m.core.Catalog, MaxInodes: maxInodes, Identities: identity.NewRegistry(set, time.Now),
 		Space: func() (int64, int64) { return 1 << 40, 1 << 40 }, Log: slog.New(slog.DiscardHandler),
 	})
 	m.must(err)
-	session, err := service.Attach("test", files.Scope{Tenant: coretest.Tenant}, noKernel{})
+	session, err := service.Attach("test", files.Scope{Tenant: coretest.Tenant}, m.kernel)
 	m.must(err)
 	m.Session = session
 	m.t.Cleanup(func() { _ = session.Close() }) // after a crash it can't sync

@@ -12,6 +12,7 @@ type Change struct {
 	Dir   record.ID // zero if a bucket came or went, or the inode was reached by no name
 	Name  string
 	Inode record.ID // what the name stood for until now; zero if nothing
+	Kept  bool      // it still does
 }
 
 // Editor changes the tree in one transaction, and keeps the counts true.
@@ -110,7 +111,7 @@ func (e *Editor) replace(dir record.ID, name string, old, entry Entry) error {
 	if !old.Exists() && !entry.Exists() {
 		return nil
 	}
-	e.Changes = append(e.Changes, Change{dir, name, old.Inode()})
+	e.Changes = append(e.Changes, Change{dir, name, old.Inode(), old.Inode() == entry.Inode()})
 	for {
 		if entry.Exists() {
 			e.Tx.Put(entryKey(dir, name), entry.encode())

@@ -29,6 +29,7 @@ type mount struct {
 func (d *daemon) serveMounts(context.Context) (err error) {
 	d.files, err = files.New(files.Config{
 		Catalog: d.core.Catalog, Clouds: d.core.Clouds, Identities: d.identities, Space: d.usableSpace, Audit: d.audit, Log: d.log.Logger,
+		MaxInodes: int(d.Config.Pool.Memory) / 4 / files.InodeBytes,
 	})
 	if err != nil {
 		return err

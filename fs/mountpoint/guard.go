@@ -80,7 +80,7 @@ func openAbort(mount entry) (*os.File, error) {
 	if err != nil {
 		return nil, fmt.Errorf("/sys/fs/fuse/connections isn't mounted: %w", err)
 	}
-	defer unix.Close(root) //nolint:errcheck // nothing was written
+	defer unix.Close(root)
 	fd, err := unix.Openat(root, name, unix.O_WRONLY|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return nil, &os.PathError{Op: "open", Path: name, Err: err}
@@ -93,7 +93,7 @@ func mountControl() (int, error) {
 	if err != nil {
 		return 0, err
 	}
-	defer unix.Close(context) //nolint:errcheck // nothing was written
+	defer unix.Close(context)
 	if err := unix.FsconfigCreate(context); err != nil {
 		return 0, err
 	}

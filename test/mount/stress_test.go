@@ -44,7 +44,7 @@ func rage(p place, complain func(format string, args ...any)) *storm {
 }
 
 func raced(err error) bool {
-	expected := []error{unix.ENOENT, unix.EEXIST, unix.ENOTEMPTY, unix.EISDIR, unix.ENOTDIR, unix.EINVAL, unix.ESTALE, unix.EPERM}
+	expected := []error{unix.ENOENT, unix.EEXIST, unix.ENOTEMPTY, unix.EISDIR, unix.ENOTDIR, unix.EINVAL, unix.ESTALE, unix.EPERM, unix.EXDEV}
 	return harness.ErrorCode(err) == "NoSuchKey" || slices.ContainsFunc(expected, func(e error) bool { return errors.Is(err, e) })
 }
 
@@ -69,7 +69,7 @@ func (s *storm) s3Step(random *rand.Rand) error {
 
 func fileStep(p place) func(*rand.Rand) error {
 	return func(random *rand.Rand) (err error) {
-		switch name, other := p.path(stormName(random)), p.path(stormName(random)); random.IntN(10) {
+		switch name, other := p.path(stormName(random)), p.path(stormName(random)); random.IntN(14) {
 		case 0, 1:
 			err = os.WriteFile(name, harness.Noise(random.Uint64(), random.IntN(20000)), 0o644)
 		case 2:
@@ -82,11 +82,29 @@ func fileStep(p place) func(*rand.Rand) error {
 			err = os.Remove(name)
 		case 7:
 			err = unix.Link(name, other)
+		case 8:
+			err = os.Truncate(name, random.Int64N(30000))
+		case 9:
+			err = unix.Setxattr(name, "user.note", []byte(other), 0)
+		case 10:
+			err = renameWhileWriting(name, other, []uint{0, unix.RENAME_EXCHANGE}[random.IntN(2)])
 		default:
 			err = unix.Rename(name, other)
 		}
 		return err
 	}
+}
+
+func renameWhileWriting(name, other string, flags uint) error {
+	file, err := os.OpenFile(name, os.O_CREATE|os.O_WRONLY|os.O_APPEND, 0o644)
+	if err != nil {
+		return err
+	}
+	_, err = file.WriteString(name)
+	if renamed := unix.Renameat2(unix.AT_FDCWD, name, unix.AT_FDCWD, other, flags); renamed != nil && !raced(renamed) {
+		err = renamed
+	}
+	return errors.Join(err, file.Close())
 }
 
 func (s *storm) await(steps int64) {
@@ -112,9 +130,13 @@ func (s *storm) calm() {
 func TestSoakS3AndMountWritersNeverDeadlock(t *testing.T) {
 	p := start(t, secondMount)
 	s := rage(p, t.Errorf)
-	if s.await(8000); soaking() {
-		s.await(200000)
+	steps := int64(5000)
+	if soaking() {
+		steps = 100000
 	}
+	s.await(steps)
+	p.enableVersioning()
+	s.await(steps)
 	s.calm()
 
 	harness.Eventually(t, "both mounts and S3 to agree", func() bool {
