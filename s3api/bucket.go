@@ -3,6 +3,7 @@ package s3api
 import (
 	"cmp"
 	"encoding/xml"
+	"errors"
 	"net/http"
 	"slices"
 	"strconv"
@@ -11,6 +12,7 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/fault"
 	"github.com/basaltstore/basalt/appliance/record"
 	"github.com/basaltstore/basalt/s3api/s3err"
 	"github.com/basaltstore/basalt/s3api/s3xml"
@@ -93,11 +95,25 @@ func (r *request) createBucket() error {
 		return err
 	}
 	template.Lock.Enabled = r.flag("X-Amz-Bucket-Object-Lock-Enabled")
-	if _, err := r.objects.CreateBucket(r.call, template); err != nil {
+	if _, err := r.objects.CreateBucket(r.call, template); err != nil && !r.repeats(err, &template) {
 		return err
 	}
 	r.set("Location", "/"+r.call.Bucket)
 	return r.reply(http.StatusOK)
+}
+
+// repeats reports whether a creation failed only because its bucket is there already. Amazon calls that a
+// success in its original region. Here it is one only if the bucket has all that was asked for.
+func (r *request) repeats(failure error, asked *record.Bucket) bool {
+	if !errors.Is(failure, fault.BucketOwned) {
+		return false
+	}
+	b, err := r.objects.Lookup(r.call.Bucket)
+	return err == nil && b.Tenant == r.actor.Principal.Tenant.ID && b.Region == "" && asked.Region == "" &&
+		(r.actor.ACL.Grants == nil || slices.Equal(b.ACL, asked.ACL)) &&
+		(asked.Ownership == record.OwnershipUnset || b.Ownership == asked.Ownership) &&
+		(asked.Tags == nil || slices.Equal(b.Tags, asked.Tags)) &&
+		(!asked.Lock.Enabled || b.Lock.Enabled) && (!asked.Compliance.Enabled || b.Compliance == asked.Compliance)
 }
 
 // describeBucket reads the body of CreateBucket, which may be empty.

@@ -1,11 +1,14 @@
 package s3api
 
 import (
+	"cmp"
+	"errors"
 	"net/http"
 	"strings"
 
 	"github.com/basaltstore/basalt/appliance/checksum"
 	"github.com/basaltstore/basalt/appliance/content/keyring"
+	"github.com/basaltstore/basalt/appliance/fault"
 	"github.com/basaltstore/basalt/appliance/objects"
 	"github.com/basaltstore/basalt/appliance/policy"
 	"github.com/basaltstore/basalt/appliance/record"
@@ -28,7 +31,7 @@ func (r *request) getObject() error {
 	}
 	o, err := r.objects.Open(r.call, key)
 	if r.setVersion(o.Object); err != nil {
-		return err
+		return r.unreadable(o.Version, err)
 	}
 	defer o.Close()
 	s, err := r.choose(o.Version)
@@ -74,7 +77,7 @@ func (r *request) headObject() error {
 		return err
 	}
 	if err := o.CheckKey(key); err != nil {
-		return err
+		return r.unreadable(o.Version, err)
 	}
 	s, err := r.choose(o.Version)
 	if err != nil {
@@ -83,6 +86,15 @@ func (r *request) headObject() error {
 	r.setObject(o, s)
 	r.setOptional("X-Amz-Restore", r.objects.RestoreState(r.ctx, o.Version))
 	return r.reply(s.status)
+}
+
+// unreadable doesn't ask for a customer's key if the part that it would open doesn't exist.
+func (r *request) unreadable(v *record.Version, cause error) error {
+	if !errors.Is(cause, fault.KeyRequired) || !r.target.Query.Has("partNumber") {
+		return cause
+	}
+	_, absent := r.choosePart(v)
+	return cmp.Or(absent, cause)
 }
 
 func (r *request) prepareRead() (*keyring.Key, error) {

@@ -14,7 +14,7 @@ import (
 
 // postObject stores the file of a browser's form. The fields take the place of the headers.
 func (r *request) postObject() error {
-	r.body = payload{source: r.in.Body, size: r.in.ContentLength}
+	r.body = payload{source: r.in.Body, size: r.in.ContentLength, answer: &r.response}
 	form, err := postform.Parse(&r.body, r.header("Content-Type"))
 	if err != nil {
 		return err

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"hash"
 	"io"
-	"net/http"
 	"strings"
 
 	"github.com/basaltstore/basalt/s3api/chunked"
@@ -27,17 +26,13 @@ type payload struct {
 	signed []byte
 	err    error
 
-	// owedContinue waits for a 100 Continue that net/http won't send, because the body is empty.
-	owedContinue http.ResponseWriter
+	answer *response // hears that the body is wanted
 }
 
 // openPayload prepares r.body, and reads none of it.
 func (r *request) openPayload() (err error) {
 	p := &r.body
-	p.source, p.size = r.in.Body, r.in.ContentLength
-	if p.size == 0 && r.expectsContinue() {
-		p.owedContinue = r.out
-	}
+	p.source, p.size, p.answer = r.in.Body, r.in.ContentLength, &r.response
 	mode := r.claim.Payload
 	if r.claim.Version != signature.V4 || mode == signature.UnsignedPayload {
 		// No signature binds the body, but the client may still say how it is framed, or give its digest.
@@ -63,7 +58,7 @@ func (r *request) openPayload() (err error) {
 }
 
 func (r *request) expectsContinue() bool {
-	return r.in.ProtoAtLeast(1, 1) && strings.EqualFold(r.in.Header.Get("Expect"), "100-continue")
+	return r.in.ProtoAtLeast(1, 1) && len(r.in.Header["Expect"]) > 0 // net/http has refused any other expectation
 }
 
 func (r *request) openChunks(signatures chunked.Signatures) error {
@@ -85,10 +80,7 @@ func (p *payload) Read(dst []byte) (int, error) {
 	if p.err != nil {
 		return 0, p.err
 	}
-	if p.owedContinue != nil {
-		p.owedContinue.WriteHeader(http.StatusContinue)
-		p.owedContinue = nil
-	}
+	p.answer.invite()
 	n, err := p.source.Read(dst)
 	p.received += int64(n)
 	if p.digest != nil {

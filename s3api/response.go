@@ -22,6 +22,9 @@ type response struct {
 	gone       bool // a write to the client failed
 	xml        s3xml.Writer
 
+	// owesContinue marks a client that waits for 100 Continue before an empty body, which net/http overlooks.
+	owesContinue bool
+
 	// values backs the headers' lists. net/http copies them when the head is written.
 	values [16]string
 	used   int
@@ -47,8 +50,20 @@ func (r *response) setOptional(name, value string) {
 
 func (r *response) setInt(name string, n int64) { r.set(name, strconv.FormatInt(n, 10)) }
 
+// invite tells a client that waits to send its body.
+func (r *response) invite() {
+	if r.owesContinue {
+		r.owesContinue = false
+		r.out.WriteHeader(http.StatusContinue)
+	}
+}
+
 // reply writes the head. It returns nil, so that it can end a handler.
 func (r *response) reply(status int) error {
+	if r.owesContinue {
+		// botocore would take this status for that of its next request on the connection too.
+		r.set("Connection", "close")
+	}
 	r.status = status
 	r.out.WriteHeader(status)
 	return nil
@@ -128,10 +143,6 @@ func (r *request) fail(err error) {
 	if r.status != 0 {
 		r.status = refusal.Status
 		return
-	}
-	if r.in.ContentLength == 0 && r.expectsContinue() {
-		// As net/http does when there is a body. botocore would take this status for that of its next request.
-		r.set("Connection", "close")
 	}
 	if r.op != nil && r.op.credentials == signedForSTS {
 		r.failSTS(refusal)

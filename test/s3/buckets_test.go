@@ -31,8 +31,17 @@ func TestEverySettingOfANewBucketCanBeRead(t *testing.T) {
 	c.ok("GET /bkt?tagging", "").says("Value", "storage")
 	c.ok("DELETE /bkt?tagging", "")
 	c.do("GET /bkt?tagging", "").is(404, "NoSuchTagSet")
+	const rule = "<Rule><ID>old</ID><Filter><Prefix>logs/</Prefix></Filter><Status>Enabled</Status><Expiration><Days>30</Days></Expiration></Rule>"
+	const minimum = "X-Amz-Transition-Default-Minimum-Object-Size: "
+	for sent, want := range map[string]string{"": "all_storage_classes_128K", "varies_by_storage_class": "varies_by_storage_class"} {
+		c.ok("PUT /bkt?lifecycle", "<LifecycleConfiguration>"+rule+"</LifecycleConfiguration>", minimum+sent).has(minimum + want)
+		c.ok("GET /bkt?lifecycle", "").has(minimum+want).says("Rule/ID", "old").says("Filter/Prefix", "logs/").says("Rule/Prefix").says("Expiration/Days", "30")
+	}
 	c.do("PUT /Upper", "").is(400, "InvalidBucketName")
-	c.do("PUT /bkt", "").is(409, "BucketAlreadyOwnedByYou")
+	c.ok("PUT /bkt", "", "X-Amz-Acl: private")
+	for _, lacking := range []string{"X-Amz-Acl: public-read", "X-Amz-Bucket-Object-Lock-Enabled: true", "X-Amz-Object-Ownership: BucketOwnerEnforced"} {
+		c.do("PUT /bkt", "", lacking).is(409, "BucketAlreadyOwnedByYou")
+	}
 }
 
 func TestStorageGRIDExtensions(t *testing.T) {

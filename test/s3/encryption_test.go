@@ -117,6 +117,8 @@ func TestCustomerKeys(t *testing.T) {
 	}
 	c.do("GET /bkt/k", "").is(400, "InvalidRequest")
 	c.do("GET /bkt/k", "", with(second)...).is(400, "InvalidRequest")
+	c.do("GET /bkt/k?partNumber=1", "").is(400, "InvalidRequest")
+	c.do("GET /bkt/k?partNumber=2", "").is(400, "InvalidPart")
 	c.do("HEAD /bkt/k", "", with(second)...).is(400, "")
 
 	const source = "X-Amz-Copy-Source: bkt/k"

@@ -83,6 +83,7 @@ func TestSignatures(t *testing.T) {
 		}
 		create("venus-1").is(400, "InvalidLocationConstraint")
 		create("mars-1").is(200, "")
+		create("mars-1").is(409, "BucketAlreadyOwnedByYou")
 		c.region = "mars-1"
 		c.ok("GET /far?location", "").says("LocationConstraint", "mars-1")
 		c.ok("GET /bkt?location", "").says("LocationConstraint", "")
