@@ -93,15 +93,27 @@ func (c *call) Wait() error {
 }
 
 // expire fails what is left of the call, and returns the drives that have hung.
-func (c *call) expire() (hung []*drive) {
+// It leaves the transfers of drives that are held up for a later tick.
+func (c *call) expire(heldUp map[*drive]bool) (hung []*drive) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for i := range c.transfers {
-		if t := &c.transfers[i]; t.request != nil {
+		if t := &c.transfers[i]; t.request != nil && !heldUp[t.drive] {
 			t.drive.markHung()
 			hung = append(hung, t.drive)
 			t.reportLocked(device.ErrTimeout)
 		}
 	}
 	return hung
+}
+
+// noteHeldUp adds the drives whose answers to the call can't be heard at present.
+func (c *call) noteHeldUp(drives map[*drive]bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for i := range c.transfers {
+		if t := &c.transfers[i]; t.request != nil && !drives[t.drive] && t.step.HeldUp() {
+			drives[t.drive] = true
+		}
+	}
 }

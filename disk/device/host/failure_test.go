@@ -5,6 +5,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 	"sync"
 	"testing"
 	"time"
@@ -103,4 +104,32 @@ func awaitRelease(t *testing.T, queue device.Queue, path string) {
 		}
 	}
 	t.Fatal(os.ErrDeadlineExceeded)
+}
+
+// The kernel posts a completion on the thread that submitted the request.
+func TestAThreadStuckOnAnotherDiskMakesNoDriveSeemHung(t *testing.T) {
+	const timeout = time.Second
+	queue := newQueue(t, host.Options{Mode: host.Uring, Timeout: timeout})
+	folder, _ := smallHost(t)
+	drive, err := queue.Open(looptest.New(t, 64*mib, 512).Path)
+	must(t, err)
+	defer drive.Close()
+	run(t, "fsfreeze", "--freeze", folder)
+	thaw := sync.OnceFunc(func() { run(t, "fsfreeze", "--unfreeze", folder) })
+	t.Cleanup(thaw)
+
+	requests := make([]device.Request, 100) // more than a drive is given at once
+	for i := range requests {
+		requests[i] = device.Request{Device: drive, Op: device.Read, Data: buffer.Aligned(mib / 2), Offset: int64(i) * mib / 2}
+	}
+	ended := make(chan error)
+	go func() {
+		runtime.LockOSThread()
+		defer runtime.UnlockOSThread()
+		pending := queue.Start(requests)
+		ended <- errors.Join(os.Mkdir(filepath.Join(folder, "stuck"), 0o700), pending.Wait())
+	}()
+	time.Sleep(2 * timeout)
+	thaw()
+	must(t, <-ended)
 }

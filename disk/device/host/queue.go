@@ -5,6 +5,7 @@ package host
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"sync"
 	"time"
 
@@ -45,8 +46,9 @@ type Queue struct {
 	closeOnce sync.Once
 
 	mu       sync.Mutex
-	calls    []*call // under way
-	timedOut bool    // the ring may hold requests that will never end
+	calls    []*call         // under way
+	timedOut bool            // the ring may hold requests that will never end
+	heldUp   map[*drive]bool // at the last tick
 }
 
 // NewQueue returns a queue with no drives open.
@@ -129,11 +131,20 @@ func (q *Queue) keepDeadlines(timeout time.Duration) {
 func (q *Queue) tick() (hung []*drive) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
+	var overdue []*call
+	heldUp := make(map[*drive]bool)
 	for _, c := range q.calls {
-		if c.ticks++; c.ticks <= ticksPerTimeout {
-			continue
+		if c.ticks++; c.ticks > ticksPerTimeout {
+			overdue = append(overdue, c)
+			c.noteHeldUp(heldUp)
 		}
-		if drives := c.expire(); len(drives) > 0 {
+	}
+	// A drive stays excused for one tick more, in which its answers arrive.
+	excused := maps.Clone(heldUp)
+	maps.Copy(excused, q.heldUp)
+	q.heldUp = heldUp
+	for _, c := range overdue {
+		if drives := c.expire(excused); len(drives) > 0 {
 			c.timedOut, q.timedOut = true, true
 			hung = append(hung, drives...)
 		}

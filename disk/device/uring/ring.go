@@ -15,6 +15,7 @@
 // it. If Go has since put that thread into a sleep that nothing interrupts, such
 // as an fsync, the completion waits as long. So a system call that can depend on
 // the pool's I/O, or on a drive that may hang, needs a locked thread that never submits.
+// For all other sleeps, [Operation.HeldUp] tells that the drive isn't to blame.
 package uring
 
 import (
@@ -61,6 +62,8 @@ type Operation struct {
 	Offset  int64
 	Data    []byte
 	Handler Handler
+
+	thread atomic.Int32 // that submitted it, while it is in the kernel
 }
 
 // Handler receives the outcome of an Operation.
@@ -137,7 +140,10 @@ func (r *Ring) Submit(ops ...*Operation) {
 
 // fill moves operations from the backlog to the submission queue.
 func (r *Ring) fill() {
-	taken := 0
+	if len(r.backlog) == 0 {
+		return
+	}
+	taken, thread := 0, int32(unix.Gettid())
 	for ; taken < len(r.backlog) && r.kernel.hasRoom(); taken++ {
 		if len(r.freeSlots) == 0 {
 			r.freeSlots = append(r.freeSlots, uint64(len(r.slots)))
@@ -147,6 +153,7 @@ func (r *Ring) fill() {
 		slot := r.freeSlots[last]
 		r.freeSlots = r.freeSlots[:last]
 		r.slots[slot] = r.backlog[taken]
+		r.backlog[taken].thread.Store(thread)
 		r.kernel.push(r.backlog[taken], slot)
 	}
 	left := copy(r.backlog, r.backlog[taken:])
@@ -175,6 +182,7 @@ func (r *Ring) take(slot uint64) *Operation {
 	r.slots[slot] = nil
 	r.freeSlots = append(r.freeSlots, slot)
 	r.mu.Unlock()
+	op.thread.Store(0)
 	r.inFlight.Add(-1)
 	return op
 }
