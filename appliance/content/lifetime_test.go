@@ -184,3 +184,18 @@ func TestCheckerFindsPlantedFaults(t *testing.T) {
 		}
 	}
 }
+
+func TestDroppingNeverMakesATransactionTooLarge(t *testing.T) {
+	r := newRig(t)
+	r.put("doomed", noise(1, 300_000), Sealing{})
+	ballast := func(i byte) []byte { return []byte{0xf0, i} }
+	must(t, r.db.Update(func(tx *store.Tx) error {
+		for i := range byte(3) { // as the free maps of many splintered regions would
+			tx.Put(ballast(i), make([]byte, store.MaxTransactionBytes/3-40))
+		}
+		return r.replace(tx, "doomed", nil)
+	}))
+	if must(t, r.Reap(t.Context())); r.chunkCount() != 0 {
+		t.Error("the chunk was never freed")
+	}
+}

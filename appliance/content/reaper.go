@@ -75,14 +75,18 @@ func (s *Store) Reap(ctx context.Context) error {
 			return err
 		}
 		for _, g := range free {
-			if err := s.reap(ctx, g); errors.Is(err, fault.Damaged) {
-				damage = fmt.Errorf("garbage %d: %w", g.id, err)
-			} else if err != nil {
+			if err := s.reap(ctx, g); hitsEveryItem(ctx, err) {
 				return err
+			} else if err != nil {
+				damage = fmt.Errorf("garbage %d: %w", g.id, err)
 			}
 		}
 	}
 	return damage
+}
+
+func hitsEveryItem(ctx context.Context, err error) bool {
+	return err != nil && (ctx.Err() != nil || errors.Is(err, fault.ReadOnly) || errors.Is(err, fault.Unavailable) || errors.Is(err, fault.Full))
 }
 
 // unpinnedGarbage returns a batch, and the key to go on from or nil.
