@@ -68,6 +68,8 @@ type Store struct {
 	cache    *cache
 	suspects chan ID
 	activity atomic.Uint64
+	// ownTransactions counts those that this store runs itself.
+	ownTransactions atomic.Uint64
 	// salvage lends the one buffer in which a chunk is put together frame by frame.
 	salvage *buffer.Pool
 }
@@ -132,6 +134,12 @@ func damaged(id ID, cause error) error {
 
 // Activity counts the calls of Read and Write, so that background work can yield to them.
 func (s *Store) Activity() uint64 { return s.activity.Load() }
+
+// Demand is Activity and all transactions but those that list, open and mend chunks.
+// So it also changes while clients use only metadata.
+func (s *Store) Demand() uint64 {
+	return s.Activity() + s.store.Transactions() - s.ownTransactions.Load()
+}
 
 // Suspects delivers chunks that a read found damaged or that were written
 // while a drive came or went. When nobody keeps up, further ones wait for a scrub.

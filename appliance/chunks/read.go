@@ -8,6 +8,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/store"
 	"github.com/basaltstore/basalt/disk/buffer"
 	"github.com/basaltstore/basalt/disk/device"
+	"github.com/basaltstore/basalt/disk/pool"
 	"github.com/basaltstore/basalt/disk/stripe"
 )
 
@@ -26,6 +27,7 @@ func (s *Store) Open(_ context.Context, id ID) (*Chunk, error) {
 }
 
 func (s *Store) peek(id ID) (c *Chunk, err error) {
+	s.ownTransactions.Add(1)
 	err = s.store.Peek(func(tx *store.Tx) (err error) {
 		c, _, err = getRecord(tx, id)
 		return err
@@ -37,6 +39,12 @@ func (s *Store) peek(id ID) (c *Chunk, err error) {
 func (c *Chunk) Room(first, count int) int {
 	_, length := stripe.Span(c.Offset(first), c.Offset(first+count))
 	return length
+}
+
+// Degraded reports whether some of the chunk's data is on a drive that is down.
+// It is then cheapest to read whole, since each part needs the same columns of the others.
+func (s *Store) Degraded(c *Chunk) bool {
+	return c.stripe.DataShards()&c.stripe.On(func(id pool.DriveID) bool { return !s.pool.Drive(id).Up() }) != 0
 }
 
 // window is the whole blocks that hold some frames of a chunk.
@@ -85,7 +93,9 @@ func (s *Store) Read(ctx context.Context, c *Chunk, first, count int, buf *buffe
 		return nil, err
 	}
 	w := c.window(first, count, buf.Bytes())
-	err = s.stripes.Read(c.stripe, w.offset, w.blocks)
+	if err = s.stripes.Read(c.stripe, w.offset, w.blocks); errors.Is(err, device.ErrGone) {
+		err = s.stripes.ReadAround(ctx, c.stripe, w.offset, w.blocks)
+	}
 	if err == nil && w.valid() {
 		return w.frames(w.first, w.end), nil
 	}

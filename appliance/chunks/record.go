@@ -163,6 +163,7 @@ type Entry struct {
 
 // List returns up to limit committed chunks after an id, in order.
 func (s *Store) List(after ID, limit int) (entries []Entry, err error) {
+	s.ownTransactions.Add(1)
 	err = s.store.Peek(func(tx *store.Tx) error {
 		entries = entries[:0]
 		return scanRecords(tx, after, func(id ID, record []byte) (bool, error) {

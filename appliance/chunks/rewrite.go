@@ -170,6 +170,7 @@ func (s *Store) prepare(id ID, write func(*Chunk) (*Chunk, error)) (old, next *C
 func (s *Store) swap(old, next *Chunk, began moment) error {
 	fresh, given := next.stripe.Without(old.stripe), old.stripe.Without(next.stripe)
 	applied := false
+	s.ownTransactions.Add(1)
 	err := s.store.Update(func(tx *store.Tx) error {
 		current, refs, err := getRecord(tx, old.id)
 		if err != nil {

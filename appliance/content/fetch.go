@@ -25,7 +25,7 @@ type fetch struct {
 }
 
 // newFetch returns a fetch of the start of e, which ends on a multiple of
-// fetchSize in the run so that no frame is read twice.
+// fetchSize in the run so that no frame is read twice. A degraded chunk is not split.
 func (s *Store) newFetch(ctx context.Context, e extent) (fetch, error) {
 	source, err := s.chunks.Open(ctx, e.chunk)
 	if err != nil {
@@ -35,7 +35,9 @@ func (s *Store) newFetch(ctx context.Context, e extent) (fetch, error) {
 		return fetch{}, malformed("an extent")
 	}
 	f := fetch{extent: e, source: source}
-	f.length = min(e.length, int64(fetchSize-e.skip%fetchSize))
+	if !s.chunks.Degraded(source) {
+		f.length = min(e.length, int64(fetchSize-e.skip%fetchSize))
+	}
 	return f, nil
 }
 

@@ -198,3 +198,26 @@ func TestFullPoolRefusesAndCanBeEmptied(t *testing.T) {
 	must(t, err)
 	r.expect(r.pin("draft"), data, Sealing{})
 }
+
+func TestALargeDownloadReadsNoMoreWithoutTwoDrives(t *testing.T) {
+	r := newRigOf(t, largeDrives, 512<<20)
+	want := noise(1, 2*maxChunkSize)
+	r.put("large", want, MasterSealing())
+	drives := r.engine.Pool.Drives()
+	for _, d := range drives[:2] {
+		r.engine.Pool.Fault(d.ID(), io.ErrClosedPipe)
+	}
+	must(t, r.engine.Repair.WaitIdle(t.Context()))
+	read := func() (n int) {
+		for _, d := range drives[2:] {
+			n += int(d.Stats().ReadBytes)
+		}
+		return n
+	}
+	var got bytes.Buffer
+	before := read()
+	must(t, r.pin("large").Send(t.Context(), &got, 0, int64(len(want)), Sealing{}))
+	if n := read() - before; !bytes.Equal(got.Bytes(), want) || n > len(want)*11/10 {
+		t.Errorf("%d bytes were read for %d, or they are wrong", n, len(want))
+	}
+}

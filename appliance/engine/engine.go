@@ -74,7 +74,6 @@ type Engine struct {
 // directory is rebuilt if it is missing, stale or damaged.
 func Open(ctx context.Context, config Config) (*Engine, error) {
 	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
-	config.Memory = cmp.Or(config.Memory, DefaultMemory)
 	e := newEngine()
 	err := e.openJournal(ctx, config)
 	if err == nil {
@@ -155,7 +154,7 @@ func (e *Engine) openJournal(ctx context.Context, config Config) error {
 		return err
 	}
 	e.closers = append(e.closers, e.Pool.Close)
-	e.Stripes = stripe.New(e.Pool)
+	e.Stripes = stripe.New(e.Pool, e.shared(config)/8)
 	e.onClose(e.Stripes.Close)
 	if e.Journal, err = journal.Open(ctx, e.Stripes, journal.Options{Salvage: config.Salvage, Log: config.Log}); err != nil {
 		return err
@@ -164,14 +163,20 @@ func (e *Engine) openJournal(ctx context.Context, config Config) error {
 	return nil
 }
 
-// openStore shares out the memory. What is left over covers the journal's ring,
-// parity and the index's own tables.
+// shared is the memory that the journal's ring, whose size is fixed, leaves to
+// be shared out. What no share takes covers the journal's stripes and the index's own tables.
+func (e *Engine) shared(config Config) int64 {
+	memory := cmp.Or(config.Memory, DefaultMemory)
+	return max(memory-e.Pool.Ring().Size(), memory/2)
+}
+
 func (e *Engine) openStore(ctx context.Context, config Config) (err error) {
-	e.Buffers = buffer.NewPool(config.Memory / 8 * 3)
+	memory := e.shared(config)
+	e.Buffers = buffer.NewPool(memory / 8 * 3)
 	e.onClose(e.Buffers.Close)
 	e.Store, err = store.Open(ctx, store.Config{
 		Dir: filepath.Join(config.StateDir, indexDir), Journal: storeJournal{e.Journal},
-		CacheBytes: int(config.Memory / 16), OverlayBytes: int(config.Memory / 16),
+		CacheBytes: int(memory / 16), OverlayBytes: int(memory / 16),
 		Log: config.Log, Progress: config.Progress, Salvage: config.Salvage,
 	})
 	if err != nil {
@@ -179,7 +184,7 @@ func (e *Engine) openStore(ctx context.Context, config Config) (err error) {
 	}
 	e.closers = append(e.closers, e.Store.Close)
 	e.Journal.Expect(e.Store.Stats().Bytes)
-	if e.Chunks, err = chunks.Open(chunks.Config{Store: e.Store, Stripes: e.Stripes, CacheBytes: config.Memory / 32}); err != nil {
+	if e.Chunks, err = chunks.Open(chunks.Config{Store: e.Store, Stripes: e.Stripes, CacheBytes: memory / 32}); err != nil {
 		return err
 	}
 	e.onClose(e.Chunks.Close)

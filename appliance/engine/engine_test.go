@@ -85,7 +85,7 @@ func TestTwoImagesAndTheStateDirectoryCanGoAtOnce(t *testing.T) {
 	defer e.Close()
 	wantValues(t, e, count, size)
 	must(t, put(e, count, size))
-	if s := e.Status(); s.Health != pool.Degraded || s.Drives[0].State() != pool.Missing || s.Used < count*size {
+	if s := e.Status(); s.Health != pool.Degraded || s.Drives[0].State() != pool.Missing || s.Used < 20*size { // what follows the snapshot may still be in the ring
 		t.Fatalf("%+v", s)
 	}
 	must(t, e.Check(t.Context()))

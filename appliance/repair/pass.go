@@ -87,7 +87,7 @@ func (p *pass) nextBatch(entries []chunks.Entry) (batch []outcome, rest []chunks
 
 // work runs a batch, and then yields to the clients if there were any.
 func (s *Service) work(ctx context.Context, batch []outcome, rest int) error {
-	began, activity := time.Now(), s.chunks.Activity()
+	began, demand := time.Now(), s.chunks.Demand()
 	var wg sync.WaitGroup
 	for i := range batch {
 		wg.Go(func() {
@@ -98,11 +98,17 @@ func (s *Service) work(ctx context.Context, batch []outcome, rest int) error {
 		})
 	}
 	wg.Wait()
-	if s.chunks.Activity() != activity {
-		select {
-		case <-time.After(min(time.Duration(rest)*time.Since(began), maxRest)):
-		case <-ctx.Done():
-		}
+	if s.chunks.Demand() != demand {
+		var pause func(context.Context, time.Duration)
+		s.watch(func() { pause = s.rest })
+		pause(ctx, min(time.Duration(rest)*time.Since(began), maxRest))
 	}
 	return context.Cause(ctx)
+}
+
+func sleep(ctx context.Context, d time.Duration) {
+	select {
+	case <-time.After(d):
+	case <-ctx.Done():
+	}
 }

@@ -52,6 +52,7 @@ type Service struct {
 	changed       chan struct{}
 	rebuildAfter  time.Duration
 	scrubInterval time.Duration
+	rest          func(context.Context, time.Duration)
 	paused        bool
 	stopped       bool
 	jobs          map[Kind]*Job
@@ -65,7 +66,7 @@ func New(config Config) (*Service, error) {
 		store: config.Store, chunks: config.Chunks, stripes: config.Stripes, pool: config.Stripes.Pool(), journal: config.Journal,
 		log:     cmp.Or(config.Log, slog.New(slog.DiscardHandler)),
 		changed: make(chan struct{}), rebuildAfter: config.RebuildAfter, scrubInterval: config.ScrubInterval,
-		jobs: make(map[Kind]*Job),
+		jobs: make(map[Kind]*Job), rest: sleep,
 	}
 	return s, s.store.View(s.loadState)
 }

@@ -1,9 +1,11 @@
 package repair_test
 
 import (
+	"context"
 	"errors"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -354,4 +356,20 @@ func TestADriveStaysStaleWhileItsShardsCantBeMadeWithoutOthers(t *testing.T) {
 	rejoin(paths[2])
 	f.settle(pool.OK, 6)
 	f.mustSurvive(paths[3], paths[4])
+}
+
+func TestJobsRestOnlyWhileThereAreClients(t *testing.T) {
+	f := newFixture(t)
+	var rests atomic.Int32
+	f.Repair.OnRest(func(context.Context, time.Duration) { rests.Add(1) })
+	f.Corrupt(f.written[0], 0, 0)
+	if f.scrub(); rests.Load() != 0 {
+		t.Fatalf("a scrub of an idle pool rested %d times", rests.Load())
+	}
+	// A client that reads only metadata comes whenever the scrub reads from this drive.
+	f.machine.Drive("d1").Intercept(func(device.Request) error { return f.Store.Peek(func(*store.Tx) error { return nil }) })
+	if f.scrub(); rests.Load() < 3 {
+		t.Fatalf("with a client, a scrub of four batches rested %d times", rests.Load())
+	}
+	f.machine.Drive("d1").Intercept(nil)
 }

@@ -67,6 +67,7 @@ type Store struct {
 	// durableSeq is the last transaction in the durable records.
 	durableSeq Seq
 	closed     bool
+	reads      uint64        // counts the calls of enter
 	visible    atomic.Uint64 // the last writer that has ended
 	users      sync.WaitGroup
 
@@ -137,6 +138,13 @@ func (s *Store) Sync() error {
 // NewID returns a number above all that it has ever returned for this pool, crashes included.
 func (s *Store) NewID() uint64 { return s.nextID.Add(1) - 1 }
 
+// Transactions counts those of every kind since Open, so that background work can yield to them.
+func (s *Store) Transactions() uint64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.reads + s.visible.Load()
+}
+
 func (s *Store) read(fn func(*Tx) error) (origin, error) {
 	tx := &Tx{store: s}
 	var err error
@@ -158,6 +166,7 @@ func (s *Store) enter() (*layers, Seq, error) {
 	if s.closed {
 		return nil, 0, errClosed()
 	}
+	s.reads++
 	s.users.Add(1)
 	s.layers.reader.Hold()
 	return s.layers, Seq(s.visible.Load()), nil

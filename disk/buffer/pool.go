@@ -18,7 +18,8 @@ var (
 // exceed its budget. Callers that must wait are served in order of arrival, so
 // small requests can't starve a large one.
 type Pool struct {
-	budget int64
+	budget  int64
+	elastic bool
 
 	mu      sync.Mutex
 	inUse   int64
@@ -53,6 +54,14 @@ type Stats struct {
 // NewPool returns a pool that holds at most budgetBytes. It takes memory only as it is asked for.
 func NewPool(budgetBytes int64) *Pool {
 	return &Pool{budget: budgetBytes, classes: make(map[int]*class)}
+}
+
+// NewElasticPool is NewPool for a budget that may be smaller than the largest
+// buffer. One that is over the budget is lent alone.
+func NewElasticPool(budgetBytes int64) *Pool {
+	p := NewPool(budgetBytes)
+	p.elastic = true
+	return p
 }
 
 // Get returns a buffer of n bytes, waiting until the budget has room or ctx ends.
@@ -129,10 +138,10 @@ func (p *Pool) Close() {
 }
 
 func (p *Pool) fits(n int) bool {
-	return n >= 0 && int64(n) <= p.budget && int64(Cost(n)) <= p.budget
+	return n >= 0 && (p.elastic || int64(n) <= p.budget && int64(Cost(n)) <= p.budget)
 }
 
-func (p *Pool) hasRoom(size int) bool { return p.inUse+int64(size) <= p.budget }
+func (p *Pool) hasRoom(size int) bool { return p.inUse == 0 || p.inUse+int64(size) <= p.budget }
 
 // lend charges the budget. The buffer may still lack memory, which prepare maps outside the lock.
 func (p *Pool) lend(size int) *Buffer {
@@ -151,7 +160,7 @@ func (p *Pool) lend(size int) *Buffer {
 	} else {
 		b = &Buffer{pool: p}
 	}
-	for p.inUse+p.idle > p.budget {
+	for p.idle > 0 && p.inUse+p.idle > p.budget {
 		p.evict()
 	}
 	b.held, b.length = true, size

@@ -58,7 +58,7 @@ func (f *fixture) open(options pool.Options) (err error) {
 	if f.pool, err = pool.Open(options); err != nil {
 		return err
 	}
-	f.stripes = stripe.New(f.pool)
+	f.stripes = stripe.New(f.pool, 64*mib)
 	if f.Journal, err = journal.Open(f.t.Context(), f.stripes, journal.Options{Salvage: options.Salvage}); err != nil {
 		return errors.Join(err, f.close())
 	}

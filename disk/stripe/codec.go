@@ -61,21 +61,22 @@ func (c *coders) encode(shards [][]byte, data int, zeros []byte) error {
 	return encoder.Encode(columns)
 }
 
-// reconstruct fills the shards that aren't known from those that are. All have one length.
-func (c *coders) reconstruct(shards [][]byte, data int, known Set, parityToo bool) error {
+// reconstruct fills the wanted shards from the known ones. All of these have one
+// length. If any parity is wanted, every other shard must be known or wanted.
+func (c *coders) reconstruct(shards [][]byte, data int, known, wanted Set) error {
 	encoder, err := c.get(data, len(shards)-data)
 	if err != nil {
 		return err
 	}
 	// The library takes an empty shard as missing, and rebuilds it in its capacity.
-	given := make([][]byte, len(shards))
+	given, required := make([][]byte, len(shards)), make([]bool, len(shards))
 	for i, shard := range shards {
-		if given[i] = shard; !known.Has(i) {
+		if given[i], required[i] = shard, wanted.Has(i); !known.Has(i) {
 			given[i] = shard[:0]
 		}
 	}
-	if parityToo {
+	if wanted>>data != 0 {
 		return encoder.Reconstruct(given)
 	}
-	return encoder.ReconstructData(given)
+	return encoder.ReconstructSome(given, required[:data])
 }

@@ -13,14 +13,6 @@ import (
 	"github.com/basaltstore/basalt/disk/space"
 )
 
-// A caller holds its own buffer while it waits for an image, and an image
-// while it waits for parity. So each has a budget of its own, and none can
-// starve the next. Each fits the largest stripe.
-const (
-	parityBudget = 20 << 20
-	imageBudget  = 48 << 20
-)
-
 const sweepInterval = 2 * time.Second
 
 // IO reads and writes the stripes of one pool. It is safe for concurrent use.
@@ -37,13 +29,17 @@ type IO struct {
 }
 
 // New returns the stripes of p, with an allocator in which nothing is claimed yet.
-func New(p *pool.Pool) *IO {
+//
+// A caller holds its own buffer while it waits for an image, and an image
+// while it waits for parity. So each has its own part of memoryBytes, and none
+// can starve the next. A stripe that needs more than that part has it alone.
+func New(p *pool.Pool, memoryBytes int64) *IO {
 	io := &IO{
 		pool:   p,
 		space:  space.New(space.Config{Parity: p.Parity(), JournalClass: p.JournalClass()}),
 		zeros:  make([]byte, MaxData*block),
-		parity: buffer.NewPool(parityBudget),
-		images: buffer.NewPool(imageBudget),
+		parity: buffer.NewElasticPool(memoryBytes / 3),
+		images: buffer.NewElasticPool(memoryBytes / 3 * 2),
 	}
 	io.follow()
 	return io

@@ -102,7 +102,7 @@ func (io *IO) restore(m *Image, bad Set) error {
 		return fmt.Errorf("%w: of %d+%d, %d are damaged and %d are on missing drives",
 			ErrLost, s.Data, s.Parity(), m.Damaged.Count(), m.Missing.Count())
 	}
-	if err := io.coders.reconstruct(m.shards, s.Data, s.All()&^bad, true); err != nil {
+	if err := io.coders.reconstruct(m.shards, s.Data, s.All()&^bad, bad); err != nil {
 		return err
 	}
 	for i := range s.Shards {
@@ -137,6 +137,13 @@ func (io *IO) gather(ctx context.Context, s Stripe, want Set, column, width, spa
 	}
 }
 
+// appendColumns adds the requests that fill dst from a column of shard i on. What lies past its end is zeros.
+func (io *IO) appendColumns(requests []device.Request, s Stripe, i, column int, dst []byte) []device.Request {
+	n := max(0, min(len(dst), s.shardLength(i)-column))
+	clear(dst[n:])
+	return io.appendRequests(requests, device.Read, s.Shards[i].Place, column, dst[:n])
+}
+
 // readShards returns false if a drive hung, which then isn't asked again.
 func (io *IO) readShards(m *Image, want Set) bool {
 	s, width := m.stripe, len(m.shards[0])
@@ -144,11 +151,9 @@ func (io *IO) readShards(m *Image, want Set) bool {
 	m.read = want &^ m.Missing
 	var requests []device.Request
 	var ends [MaxData + MaxParity + 1]int // shard i has the requests from ends[i] to ends[i+1]
-	for i, shard := range s.Shards {
+	for i := range s.Shards {
 		if m.read.Has(i) {
-			n := max(0, min(width, s.shardLength(i)-m.column))
-			clear(m.shards[i][n:])
-			requests = io.appendRequests(requests, device.Read, shard.Place, m.column, m.shards[i][:n])
+			requests = io.appendColumns(requests, s, i, m.column, m.shards[i])
 		}
 		ends[i+1] = len(requests)
 	}

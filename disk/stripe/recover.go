@@ -58,7 +58,7 @@ func (io *IO) extract(m *Image, known Set, offset int, dst []byte) error {
 		}
 	}
 	if known != s.DataShards() {
-		if err := io.coders.reconstruct(shards, s.Data, known, false); err != nil {
+		if err := io.coders.reconstruct(shards, s.Data, known, s.DataShards()&^known); err != nil {
 			return err
 		}
 	}

@@ -24,7 +24,7 @@ type fixture struct {
 
 func newFixture(t *testing.T, drives int, size int64) fixture {
 	machine := sim.New(1)
-	f := fixture{t, New(pooltest.New(t, machine, drives, 2, size)), machine, buffer.NewPool(8 << 20), rand.NewChaCha8([32]byte{})}
+	f := fixture{t, New(pooltest.New(t, machine, drives, 2, size), 3<<20), machine, buffer.NewPool(8 << 20), rand.NewChaCha8([32]byte{})}
 	f.Space().Loaded()
 	t.Cleanup(func() {
 		if held := f.images.Stats().InUse + f.parity.Stats().InUse; held != 0 {
@@ -238,6 +238,38 @@ func TestLimitsAreRefused(t *testing.T) {
 	} {
 		if _, _, err := f.tryWrite(c.size, c.shape); err == nil {
 			t.Errorf("%+v was written", c)
+		}
+	}
+}
+
+func TestReadingAroundTwoDrivesCostsOnlyTheColumnsThatTheyHeld(t *testing.T) {
+	for down := range Set(1 << 6) {
+		if down.Count() != 2 {
+			continue
+		}
+		f := newFixture(t, 6, 32<<20)
+		s, data := f.write(14 * block) // three data shards of 4 blocks, and one of 2
+		for _, place := range s.Places(down) {
+			f.pool.Fault(place.Drive, errors.New("unplugged"))
+		}
+		for from := 0; from < len(data); from += block {
+			for to := from + block; to <= len(data); to += block {
+				var wanted [4]Set // by column
+				for at := from; at < to; at += block {
+					wanted[at/block%4] = wanted[at/block%4].With(at / s.stride())
+				}
+				limit := 0
+				for _, shards := range wanted {
+					if limit += shards.Count(); shards&down != 0 {
+						limit += s.Data - shards.Count()
+					}
+				}
+				got, before := buffer.Aligned(to-from), f.bytesRead()
+				err := f.ReadAround(t.Context(), s, from, got)
+				if read := f.bytesRead() - before; err != nil || !bytes.Equal(got, data[from:to]) || read > int64(limit*block) {
+					t.Fatalf("[%d, %d) without shards %b: read %d bytes, error %v", from, to, down, read, err)
+				}
+			}
 		}
 	}
 }

@@ -3,10 +3,13 @@ package durability
 import (
 	"bytes"
 	"encoding/json"
+	"errors"
 	"os"
 	"slices"
 	"strings"
 	"testing"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/test/harness"
@@ -203,4 +206,33 @@ func TestInitRefusesDrivesThatHoldSomething(t *testing.T) {
 	if _, err := bucket.Keys(); !strings.Contains(harness.ErrorCode(err), "NoSuchBucket") {
 		t.Fatalf("the old bucket gave %v", err)
 	}
+}
+
+func TestWritesResumeWhenDrivesThatWentTogetherReturn(t *testing.T) {
+	t.Parallel()
+	d, load := loaded(t, harness.Options{Loop: true})
+	resize := func(limit int) {
+		for _, drive := range d.Drives[:3] {
+			loop, err := os.Open(drive)
+			harness.Must(t, err)
+			status, err := unix.IoctlLoopGetStatus64(int(loop.Fd()))
+			harness.Must(t, err)
+			status.Sizelimit = uint64(limit)
+			harness.Must(t, errors.Join(unix.IoctlLoopSetStatus64(int(loop.Fd()), status), loop.Close()))
+		}
+	}
+	bucket := harness.NewBucket(t, d.Client(), "after")
+	resize(4096)
+	if bucket.Put("key", nil) == nil {
+		t.Fatal("a write was acknowledged without three drives")
+	}
+	resize(0)
+	harness.Eventually(t, "a write", func() bool {
+		for _, drive := range d.Drives[:3] {
+			d.Try("drive", "online", drive)
+		}
+		return bucket.Put("key", nil) == nil
+	})
+	d.AwaitHealth(api.HealthOK)
+	load.Verify()
 }
