@@ -62,7 +62,7 @@ func BenchmarkSmallReads(b *testing.B) {
 }
 
 // BenchmarkHistory shows that neither old versions nor deleted keys slow a read or a listing:
-// the figures must not grow with their number.
+// a hundred times as many cost a few more seeks in the index.
 func BenchmarkHistory(b *testing.B) {
 	for _, count := range []int{1000, 100_000} {
 		b.Run(fmt.Sprint(count), func(b *testing.B) {

@@ -97,6 +97,8 @@ type defaultRetention struct {
 	Mode  string `xml:"Mode"`
 	Days  *int   `xml:"Days"`
 	Years *int   `xml:"Years"`
+
+	EventHold *struct{} `xml:"DefaultEventHold"`
 }
 
 func (c *lockConfiguration) lock() (record.ObjectLock, error) {
@@ -109,6 +111,8 @@ func (c *lockConfiguration) lock() (record.ObjectLock, error) {
 	}
 	var known bool
 	switch lock.Mode, known = parseLockMode(d.Mode); {
+	case d.EventHold != nil:
+		return lock, errEventHold()
 	case !known || (d.Days == nil) == (d.Years == nil):
 		return lock, s3err.MalformedXML.New("A default retention has the mode GOVERNANCE or COMPLIANCE, and either Days or Years.")
 	case d.Days != nil:
@@ -155,6 +159,12 @@ type retentionDocument struct {
 	XMLName xml.Name `xml:"Retention"`
 	Mode    string   `xml:"Mode"`
 	Until   string   `xml:"RetainUntilDate"`
+
+	EventHold *struct{} `xml:"EventHold"`
+}
+
+func errEventHold() error {
+	return s3err.XNotImplemented.New("Event holds aren't implemented; use a legal hold.")
 }
 
 type holdDocument struct {
@@ -193,6 +203,9 @@ func (r *request) putObjectRetention() error {
 	var d retentionDocument
 	if err := decodeDocument(r, &d); err != nil {
 		return err
+	}
+	if d.EventHold != nil {
+		return errEventHold()
 	}
 	retention, err := r.parseRetention(d.Mode, d.Until, s3err.MalformedXML)
 	if err != nil {

@@ -24,6 +24,9 @@ func (r *request) postObject() error {
 		return err
 	}
 	r.adoptFields(form)
+	if err := r.refuseUnimplemented(); err != nil {
+		return err
+	}
 	w := objects.Write{Form: true}
 	if err := r.describeObject(&w); err != nil {
 		return err

@@ -76,6 +76,9 @@ func (r *request) serve() (err error) {
 			return err
 		}
 	}
+	if err := r.refuseUnimplemented(); err != nil {
+		return err
+	}
 	if err := r.describeCall(); err != nil {
 		return err
 	}

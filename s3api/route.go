@@ -3,6 +3,7 @@ package s3api
 import (
 	"net/http"
 	"slices"
+	"strings"
 
 	"github.com/basaltstore/basalt/appliance/audit"
 	"github.com/basaltstore/basalt/appliance/policy"
@@ -116,6 +117,27 @@ func (r *request) find() (*operation, error) {
 		return nil, s3err.XNotImplemented.Newf("%s with the parameter %q isn't implemented at this address.", key.method, key.subresource)
 	}
 	return nil, s3err.MethodNotAllowed.New("The method isn't allowed at this address.").With("Method", key.method)
+}
+
+// refuseUnimplemented looks for the headers that ask a change for a protection or a condition that Basalt lacks.
+func (r *request) refuseUnimplemented() error {
+	if r.in.Method == http.MethodGet || r.in.Method == http.MethodHead {
+		return nil
+	}
+	for name, values := range r.headers {
+		switch name {
+		case "X-Amz-Bucket-Namespace":
+			if slices.Equal(values, []string{"global"}) {
+				continue
+			}
+		case "X-Amz-Mfa", "X-Amz-If-Match-Initiated-Time", "X-Amz-Server-Side-Encryption-Context", "X-Amz-Object-Lock-Event-Hold",
+			"X-Amz-Object-Lock-Event-Hold-Duration-Days", "X-Amz-Object-Lock-Event-Hold-Duration-Years":
+		default:
+			continue
+		}
+		return s3err.XNotImplemented.New("A header asks for something that isn't implemented.").With("Header", strings.ToLower(name))
+	}
+	return nil
 }
 
 // hasCopySource looks at the query too, because a row is chosen before the query's values count as headers.

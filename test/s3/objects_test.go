@@ -93,7 +93,12 @@ func TestWhatDescribesAnObject(t *testing.T) {
 		} {
 			c.do(line, "").is(501, "XNotImplemented")
 		}
-		c.do("PUT /bkt/k", "", "X-Amz-Server-Side-Encryption: aws:kms").is(501, "XNotImplemented")
+		for _, header := range []string{"X-Amz-Server-Side-Encryption: aws:kms", "X-Amz-Object-Lock-Event-Hold: ON", "X-Amz-Mfa: serial 123456"} {
+			c.do("PUT /bkt/k", "", header).is(501, "XNotImplemented")
+		}
+		c.do("PUT /bkt/k?retention", "<Retention><EventHold>ON</EventHold></Retention>").is(501, "XNotImplemented")
+		c.do("PUT /regional", "", "X-Amz-Bucket-Namespace: account-regional").is(501, "XNotImplemented")
+		c.ok("PUT /global", "", "X-Amz-Bucket-Namespace: global")
 		c.do("PUT /bkt/k?partNumber=1", "").is(400, "InvalidRequest")
 		c.do("PUT /bkt/k?versionId=null", "").is(400, "InvalidArgument")
 		c.do("DELETE /bkt/k?tagging&acl", "").is(400, "InvalidArgument")
