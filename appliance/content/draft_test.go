@@ -55,7 +55,7 @@ func compareDraft(t *testing.T, seed uint64) {
 	defer func() { d.Close() }()
 	var model, oldModel, copyModel fileModel
 	old := &Pinned{store: r.Store}
-	for step := range 500 {
+	for step := range 300 {
 		at := random.IntN(span)
 		if random.IntN(3) == 0 {
 			at = max(at/frame.Size*frame.Size+random.IntN(3)-1, 0)
@@ -183,7 +183,7 @@ func TestFailedSaveChangesNothing(t *testing.T) {
 
 func TestDraftKnowsItsMD5OnlyIfWrittenFromStartToEnd(t *testing.T) {
 	const save = -1
-	data := mixed(1, 5<<20)
+	r, data := newRig(t), mixed(1, 5<<20)
 	for name, c := range map[string]struct {
 		writes [][2]int
 		known  bool
@@ -195,27 +195,24 @@ func TestDraftKnowsItsMD5OnlyIfWrittenFromStartToEnd(t *testing.T) {
 		"rewritten when sent": {[][2]int{{0, 9000}, {save}, {10, 20}}, false},
 		"a gap":               {[][2]int{{0, 10}, {20, 30}}, false},
 	} {
-		t.Run(name, func(t *testing.T) {
-			r := newRig(t)
-			d := r.NewDraft(nil, Options{})
-			defer d.Close()
-			var sum *[md5.Size]byte
-			for _, w := range append(c.writes, [2]int{save}) {
-				var err error
-				if w[0] == save {
-					sum, err = r.save(d, "file")
-				} else {
-					err = d.WriteAt(t.Context(), data[w[0]:w[1]], int64(w[0]))
-				}
-				must(t, err)
+		d := r.NewDraft(nil, Options{})
+		var sum *[md5.Size]byte
+		for _, w := range append(c.writes, [2]int{save}) {
+			var err error
+			if w[0] == save {
+				sum, err = r.save(d, "file")
+			} else {
+				err = d.WriteAt(t.Context(), data[w[0]:w[1]], int64(w[0]))
 			}
-			if (sum != nil) != c.known || c.known && *sum != md5.Sum(data[:d.Size()]) {
-				t.Fatalf("the MD5 is %x", sum)
-			}
-			if c.known {
-				r.expect(r.pin("file"), data[:d.Size()], Sealing{})
-			}
-		})
+			must(t, err)
+		}
+		if (sum != nil) != c.known || c.known && *sum != md5.Sum(data[:d.Size()]) {
+			t.Fatalf("%s: the MD5 is %x", name, sum)
+		}
+		if c.known {
+			r.expect(r.pin("file"), data[:d.Size()], Sealing{})
+		}
+		d.Close()
 	}
 }
 

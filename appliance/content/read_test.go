@@ -9,6 +9,7 @@ import (
 	"math/rand/v2"
 	"testing"
 	"testing/iotest"
+	"time"
 
 	"github.com/basaltstore/basalt/appliance/content/frame"
 	"github.com/basaltstore/basalt/appliance/fault"
@@ -111,6 +112,7 @@ func TestSmallRangeOfAGibibyteReadsOnlyItsFrames(t *testing.T) {
 func TestSequentialReadsArePrefetchedOnce(t *testing.T) {
 	const step = 128 << 10
 	r := newRig(t)
+	r.aheadIdle = time.Hour
 	want := noise(1, 3<<20)
 	r.put("a", want, Sealing{})
 	p, got := r.pin("a"), make([]byte, len(want))
@@ -128,6 +130,15 @@ func TestSequentialReadsArePrefetchedOnce(t *testing.T) {
 	}
 	if reads, read := after.Reads-before.Reads, after.ReadBytes-before.ReadBytes; reads > 12 || read > 3<<20+step {
 		t.Errorf("24 calls for 3 MiB made %d reads of %d bytes", reads, read)
+	}
+	r.releasePins()
+	r.aheadIdle = time.Millisecond
+	_, err := r.pin("a").ReadAt(t.Context(), got[:step], 0, Sealing{})
+	must(t, err)
+	for deadline := time.Now().Add(time.Minute); r.memory.leased.Load() > 0; time.Sleep(time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatal("a reader that has stopped keeps what was read ahead")
+		}
 	}
 }
 

@@ -95,9 +95,9 @@ func (a *readAhead) notice(ctx context.Context, l layout, size, offset, end int6
 	// A failure here is met again, and reported, by the read that needs those bytes.
 	_ = a.plan(context.WithoutCancel(ctx), l, min(size, (a.reached+window)/spareSize*spareSize+spareSize))
 	if a.idle == nil {
-		a.idle = time.AfterFunc(aheadIdle, a.close)
+		a.idle = time.AfterFunc(a.store.aheadIdle, a.close)
 	}
-	a.idle.Reset(aheadIdle)
+	a.idle.Reset(a.store.aheadIdle)
 }
 
 func (a *readAhead) plan(ctx context.Context, l layout, to int64) error {

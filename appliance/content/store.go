@@ -4,6 +4,7 @@ import (
 	"errors"
 	"log/slog"
 	"sync/atomic"
+	"time"
 
 	"github.com/basaltstore/basalt/appliance/chunks"
 	"github.com/basaltstore/basalt/appliance/content/frame"
@@ -38,6 +39,7 @@ type Store struct {
 	compression atomic.Uint32
 	keys        *keyring.Ring
 	pins        *pinTable
+	aheadIdle   time.Duration
 }
 
 // New returns the contents of a pool. Space comes back only while Run runs.
@@ -45,7 +47,7 @@ func New(config Config) *Store {
 	s := &Store{
 		db: config.Store, chunks: config.Chunks, log: config.Log,
 		memory: newMemory(config.Buffers), codec: frame.NewCodec(),
-		keys: keyring.NewRing(config.Store), pins: newPinTable(),
+		keys: keyring.NewRing(config.Store), pins: newPinTable(), aheadIdle: aheadIdle,
 	}
 	if s.log == nil {
 		s.log = slog.New(slog.DiscardHandler)

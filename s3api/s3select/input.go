@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"compress/bzip2"
 	"context"
+	"errors"
 	"io"
 	"sync/atomic"
 
@@ -77,7 +78,7 @@ func (d *decompressor) Read(p []byte) (int, error) {
 }
 
 func (d *decompressor) explain(err error) error {
-	if err == nil || err == io.EOF {
+	if err == nil || errors.Is(err, io.EOF) {
 		return err
 	}
 	return value.Errorf("TruncatedInput", "the object is not whole, valid %s: %v", d.format, err)
@@ -104,7 +105,7 @@ func (in *input) recordStart(offset, first int64, delimiter []byte) (int64, erro
 		if i := bytes.Index(window[:n], delimiter); i >= 0 {
 			return at + int64(i) + length, nil
 		}
-		if err == io.EOF {
+		if errors.Is(err, io.EOF) {
 			return in.object.Size, nil
 		} else if err != nil {
 			return 0, err

@@ -4,6 +4,7 @@ package csvrows
 import (
 	"bytes"
 	"cmp"
+	"errors"
 	"fmt"
 	"io"
 	"slices"
@@ -123,7 +124,7 @@ func (r *Reader) Next(row []value.Value) (bool, error) {
 	if err == nil && len(r.fields) > MaxColumns {
 		err = value.Errorf("OverMaxColumn", "the record has more than %d fields", MaxColumns)
 	}
-	if err == io.EOF {
+	if errors.Is(err, io.EOF) {
 		return false, nil
 	} else if err != nil {
 		return false, sql.Locate(err, r)

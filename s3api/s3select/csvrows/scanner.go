@@ -2,6 +2,7 @@ package csvrows
 
 import (
 	"bytes"
+	"errors"
 	"io"
 
 	"github.com/basaltstore/basalt/s3api/s3select/sql"
@@ -45,9 +46,9 @@ func (s *scanner) more() bool {
 	}
 	n := copy(s.buffer, s.rest)
 	// The buffer is filled, as a record that is cut is scanned again from its start.
-	for got := 0; n < len(s.buffer) && s.err == nil; n += got {
-		got, s.err = s.source.Read(s.buffer[n:])
-		s.read += int64(got)
+	for n < len(s.buffer) && s.err == nil {
+		got, err := s.source.Read(s.buffer[n:])
+		n, s.read, s.err = n+got, s.read+int64(got), err
 	}
 	s.rest = s.buffer[:n]
 	return true
@@ -66,7 +67,7 @@ func errSyntax(format string, args ...any) error {
 func (s *scanner) cutLine(data []byte) (line []byte, length int) {
 	if i := bytes.Index(data, s.newline); i >= 0 {
 		line, length = data[:i], i+len(s.newline)
-	} else if line, length = data, len(data); s.err != io.EOF {
+	} else if line, length = data, len(data); !errors.Is(s.err, io.EOF) {
 		return nil, -1
 	} else if s.newline[0] != '\n' {
 		line = bytes.TrimRight(line, "\r\n") // an editor's last line break is no data
@@ -152,7 +153,7 @@ func (s *scanner) splitQuoted(line []byte, length int) (int, error) {
 			continue
 		}
 		field, n := s.unquote(s.rest[at+1:])
-		if n < 0 && s.err == io.EOF {
+		if n < 0 && errors.Is(s.err, io.EOF) {
 			return 0, errSyntax("a quote is never closed")
 		} else if n < 0 {
 			return -1, nil
@@ -185,7 +186,7 @@ func (s *scanner) unquote(data []byte) (field []byte, length int) {
 		c := data[i]
 		switch {
 		case c != s.quote && c != s.escape:
-		case i+1 == len(data) && s.err != io.EOF:
+		case i+1 == len(data) && !errors.Is(s.err, io.EOF):
 			return nil, -1
 		case i+1 < len(data) && (data[i+1] == s.quote || data[i+1] == c):
 			s.unescaped = append(s.unescaped, data[from:i]...)

@@ -105,10 +105,10 @@ func (r *Reader) Next(row []value.Value) (bool, error) {
 	for i := 0; i < len(r.columns) && err == nil; i++ {
 		row[i], err = r.lookup(r.columns[i])
 	}
-	if err == nil || err == io.EOF {
+	if err == nil || errors.Is(err, io.EOF) {
 		return err == nil, nil
 	}
-	if r.input.err != io.EOF && errors.Is(err, r.input.err) {
+	if !errors.Is(r.input.err, io.EOF) && errors.Is(err, r.input.err) {
 		err = r.input.err
 	} else if syntax, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
 		err = value.Errorf("JSONParsingError", "at byte %d: %.200v", syntax.ByteOffset, syntax.Err)

@@ -20,6 +20,8 @@ const (
 	bufferSize = 64 << 10
 	// valueCost is the most memory that decoding takes for each value, besides its bytes.
 	valueCost = 16
+	// oldDictionary is PLAIN_DICTIONARY, which older writers put for RLE_DICTIONARY.
+	oldDictionary format.Encoding = 2
 )
 
 // column reads one leaf of a row group, a page at a time.
@@ -179,7 +181,7 @@ func (c *column) decodeRows(encoding format.Encoding, levels, data []byte, n int
 			}
 		}
 	}
-	if c.indexed = encoding == format.RLEDictionary || encoding == format.PlainDictionary; !c.indexed || n == 0 {
+	if c.indexed = encoding == format.RLEDictionary || encoding == oldDictionary; !c.indexed || n == 0 {
 		return c.page.decode(c.leaf, encoding, data, n, reserve)
 	}
 	w := walker{rest: data}

@@ -25,7 +25,7 @@ type decompressor struct {
 
 // decompress fills dst exactly, and never takes more memory for what src claims.
 func (d *decompressor) decompress(codec format.CompressionCodec, dst, src []byte) (err error) {
-	n := 0
+	var n int
 	switch codec {
 	case format.Snappy:
 		if n, err = s2.DecodedLen(src); n == len(dst) && err == nil {

@@ -130,7 +130,8 @@ func (p *parser) steps(path Path, wildcards bool) Path {
 		if len(path) == MaxDepth {
 			p.tooDeep()
 		}
-		step, bracket := Step{}, p.next().text == "["
+		var step Step
+		bracket := p.next().text == "["
 		switch {
 		case wildcards && p.accept("*"):
 			step = Step{Wildcard: true, Indexed: bracket}

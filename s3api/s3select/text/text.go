@@ -6,6 +6,7 @@ import (
 	"bufio"
 	"bytes"
 	"encoding/binary"
+	"errors"
 	"io"
 	"strings"
 	"unicode/utf16"
@@ -54,7 +55,7 @@ func detect(head string) (Encoding, error) {
 func Decode(r io.Reader) (io.Reader, Encoding, error) {
 	buffered := bufio.NewReader(r)
 	head, err := buffered.Peek(8)
-	if err != nil && err != io.EOF {
+	if err != nil && !errors.Is(err, io.EOF) {
 		return nil, Encoding{}, err
 	}
 	encoding, err := detect(string(head))
@@ -82,7 +83,7 @@ func (v *validator) Read(p []byte) (n int, _ error) {
 	n, v.err = v.source.Read(p)
 	if good := v.check(p[:n]); good < n {
 		n, v.err = good, errEncoding("the byte 0x%02X is not UTF-8 text; save the file as UTF-8", p[good])
-	} else if v.err == io.EOF && len(v.partial) > 0 {
+	} else if errors.Is(v.err, io.EOF) && len(v.partial) > 0 {
 		v.err = errEncoding("the file ends inside a character, or is not UTF-8")
 	}
 	if n == 0 {
@@ -145,7 +146,7 @@ func (w *wideReader) Read(p []byte) (int, error) {
 			}
 		}
 		switch {
-		case err != nil && (err != io.EOF || len(units) == 0):
+		case err != nil && (!errors.Is(err, io.EOF) || len(units) == 0):
 			w.err = err
 		case length == 0:
 			w.err = errEncoding("the file starts as UTF-16, but has half a character here")
