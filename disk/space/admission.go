@@ -46,7 +46,7 @@ func (s *Space) Keep(bytes int64) {
 func (s *Space) shareOut() {
 	members := 0
 	for _, d := range s.drives {
-		if d.Class == s.config.JournalClass {
+		if d.Class == s.config.JournalClass && !d.Leaving {
 			members++
 		}
 	}

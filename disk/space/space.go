@@ -30,6 +30,7 @@ type Drive struct {
 	Class      string
 	Start, End int64 // the data area
 	Writable   bool  // it takes new shards
+	Leaving    bool  // it is vacated or draining, so parity others may fail as well
 }
 
 // Place is where one shard lies: its extents, in the order of its bytes.
@@ -106,7 +107,7 @@ func (s *Space) SetDrives(drives []Drive) {
 		if d == nil {
 			d = &drive{Drive: given, free: newFreeMap(given.Start, given.End), freed: make(map[int64]uint64)}
 		}
-		d.Class, d.Writable = given.Class, given.Writable
+		d.Class, d.Writable, d.Leaving = given.Class, given.Writable, given.Leaving
 		s.drives, s.byID[d.ID] = append(s.drives, d), d
 	}
 	s.shareOut()

@@ -68,7 +68,10 @@ func (io *IO) follow() <-chan struct{} {
 	if changed := io.pool.Changed(); changed != io.followed {
 		var drives []space.Drive
 		for _, d := range io.pool.Drives() {
-			drives = append(drives, space.Drive{ID: d.ID(), Class: d.Class(), Start: d.Data().Start, End: d.Data().End, Writable: d.Accepts()})
+			drives = append(drives, space.Drive{
+				ID: d.ID(), Class: d.Class(), Start: d.Data().Start, End: d.Data().End,
+				Writable: d.Accepts(), Leaving: d.Vacated() || d.Draining(),
+			})
 		}
 		io.space.SetDrives(drives)
 		io.followed = changed

@@ -273,3 +273,20 @@ func TestReadingAroundTwoDrivesCostsOnlyTheColumnsThatTheyHeld(t *testing.T) {
 		}
 	}
 }
+
+func TestTheJournalsRoomOutlastsTwoDrivesBesidesAVacatedOne(t *testing.T) {
+	const kept = 4 << 20
+	f := newFixture(t, 6, 16<<20)
+	unplugged := errors.New("unplugged")
+	f.pool.Fault(1, unplugged)
+	if err := f.pool.Vacate(1); err != nil {
+		t.Fatal(err)
+	}
+	f.Space().Keep(kept)
+	for err := error(nil); err == nil; {
+		_, err = f.space.Allocate(space.Request{Class: pool.StandardClass, Lengths: []int64{16 * block}, Priority: space.Repair})
+	}
+	f.pool.Fault(2, unplugged)
+	f.pool.Fault(3, unplugged)
+	f.write(kept)
+}
