@@ -33,7 +33,7 @@ type Cause struct {
 // Move is a placement from a time on.
 type Move struct {
 	Cause
-	Placement
+	To           Placement
 	StorageClass record.Class
 }
 
@@ -103,7 +103,7 @@ func (p *Policy) timeline(r *Rule, s *lifecycle.Subject) Moves {
 		switch {
 		case step.Delete:
 		case step.Day == 0 || move.At == v.Written:
-			moves[0].Placement = step.Placement
+			moves[0].To = step.Placement
 		default:
 			moves = append(moves, move)
 		}

@@ -188,10 +188,10 @@ func (p *Policy) AtIngest(b *catalog.Bucket, key string, v *record.Version) (chu
 			return chunks.Placement{}, DualCommit
 		case v.Size < 0 || r.Filter.admitsSize(v.Size):
 			first := p.timeline(r, s).at(v.Written)
-			if first.Cloud != "" || r.Ingest == DualCommit {
+			if first.To.Cloud != "" || r.Ingest == DualCommit {
 				return chunks.Placement{}, DualCommit
 			}
-			return first.Placement.Placement, r.Ingest
+			return first.To.Placement, r.Ingest
 		}
 	}
 	return chunks.Placement{}, Balanced

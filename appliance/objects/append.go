@@ -15,10 +15,10 @@ import (
 // bytes. The object keeps its description; w describes one that doesn't exist yet.
 func (s *Service) Append(ctx context.Context, c Call, w *Write, offset int64, body Body) (Object, error) {
 	old, err := s.openEnd(&c, w, offset, body.Size)
-	defer old.Close()
 	if err != nil {
 		return Object{}, err
 	}
+	defer old.Close()
 	if old.Version == nil {
 		return s.appendFirst(ctx, c, *w, body)
 	}
@@ -61,9 +61,7 @@ func errVersioned(what string) error {
 
 // openEnd opens the object that an append extends. Its Version is nil if there is none.
 func (s *Service) openEnd(c *Call, w *Write, offset, size int64) (*Opened, error) {
-	o := new(Opened)
-	return o, s.content.View(func(tx *store.Tx) (err error) {
-		o.Close()
+	return s.open(func(tx *store.Tx, o *Opened) (err error) {
 		if o.Bucket, err = s.bucket(tx, c); err != nil {
 			return err
 		}

@@ -41,9 +41,7 @@ func (x Exact) find(tx *store.Tx, c *catalog.Catalog) (*catalog.Place, Object, e
 
 // OpenExact is Open that leaves the last access time alone. It fails with fault.NoSuchVersion if the version has gone.
 func (s *Service) OpenExact(x Exact) (*Opened, error) {
-	o := new(Opened)
-	return o, s.content.View(func(tx *store.Tx) (err error) {
-		o.Close()
+	return s.open(func(tx *store.Tx, o *Opened) (err error) {
 		if _, o.Object, err = x.find(tx, s.catalog); err != nil {
 			return err
 		}

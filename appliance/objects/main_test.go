@@ -67,8 +67,8 @@ func (b *bucket) put(key, data string) *record.Version {
 func (b *bucket) read(c objects.Call) string {
 	b.t.Helper()
 	o, err := b.Open(c, nil)
-	defer o.Close()
 	b.must(err)
+	defer o.Close()
 	var data bytes.Buffer
 	b.must(o.Send(b.t.Context(), &data, 0, o.Version.Size))
 	return data.String()

@@ -53,6 +53,19 @@ type Opened struct {
 	seal   seal
 }
 
+// open lets find fill in an Opened, which holds nothing after an error.
+func (s *Service) open(find func(*store.Tx, *Opened) error) (*Opened, error) {
+	o := new(Opened)
+	err := s.content.View(func(tx *store.Tx) error {
+		o.Close()
+		return find(tx, o)
+	})
+	if err != nil {
+		o.Close()
+	}
+	return o, err
+}
+
 // pin keeps the bytes of o's version readable.
 func (s *Service) pin(tx *store.Tx, o *Opened) (err error) {
 	if o.remote = nil; o.Version.Remote.Only {
@@ -64,9 +77,7 @@ func (s *Service) pin(tx *store.Tx, o *Opened) (err error) {
 
 // Open is Stat for reading the bytes. Its result is never nil, and must be closed unless there is an error.
 func (s *Service) Open(c Call, customer *keyring.Key) (*Opened, error) {
-	o := new(Opened)
-	err := s.content.View(func(tx *store.Tx) (err error) {
-		o.Close()
+	o, err := s.open(func(tx *store.Tx, o *Opened) (err error) {
 		if o.Object, err = s.find(tx, &c); err != nil {
 			return err
 		}

@@ -95,9 +95,9 @@ func (d *daemon) simulate(ctx context.Context, asked api.Simulate) (answer api.S
 	}
 	for i, move := range s.Moves {
 		if i == 0 || move.At < s.End.At {
-			add(move.Cause, "place", move.String())
+			add(move.Cause, "place", move.To.String())
 		}
-		if move.Cloud != "" && s.Stays {
+		if move.To.Cloud != "" && s.Stays {
 			answer.Note = "It stays on the drives: it is empty, is no regular file, or is under a customer's key."
 		}
 	}

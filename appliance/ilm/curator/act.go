@@ -94,32 +94,32 @@ func tierable(v *record.Version) bool {
 // place brings a version to a placement. The old bytes go only in the
 // transaction that makes the new ones the version's.
 func (s *scan) place(ctx context.Context, b *catalog.Bucket, subject *lifecycle.Subject, move ilm.Move) error {
-	if v := subject.Version; move.Cloud != "" && !tierable(v) || v.Placement == move.Placement.String() && v.Class == move.StorageClass {
+	if v := subject.Version; move.To.Cloud != "" && !tierable(v) || v.Placement == move.To.String() && v.Class == move.StorageClass {
 		return nil
 	}
-	for _, pool := range []string{move.Cloud, subject.Version.Remote.Pool} {
+	for _, pool := range []string{move.To.Cloud, subject.Version.Remote.Pool} {
 		if err := s.unreachable[pool]; err != nil {
 			return err
 		}
 	}
 	source, err := s.Objects.OpenExact(exact(b, subject))
-	defer source.Close()
 	if err != nil {
 		return err
 	}
+	defer source.Close()
 	from := source.Version.Remote
-	switch {
-	case move.Cloud == "":
+	switch move.To.Cloud {
+	case "":
 		var staged *content.Staged
-		staged, err = s.Objects.Relocate(ctx, source, move.Placement.Placement, func(int) error { return s.pace(ctx) })
+		staged, err = s.Objects.Relocate(ctx, source, move.To.Placement, func(int) error { return s.pace(ctx) })
 		defer staged.Discard()
 		if err == nil {
 			err = s.settle(source, subject, move, staged, record.Remote{})
 		}
-	case move.Cloud == from.Pool:
+	case from.Pool:
 		err = s.settle(source, subject, move, nil, from)
 	default:
-		err = s.Clouds.Upload(ctx, move.Cloud, source.ReaderAt(ctx), source.Version.Size, func(r record.Remote) error {
+		err = s.Clouds.Upload(ctx, move.To.Cloud, source.ReaderAt(ctx), source.Version.Size, func(r record.Remote) error {
 			return s.settle(source, subject, move, nil, r)
 		})
 	}
@@ -127,7 +127,7 @@ func (s *scan) place(ctx context.Context, b *catalog.Bucket, subject *lifecycle.
 		s.unreachable[name] = err
 	}
 	if err == nil {
-		s.audit(audit.RulesMet, b, subject, move.Cause, move.Placement.String())
+		s.audit(audit.RulesMet, b, subject, move.Cause, move.To.String())
 	}
 	return err
 }
@@ -139,11 +139,11 @@ func (c *Curator) settle(source *objects.Opened, seen *lifecycle.Subject, move i
 		if err != nil {
 			return err
 		}
-		if plan.Now(e.Now).Placement != move.Placement || !v.Content.Equal(source.Version.Content) || v.Remote != source.Version.Remote {
+		if plan.Now(e.Now).To != move.To || !v.Content.Equal(source.Version.Content) || v.Remote != source.Version.Remote {
 			return errChanged()
 		}
 		placed := v.Clone()
-		placed.Placement, placed.Class, placed.Remote = move.Placement.String(), move.StorageClass, remote
+		placed.Placement, placed.Class, placed.Remote = move.To.String(), move.StorageClass, remote
 		switch {
 		case staged != nil:
 			if placed.Content, err = staged.Commit(e.Tx); err != nil {

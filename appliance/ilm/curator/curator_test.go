@@ -177,8 +177,8 @@ func TestOldUploadsAndCompliantObjectsGoByThemselves(t *testing.T) {
 func (w *world) placed(key string, data []byte, placement chunks.Placement) bool {
 	w.t.Helper()
 	o, err := w.Objects.Open(call(key), nil)
-	defer o.Close()
 	w.must(err)
+	defer o.Close()
 	var got bytes.Buffer
 	if w.must(o.Send(w.t.Context(), &got, 0, o.Version.Size)); !bytes.Equal(got.Bytes(), data) {
 		w.t.Fatalf("%s has other bytes", key)

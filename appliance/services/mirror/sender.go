@@ -76,11 +76,11 @@ func (s *sender) mark(ctx context.Context, key string) error {
 
 func (s *sender) copy(ctx context.Context, which objects.Exact, class string) error {
 	source, err := s.objects.OpenExact(which)
-	defer source.Close()
 	if errors.Is(err, fault.NoSuchVersion) { // whatever replaced it has a message of its own
 		return nil
 	}
 	if err == nil {
+		defer source.Close()
 		v := source.Version
 		err = s.Put(ctx, &bucket.Object{
 			Key: which.Key, Bytes: source.ReaderAt(ctx), Size: v.Size, Headers: v.Headers, Metadata: v.Metadata, Tags: v.Tags,
