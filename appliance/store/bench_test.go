@@ -2,7 +2,9 @@ package store_test
 
 import (
 	"encoding/binary"
+	"errors"
 	"math/rand/v2"
+	"os"
 	"testing"
 
 	"github.com/basaltstore/basalt/appliance/store"
@@ -42,9 +44,9 @@ func putObject(i uint64, record []byte) func(*store.Tx) error {
 	}
 }
 
-func fill(b *testing.B, s *store.Store, objects uint64) {
+func fill(b *testing.B, s *store.Store, from, to uint64) {
 	record := make([]byte, 150)
-	for i := range objects {
+	for i := from; i < to; i++ {
 		must(b, s.Apply(putObject(i, record)))
 	}
 	must(b, s.Sync())
@@ -76,7 +78,7 @@ func BenchmarkUpdate(b *testing.B) {
 func BenchmarkAMillionKeys(b *testing.B) {
 	const objects = 1_000_000
 	s := openForgetful(b)
-	fill(b, s, objects)
+	fill(b, s, 0, objects)
 	view := func(fn func(*store.Tx) error) func(*testing.B) {
 		return func(b *testing.B) {
 			b.ReportAllocs()
@@ -104,4 +106,43 @@ func BenchmarkAMillionKeys(b *testing.B) {
 		must(b, s.Apply(func(tx *store.Tx) error { tx.Delete(objectKey(i)); return nil }))
 	}
 	b.Run("scan 1000 after deleting the rest", view(page))
+}
+
+// BenchmarkApplyInline writes objects whose bytes are in their records.
+func BenchmarkApplyInline(b *testing.B) {
+	s, record := openForgetful(b), make([]byte, 4250)
+	b.ReportAllocs()
+	for b.Loop() {
+		if err := s.Apply(putObject(rand.Uint64(), record)); err != nil {
+			b.Fatal(err)
+		}
+	}
+}
+
+// BenchmarkRestart starts a store of a million keys with as much to replay as a crash can leave.
+func BenchmarkRestart(b *testing.B) {
+	dir, left := b.TempDir(), b.TempDir()
+	config := store.Config{Dir: dir}
+	journal := storetest.NewJournal()
+	journal.SnapshotAfter(1 << 30)
+	run := func(work func(*store.Store)) {
+		journal = journal.Crash()
+		config.Journal = journal
+		s, err := store.Open(b.Context(), config)
+		must(b, err)
+		b.StopTimer()
+		work(s)
+		must(b, s.Close())
+		b.StartTimer()
+	}
+	run(func(s *store.Store) { fill(b, s, 0, 900_000) })
+	must(b, os.CopyFS(left, os.DirFS(dir)))
+	run(func(s *store.Store) { fill(b, s, 900_000, 1_000_000) })
+	b.ResetTimer()
+	for range b.N {
+		b.StopTimer()
+		must(b, errors.Join(os.RemoveAll(dir), os.CopyFS(dir, os.DirFS(left))))
+		b.StartTimer()
+		run(func(*store.Store) {})
+	}
 }
