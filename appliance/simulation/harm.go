@@ -99,10 +99,13 @@ func (w *world) suspectDownDrives(core *appliance.Core) {
 func (w *world) meddleWithIndex() error {
 	index, earlier := filepath.Join(w.stateDir(), "index"), filepath.Join(w.dir, "earlier")
 	checkpoint, err := os.ReadFile(filepath.Clean(filepath.Join(earlier, "CHECKPOINT")))
-	if errors.Is(err, fs.ErrNotExist) {
-		return os.CopyFS(earlier, os.DirFS(index))
+	if errors.Is(err, fs.ErrNotExist) { // nothing to roll back to yet
+		if err := os.CopyFS(earlier, os.DirFS(index)); err != nil || w.random.IntN(3) > 0 {
+			return err
+		}
+		return w.spoilFile(index)
 	}
-	switch w.random.IntN(6) {
+	switch w.random.IntN(5) {
 	case 0:
 		w.trace.note("index deleted", "")
 		return os.RemoveAll(w.stateDir())
@@ -112,10 +115,8 @@ func (w *world) meddleWithIndex() error {
 	case 3:
 		w.trace.note("checkpoint rolled back", "")
 		return errors.Join(err, os.WriteFile(filepath.Join(index, "CHECKPOINT"), checkpoint, 0o600))
-	case 4:
-		return w.spoilFile(index)
 	}
-	return nil
+	return w.spoilFile(index)
 }
 
 func (w *world) spoilFile(dir string) error {

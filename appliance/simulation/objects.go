@@ -218,16 +218,16 @@ func (c *client) upload() error {
 	if err != nil {
 		return err
 	}
-	switch chance := c.random.IntN(40); {
-	case chance < 4:
+	switch chance := c.random.IntN(120); {
+	case chance < 12:
 		c.trace.request("abort upload", "%s", key)
 		c.expect(func(s state) { s.endUpload(key) })
 		err = c.Objects.AbortUpload(at, ids[key])
-	case chance < 30 && c.now()[last] != nil:
+	case chance < 90 && c.now()[last] != nil:
 		return c.complete(key)
 	default:
 		it, data := last, c.source.body(c.random)
-		if chance == 39 {
+		if chance == 119 {
 			it, data = first, c.source.cut(c.random, objects.MinPartSize)
 		}
 		c.trace.request("put part", "%v, %d bytes", it, len(data))

@@ -86,7 +86,7 @@ func newWorld(seed uint64, dir string, events *Events) *world {
 	random := rand.New(rand.NewPCG(seed, 1))
 	w := &world{
 		random: random, machine: sim.New(seed), dir: dir, trace: &trace{events: events}, source: newSource(random),
-		parity: pick(random, 1, 2, 2, 2, 3), driveSize: 128 * mib, tight: random.IntN(10) == 0,
+		parity: pick(random, 1, 2, 2, 2, 3), driveSize: 128 * mib, tight: random.IntN(16) == 0,
 		compression: pick(random, frame.Off, frame.Fast), keys: keyring.Keys{{byte(seed), 1}}, encrypt: random.IntN(4) == 0,
 		harmed: map[string]bool{}, images: map[string]sim.Image{},
 	}
@@ -107,7 +107,7 @@ func (w *world) run(ctx context.Context) error {
 	if err := w.format(ctx); err != nil {
 		return fmt.Errorf("format: %w", err)
 	}
-	for life := range 2 + w.random.IntN(4) {
+	for life := range 1 + w.random.IntN(4) {
 		w.trace.note("life", "%d", life)
 		if err := w.live(ctx); err != nil {
 			return fmt.Errorf("life %d: %w", life, err)

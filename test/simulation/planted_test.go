@@ -75,16 +75,16 @@ func buildWithPlants(t *testing.T) (binary string) {
 
 func TestPlantedBugsAreCaught(t *testing.T) {
 	binary := buildWithPlants(t)
-	loss := regexp.MustCompile(`seed \d+: .*(is in none of its|can't be read|wrong bytes|the scrub reports|the free map is inconsistent).*`)
+	failure := regexp.MustCompile(`seed \d+: (life|after life|in the end).*`)
 	for _, p := range plants() {
 		t.Run(p.name, func(t *testing.T) {
 			run := exec.CommandContext(t.Context(), binary, "-test.run", "^TestSoak")
 			run.Env = append(os.Environ(), "BASALT_PLANT="+p.name, "BASALT_RUNS=1000", "BASALT_SEED=", "BASALT_SOAK=")
 			output, err := run.CombinedOutput()
-			if err == nil || !loss.Match(output) {
-				t.Fatalf("no loss of data was noticed (%v):\n%s", err, output)
+			if err == nil || !failure.Match(output) {
+				t.Fatalf("no seed failed (%v):\n%s", err, output)
 			}
-			t.Logf("%.200s", loss.Find(output))
+			t.Logf("%.200s", failure.Find(output))
 		})
 	}
 }

@@ -4,7 +4,6 @@ package simulation_test
 
 import (
 	"os"
-	"runtime/debug"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -17,7 +16,7 @@ import (
 const (
 	seeds = 200
 	// workers run seeds side by side, since a run often waits for a timer or the state directory.
-	workers = 6
+	workers = 4
 )
 
 func number(t *testing.T, variable string, otherwise uint64) uint64 {
@@ -43,9 +42,6 @@ func TestSoakNothingAcknowledgedIsLost(t *testing.T) {
 		first, step = number(t, "BASALT_SEED", 0), 0
 	}
 	runs := number(t, "BASALT_RUNS", seeds)
-	// Each start of the core makes large buffers. Collecting rarely saves the kernel from mapping them anew.
-	defer debug.SetGCPercent(debug.SetGCPercent(-1))
-	defer debug.SetMemoryLimit(debug.SetMemoryLimit(400 << 20))
 	var events simulation.Events
 	var started atomic.Uint64
 	var all sync.WaitGroup
