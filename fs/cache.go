@@ -109,7 +109,13 @@ func (c *kernelCache) notify(kernel *channel.Channel, notices []files.Notice) (u
 
 // probeAbsence finds out whether this kernel forgets a cached "not found" when
 // it is told to. Some releases don't, and would hide new objects.
-func (c *kernelCache) probeAbsence(path string) {
+//
+// The probe's answer may wait for the journal, so its thread first lets the
+// writes end that it may have submitted: see start.
+func (c *kernelCache) probeAbsence(path string, session *files.Session) {
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	_ = session.Sync() // if the journal has failed, nothing is under way
 	probe := &absenceProbe{name: ".probe-" + rand.Text()}
 	c.probe.Store(probe)
 	defer c.probe.Store(nil)
