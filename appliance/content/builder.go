@@ -1,7 +1,6 @@
 package content
 
 import (
-	"github.com/basaltstore/basalt/appliance/chunks"
 	"github.com/basaltstore/basalt/appliance/store"
 )
 
@@ -45,23 +44,36 @@ func (b *builder) spill() error {
 		b.m.id = s.db.NewID()
 		s.pins.create(b.m.id, pin{awaited: true})
 	}
-	id, batch, freeing := b.m.id, b.batch, b.freeing
 	defer b.releaseBatch()
-	return s.db.Apply(func(tx *store.Tx) error {
-		if freeing {
-			tx.Freeing()
-		}
-		if first {
-			tx.Add(garbageKey(id, garbageMap), 1)
-		}
-		refs := make(map[chunks.ID]int64)
-		for _, e := range batch {
-			if putExtent(tx, id, e); e.chunk != 0 {
-				refs[e.chunk]++
+	for rest := b.batch; first || len(rest) > 0; first = false {
+		var stored int
+		err := s.db.Apply(func(tx *store.Tx) (err error) {
+			if b.freeing {
+				tx.Freeing()
 			}
+			if first {
+				tx.Add(garbageKey(b.m.id, garbageMap), 1)
+			}
+			stored, err = s.putExtents(tx, b.m.id, rest)
+			return err
+		})
+		if err != nil {
+			return err
 		}
-		return s.adjust(tx, refs)
-	})
+		rest = rest[stored:]
+	}
+	return nil
+}
+
+// putExtents stores as many as leave the transaction roomy. A new chunk rewrites
+// the records of its regions, which are long in a splintered pool.
+func (s *Store) putExtents(tx *store.Tx, id uint64, extents []extent) (n int, err error) {
+	for ; n < len(extents) && err == nil && tx.Size() < roomyTransaction; n++ {
+		if putExtent(tx, id, extents[n]); extents[n].chunk != 0 {
+			err = s.holdChunk(tx, extents[n].chunk, 1)
+		}
+	}
+	return n, err
 }
 
 // finish hands the builder's pins to the result.

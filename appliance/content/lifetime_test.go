@@ -199,3 +199,20 @@ func TestDroppingNeverMakesATransactionTooLarge(t *testing.T) {
 		t.Error("the chunk was never freed")
 	}
 }
+
+func TestMapThatOutgrowsATransactionIsStoredInSeveral(t *testing.T) {
+	const extents = 600
+	r := newRig(t)
+	page := noise(1, 4096)
+	r.put("page", page, Sealing{})
+	r.publish("a", r.repeat(Piece{r.pin("page"), 0, 4096}, extents))
+	r.publish("b", r.repeat(Piece{r.pin("page"), 0, 1}, 2))
+	d := r.NewDraft(r.pin("b").Clone(), Options{})
+	defer d.Close()
+	for range 2 { // onto a short content, and then onto a map of the draft's own
+		must(t, d.CloneRange(t.Context(), 0, Piece{r.pin("a"), 0, extents * 4096}))
+		_, err := r.save(d, "b")
+		must(t, err)
+	}
+	r.expect(r.pin("b"), bytes.Repeat(page, extents), Sealing{})
+}

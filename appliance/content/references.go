@@ -88,11 +88,14 @@ func (s *Store) releaseChunk(tx *store.Tx, id chunks.ID, n int64) error {
 	return nil
 }
 
-// adjust applies net changes to the references of chunks.
+// adjust applies net changes to the references of chunks. Rather than add some
+// to a transaction that is too full, it returns errCopyMap.
 func (s *Store) adjust(tx *store.Tx, refs map[chunks.ID]int64) error {
 	for _, id := range slices.Sorted(maps.Keys(refs)) {
 		var err error
-		if n := refs[id]; n > 0 {
+		if n := refs[id]; n > 0 && tx.Size() > maxSpliceBytes {
+			err = errCopyMap
+		} else if n > 0 {
 			err = s.holdChunk(tx, id, n)
 		} else if n < 0 {
 			err = s.releaseChunk(tx, id, -n)
