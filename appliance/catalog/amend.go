@@ -31,7 +31,7 @@ func (e *Edit) Amend(p *Place, v, changed *record.Version, how Amendment) error 
 			return err
 		}
 	}
-	if how.ThisKeyOnly && v.Links > 0 {
+	if how.ThisKeyOnly && v.Links > 1 {
 		own, err := e.separate(v)
 		if err != nil {
 			return err

@@ -137,6 +137,19 @@ func VersionAsOf(tx *store.Tx, b *Bucket, p *Place, then record.Time) (*record.V
 	return (&history{tx: tx, bucket: b.ID, key: p.Key}).newest(then)
 }
 
+// CountNewer counts, up to most, a key's noncurrent versions that were written after a time.
+func CountNewer(tx *store.Tx, b *Bucket, key string, written record.Time, most int) (count int, _ error) {
+	h := history{bucket: b.ID, key: key}
+	cursor := tx.Scan(h.rowPrefix(), h.rowKey(written))
+	defer cursor.Close()
+	for count < most && cursor.Next() {
+		if v, err := record.DecodeSummary(cursor.Value()); err == nil && !v.DeleteMarker {
+			count++
+		}
+	}
+	return count, cursor.Err()
+}
+
 func damaged(err error) error {
 	if err == nil {
 		return nil

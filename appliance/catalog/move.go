@@ -39,7 +39,7 @@ func (e *Edit) Move(from, to *Place) error {
 	if v.Inode == to.Inode() {
 		v.Links--
 	}
-	v.Attributes.Changed = e.Now
+	v.Attributes.Changed, v.Replication = e.Now, e.arrival()
 	if err := e.removed(CauseDelete, from.Key, from.Version); err != nil {
 		return err
 	}

@@ -42,16 +42,14 @@ func (e *Edit) publish(p *Place, v *record.Version, cause Cause) error {
 	if !v.Remote.Only {
 		v.Size = v.Content.Size()
 	}
-	v.Unpublished, v.Links, v.LastAccess, v.Placement = false, 0, 0, ""
-	if v.Replication = record.NotMirrored; e.Actor.Origin().Replica {
-		v.Replication = record.Replica
-	}
+	v.Unpublished, v.Links, v.LastAccess, v.Placement, v.Replication = false, 0, 0, "", e.arrival()
 	if err := e.checkNew(v); err != nil {
 		return err
 	}
 	if err := e.keepLinks(p, v); err != nil {
 		return err
 	}
+	v.Null = e.Bucket.Versioning != record.VersioningEnabled
 	if err := e.supersede(p, v); err != nil {
 		return err
 	}
@@ -63,6 +61,14 @@ func (e *Edit) publish(p *Place, v *record.Version, cause Cause) error {
 		return err
 	}
 	return e.Set(&p.Slot, tree.Entry{Version: v})
+}
+
+// arrival is the state in a mirror of what the actor brings to a key.
+func (e *Edit) arrival() record.Replication {
+	if e.Actor.Origin().Replica {
+		return record.Replica
+	}
+	return record.NotMirrored
 }
 
 func (e *Edit) checkNew(v *record.Version) error {
@@ -102,7 +108,7 @@ func errLinked() error {
 // place in time. The caller then sets the slot.
 func (e *Edit) supersede(p *Place, v *record.Version) error {
 	old := p.Version
-	v.Null, v.Written = e.Bucket.Versioning != record.VersioningEnabled, e.Now
+	v.Written = e.Now
 	if old != nil {
 		v.Written = max(v.Written, old.Written+1)
 	}

@@ -14,6 +14,17 @@ import (
 // delete marker that it wrote, or the version that it removed, or nil. A file
 // that is being created stays: see Discard.
 func (e *Edit) Remove(p *Place) (*record.Version, error) {
+	return e.remove(p, e.Bucket.Versioning != record.VersioningEnabled)
+}
+
+// Cover is Remove for a versioned bucket that loses no version: even while
+// versioning is suspended, its delete marker doesn't replace the null one.
+func (e *Edit) Cover(p *Place) error {
+	_, err := e.remove(p, false)
+	return err
+}
+
+func (e *Edit) remove(p *Place, nullMarker bool) (*record.Version, error) {
 	current := p.Current()
 	if err := e.checkRemove(p); err != nil {
 		return nil, err
@@ -23,7 +34,7 @@ func (e *Edit) Remove(p *Place) (*record.Version, error) {
 	var err error
 	switch {
 	case e.Bucket.Versioned():
-		result, cause = &record.Version{Summary: record.Summary{DeleteMarker: true}}, CauseDeleteMarker
+		result, cause = &record.Version{Summary: record.Summary{DeleteMarker: true, Null: nullMarker}}, CauseDeleteMarker
 		err = e.supersede(p, result)
 	case current != nil:
 		err = e.release(current)

@@ -67,6 +67,12 @@ func getDraft(tx *store.Tx, id Inode) (*savedDraft, error) {
 	return decodeDraft(raw)
 }
 
+// HasDraft reports whether a file has saved changes that S3 doesn't see yet.
+func HasDraft(tx *store.Tx, id Inode) (bool, error) {
+	raw, err := tx.Get(draftKey(id))
+	return raw != nil, err
+}
+
 func dropDraft(tx *store.Tx, contents *content.Store, id Inode) error {
 	d, err := getDraft(tx, id)
 	if d == nil {

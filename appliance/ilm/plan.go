@@ -69,7 +69,11 @@ func (p *Policy) Plan(b *catalog.Bucket, rules *lifecycle.Configuration, s *life
 		return plan
 	}
 	rule := p.match(b, s)
-	plan.Moves = p.timeline(rule, s)
+	// Hard links share their bytes, so rules that told their names apart would move those back and forth.
+	linked := v.Links > 1
+	if plan.Moves = p.timeline(rule, s); linked && p.placesByKey(b) {
+		plan.Moves = p.timeline(nil, s)
+	}
 	if rule != nil {
 		plan.Rule = rule.Name
 		if last := rule.Steps[len(rule.Steps)-1]; last.Delete && !governed {
@@ -79,7 +83,9 @@ func (p *Policy) Plan(b *catalog.Bucket, rules *lifecycle.Configuration, s *life
 	if placement, mapped := p.Classes[v.Class]; mapped {
 		plan.Moves = Moves{{Cause{v.Written, ByClass, v.Class.String()}, placement, v.Class}}
 	}
-	p.addTransitions(&plan, rules.Transitions(s, p.Day))
+	if !linked || !rules.MovesByKey() {
+		p.addTransitions(&plan, rules.Transitions(s, p.Day))
+	}
 	if b.Compliance.AutoDelete {
 		plan.End = slices.MinFunc([]Cause{plan.End, {catalog.RetainedUntil(b, v.Written), ByCompliance, "AutoDelete"}},
 			func(a, b Cause) int { return cmp.Compare(a.At, b.At) })

@@ -38,6 +38,11 @@ func (p *Policy) Covers(b *catalog.Bucket) bool {
 	return len(p.Classes) > 0 || slices.ContainsFunc(p.Rules, func(r Rule) bool { return r.Filter.admitsBucket(b) })
 }
 
+// placesByKey reports whether a version's rule in a bucket may depend on its key.
+func (p *Policy) placesByKey(b *catalog.Bucket) bool {
+	return slices.ContainsFunc(p.Rules, func(r Rule) bool { return r.Filter.Prefix+r.Filter.Suffix != "" && r.Filter.admitsBucket(b) })
+}
+
 // MayDeleteSooner reports whether any version could go earlier than under another policy.
 func (p *Policy) MayDeleteSooner(old *Policy) bool {
 	deletes := func(r Rule) bool { return r.Steps[len(r.Steps)-1].Delete }

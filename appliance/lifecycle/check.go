@@ -3,6 +3,7 @@ package lifecycle
 import (
 	"cmp"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/basaltstore/basalt/appliance/fault"
@@ -15,8 +16,8 @@ func (r *Rule) checkShape() error {
 		return malformed("a rule's Status is Enabled or Disabled")
 	case r.Prefix != nil && r.Filter != nil:
 		return malformed("a rule has a Prefix or a Filter, not both")
-	case len(r.Unknown) > 0:
-		return checkKnown(r.Unknown)
+	case r.Unknown != nil:
+		return r.checkKnown()
 	case r.Expiration == nil && r.NoncurrentExpiration == nil && r.AbortUploads == nil && len(r.Transitions)+len(r.NoncurrentTransitions) == 0:
 		return fault.New(fault.InvalidRequest, "a rule needs an action")
 	case r.Filter.has(func(f *Filter) bool { return len(f.Tags) > 0 }) && r.removesMarkers():
@@ -28,12 +29,15 @@ func (r *Rule) checkShape() error {
 	case value(r.AbortUploads.Days) < 1:
 		return invalid("DaysAfterInitiation must be at least 1")
 	}
-	return nil
+	return r.AbortUploads.checkKnown()
 }
 
 func (f *Filter) check(nested bool) error {
 	if f == nil {
 		return nil
+	}
+	if f.Text = strings.TrimSpace(f.Text); f.Text != "" {
+		return malformed("a filter holds only elements, such as Prefix")
 	}
 	if nested && f.And != nil {
 		return malformed("an And can't hold another")
@@ -46,9 +50,12 @@ func (f *Filter) check(nested bool) error {
 		if tag.Key == "" || keys[tag.Key] {
 			return fault.New(fault.InvalidRequest, "each tag of a filter needs a key of its own")
 		}
+		if err := tag.checkKnown(); err != nil {
+			return err
+		}
 		keys[tag.Key] = true
 	}
-	return cmp.Or(checkKnown(f.Unknown), f.And.check(true))
+	return cmp.Or(f.checkKnown(), f.And.check(true))
 }
 
 func (w When) check(leastDays int32) error {
@@ -60,7 +67,7 @@ func (w When) check(leastDays int32) error {
 	case w.Date != nil && !w.Date.Equal(w.Date.Truncate(24*time.Hour)):
 		return invalid("a Date must be at midnight UTC")
 	}
-	return nil
+	return w.checkKnown()
 }
 
 func (w NoncurrentWhen) check(leastDays int32) error {
@@ -72,7 +79,7 @@ func (w NoncurrentWhen) check(leastDays int32) error {
 	case w.Newer != nil && (*w.Newer < 1 || *w.Newer > maxNewerVersions):
 		return fault.Newf(fault.InvalidArgument, "NewerNoncurrentVersions is between 1 and %d", maxNewerVersions)
 	}
-	return nil
+	return w.checkKnown()
 }
 
 func (r *Rule) checkExpirations() (err error) {

@@ -30,8 +30,8 @@ type Configuration struct {
 	XMLName xml.Name `xml:"LifecycleConfiguration"`
 	Rules   []Rule   `xml:"Rule"`
 	// MinimumSize is the header x-amz-transition-default-minimum-object-size. It is stored with the rules.
-	MinimumSize string    `xml:"TransitionDefaultMinimumObjectSize,omitempty"`
-	Unknown     []element `xml:",any"`
+	MinimumSize string `xml:"TransitionDefaultMinimumObjectSize,omitempty"`
+	strict
 }
 
 // Rule is one rule.
@@ -50,33 +50,46 @@ type Rule struct {
 	NoncurrentExpiration  *NoncurrentWhen        `xml:"NoncurrentVersionExpiration"`
 	AbortUploads          *struct {
 		Days *int32 `xml:"DaysAfterInitiation"`
+		strict
 	} `xml:"AbortIncompleteMultipartUpload"`
-	Unknown []element `xml:",any"`
+	strict
 }
 
 // Filter chooses objects. All its conditions must hold.
 type Filter struct {
 	Prefix  *string
-	Tags    []struct{ Key, Value string } `xml:"Tag"`
-	Larger  *int64                        `xml:"ObjectSizeGreaterThan"`
-	Smaller *int64                        `xml:"ObjectSizeLessThan"`
+	Tags    []Tag  `xml:"Tag"`
+	Larger  *int64 `xml:"ObjectSizeGreaterThan"`
+	Smaller *int64 `xml:"ObjectSizeLessThan"`
 	And     *Filter
-	// Unknown conditions are refused: ignoring one would delete more than was meant.
-	Unknown []element `xml:",any"`
+	// Text is refused: a prefix that lacks its element would choose every object.
+	Text string `xml:",chardata"`
+	strict
 }
 
-type element struct{ XMLName xml.Name }
+// Tag is a tag that an object must have.
+type Tag struct {
+	Key, Value string
+	strict
+}
+
+// strict catches an unknown element. It is refused: ignoring one could delete more than was meant.
+type strict struct {
+	Unknown *struct{ XMLName xml.Name } `xml:",any"`
+}
 
 // When is an age or a date.
 type When struct {
 	Days *int32
 	Date *time.Time
+	strict
 }
 
 // NoncurrentWhen is a time since a version was replaced, and how many newer ones are spared.
 type NoncurrentWhen struct {
 	Days  *int32 `xml:"NoncurrentDays"`
 	Newer *int32 `xml:"NewerNoncurrentVersions"`
+	strict
 }
 
 // Transition moves current versions to a storage class.
@@ -103,9 +116,9 @@ func malformed(message string) error { return fault.New(fault.Malformed, message
 
 func invalid(message string) error { return fault.New(fault.InvalidArgument, message) }
 
-func checkKnown(unknown []element) error {
-	if len(unknown) > 0 {
-		return fault.Newf(fault.Malformed, "a lifecycle has no element %.50q at that place", unknown[0].XMLName.Local)
+func (s strict) checkKnown() error {
+	if s.Unknown != nil {
+		return fault.Newf(fault.Malformed, "a lifecycle has no element %.50q at that place", s.Unknown.XMLName.Local)
 	}
 	return nil
 }
@@ -135,5 +148,5 @@ func (c *Configuration) Prepare(mapped func(record.Class) bool) error {
 			return err
 		}
 	}
-	return checkKnown(c.Unknown)
+	return c.checkKnown()
 }

@@ -48,6 +48,8 @@ type Subject struct {
 	Replaced record.Time
 	// Newer counts the key's noncurrent versions that are newer.
 	Newer int
+	// Newest is when the key's current version or delete marker was written.
+	Newest record.Time
 }
 
 // Action is when something is due, and the rule that says so.
@@ -155,6 +157,25 @@ func (c *Configuration) Transitions(s *Subject, day Day) (all []Action) {
 	}
 	slices.SortStableFunc(all, func(a, b Action) int { return cmp.Compare(a.At, b.At) })
 	return all
+}
+
+// MostSpared returns the Subject.Newer from which on no rule tells a difference.
+func (c *Configuration) MostSpared() (most int) {
+	for _, r := range c.Rules {
+		most = max(most, int(value(value(r.NoncurrentExpiration).Newer)))
+		for _, t := range r.NoncurrentTransitions {
+			most = max(most, int(value(t.Newer)))
+		}
+	}
+	return most
+}
+
+// MovesByKey reports whether a current version's transitions may depend on its key.
+func (c *Configuration) MovesByKey() bool {
+	return slices.ContainsFunc(c.Rules, func(r Rule) bool {
+		return r.Status == "Enabled" && len(r.Transitions) > 0 &&
+			(value(r.Prefix) != "" || r.Filter.has(func(f *Filter) bool { return value(f.Prefix) != "" }))
+	})
 }
 
 // Abort returns when an unfinished upload is removed. Its Rule is empty if the limit for all uploads comes first.

@@ -31,11 +31,15 @@ func TestRulesThatCannotBeFollowedAreRefused(t *testing.T) {
 		"<Filter><ObjectSizeLessThan>0</ObjectSizeLessThan></Filter>" + expire:              fault.InvalidArgument,
 		"<Transition><Days>1</Days><StorageClass>GLACIER</StorageClass></Transition>":       fault.InvalidArgument,
 		"<Transition><Days>5</Days><StorageClass>COLD</StorageClass></Transition>" + expire: fault.InvalidArgument,
-		"<Expiration/>": fault.Malformed,
-		"<Expiration><Days>0</Days></Expiration>":                    fault.InvalidArgument,
-		"<Expiration><Date>2030-01-01T00:00:01Z</Date></Expiration>": fault.InvalidArgument,
-		"<NoncurrentVersionExpiration/>":                             fault.Malformed,
-		"<AbortIncompleteMultipartUpload/>":                          fault.InvalidArgument,
+		"<Expiration/>":                  fault.Malformed,
+		"<Filter>tmp/</Filter>" + expire: fault.Malformed,
+		"<Filter><Tag><Key>k</Key><Val>v</Val></Tag></Filter>" + expire:                                                                 fault.Malformed,
+		"<Expiration><Days>1</Days><Prefix>tmp/</Prefix></Expiration>":                                                                  fault.Malformed,
+		"<NoncurrentVersionExpiration><NoncurrentDays>1</NoncurrentDays><NewerVersions>9</NewerVersions></NoncurrentVersionExpiration>": fault.Malformed,
+		"<Expiration><Days>0</Days></Expiration>":                                                                                       fault.InvalidArgument,
+		"<Expiration><Date>2030-01-01T00:00:01Z</Date></Expiration>":                                                                    fault.InvalidArgument,
+		"<NoncurrentVersionExpiration/>":                                                                                                fault.Malformed,
+		"<AbortIncompleteMultipartUpload/>":                                                                                             fault.InvalidArgument,
 	} {
 		if _, err := parse(t, rule); err == nil || fault.CodeOf(err) != want {
 			t.Errorf("%s: %v", rule, err)

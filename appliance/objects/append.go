@@ -2,6 +2,7 @@ package objects
 
 import (
 	"context"
+	"syscall"
 
 	"github.com/basaltstore/basalt/appliance/catalog"
 	"github.com/basaltstore/basalt/appliance/checksum"
@@ -43,12 +44,22 @@ func (s *Service) Append(ctx context.Context, c Call, w *Write, offset int64, bo
 		}
 		grown := Write{Template: *current}
 		grown.Template.Upload, grown.Template.Parts, grown.Template.Remote = 0, nil, record.Remote{}
-		grown.Template.Attributes.Modified, grown.Template.Attributes.Changed = 0, 0
+		grown.Template.Attributes = appended(current.Attributes)
 		o.Bucket = e.Bucket
 		o.Version, err = commit(e, p, &grown, &old.seal, joined, catalog.CausePut)
 		return err
 	})
 	return o, err
+}
+
+// appended returns a file's attributes after an append. Whatever is special
+// or has privileges becomes a plain object, as it would by a PUT.
+func appended(a record.Attributes) record.Attributes {
+	if _, capable := a.Extended.Get("security.capability"); capable || a.Mode&^0o777 != syscall.S_IFREG {
+		return record.Attributes{}
+	}
+	a.Modified, a.Changed = 0, 0
+	return a
 }
 
 func errOffset() error {

@@ -2,6 +2,7 @@ package objects
 
 import (
 	"slices"
+	"strings"
 
 	"github.com/basaltstore/basalt/appliance/catalog"
 	"github.com/basaltstore/basalt/appliance/fault"
@@ -131,6 +132,9 @@ func (s *Service) Rename(c Call, from string, source, target Condition) (Object,
 			if err != nil {
 				return err
 			}
+		}
+		if v := o.Version; (v.Attributes.Mode != 0 || v.Links > 0) && strings.HasSuffix(from, "/") != strings.HasSuffix(c.Key, "/") {
+			return fault.New(fault.InvalidRequest, "a rename can't turn a file of the mount into a directory, or a directory into a file")
 		}
 		if from == c.Key {
 			return nil

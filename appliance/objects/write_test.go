@@ -219,3 +219,21 @@ func (b *bucket) rows(t table.Table) (n int) {
 	}))
 	return n
 }
+
+func TestS3CantTurnAFileIntoWhatItMayNotBe(t *testing.T) {
+	b := newBucket(t, record.Bucket{})
+	for mode, want := range map[uint32]uint32{0o100640: 0o100640, 0o104755: 0, 0o120777: 0, 0o010644: 0} {
+		_, err := b.Put(t.Context(), call("file"), &objects.Write{Template: record.Version{Attributes: record.Attributes{Mode: mode}}}, body(nil))
+		b.must(err)
+		o, err := b.Append(t.Context(), call("file"), new(objects.Write), 0, body([]byte("more")))
+		if b.must(err); o.Version.Attributes.Mode != want {
+			t.Errorf("an append turns the mode %o into %o", mode, o.Version.Attributes.Mode)
+		}
+	}
+	for from, to := range map[string]string{"directory/": "other", "file": "other/"} {
+		_, err := b.Put(t.Context(), call(from), &objects.Write{Template: record.Version{Attributes: record.Attributes{Mode: 0o755}}}, body(nil))
+		b.must(err)
+		_, err = b.Rename(call(to), from, objects.Condition{}, objects.Condition{})
+		b.fails(err, fault.InvalidRequest)
+	}
+}

@@ -160,6 +160,11 @@ func (c *Config) CloudTargets() map[string]cloud.Target {
 	return targets
 }
 
+// HasTenant reports whether an account is configured.
+func (c *Config) HasTenant(id record.TenantID) bool {
+	return slices.ContainsFunc(c.Tenants, func(t Tenant) bool { return t.ID == string(id) })
+}
+
 // Policy returns the rules as the core follows them.
 func (c *Config) Policy() *ilm.Policy {
 	policy := &ilm.Policy{Day: lifecycle.Day(c.ILM.Day), Classes: map[record.Class]ilm.Placement{}}

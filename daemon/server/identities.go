@@ -2,7 +2,6 @@ package server
 
 import (
 	"context"
-	"slices"
 	"time"
 
 	"github.com/basaltstore/basalt/appliance/access"
@@ -30,8 +29,7 @@ func (d *daemon) loadIdentities(context.Context) error {
 // tenantRemoved holds from the start of the reload that removes a tenant to the end of the one that brings it
 // back, so that the tenant never meets ILM rules that were written without it.
 func (d *daemon) tenantRemoved(id record.TenantID) bool {
-	return d.identities.Current().TenantByID(id) == nil ||
-		!slices.ContainsFunc(d.latest.Load().Tenants, func(t config.Tenant) bool { return t.ID == string(id) })
+	return d.identities.Current().TenantByID(id) == nil || !d.latest.Load().HasTenant(id)
 }
 
 // serveAccess is what identities need of the pool.

@@ -59,7 +59,7 @@ func (d *daemon) manageLifecycle(context.Context) error {
 
 // checkDeletions refuses rules that would delete stored versions sooner than those in force, and says how many.
 func (d *daemon) checkDeletions(ctx context.Context, next *config.Config) error {
-	losses, err := d.curator.Losses(ctx, next.Policy())
+	losses, err := d.curator.Losses(ctx, next.Policy(), next.HasTenant)
 	if len(losses) == 0 || err != nil {
 		return err
 	}

@@ -9,6 +9,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/cloud"
 	"github.com/basaltstore/basalt/appliance/content"
 	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/files"
 	"github.com/basaltstore/basalt/appliance/ilm"
 	"github.com/basaltstore/basalt/appliance/lifecycle"
 	"github.com/basaltstore/basalt/appliance/objects"
@@ -33,8 +34,39 @@ func (c *Curator) replan(e *catalog.Edit, p *catalog.Place, v *record.Version, s
 		return ilm.Plan{}, errChanged()
 	}
 	rules, err := lifecycle.Of(e.Bucket)
-	seen.Version = v
+	if seen.Version = v; err == nil && seen.Replaced != 0 {
+		err = recheckHistory(e, p, &seen, current, rules.MostSpared())
+	}
 	return c.Objects.Policy().Plan(e.Bucket, &rules, &seen), err
+}
+
+// recheckHistory allows for newer versions that have gone since a noncurrent one was seen.
+func recheckHistory(e *catalog.Edit, p *catalog.Place, seen *lifecycle.Subject, current *record.Version, mostSpared int) error {
+	newest, err := catalog.VersionAsOf(e.Tx, e.Bucket, p, seen.Newest)
+	if err != nil {
+		return err
+	}
+	if newest == nil || newest.Written != seen.Newest { // the version may have been current again meanwhile
+		seen.Replaced = current.Written
+	}
+	seen.Newer, err = catalog.CountNewer(e.Tx, e.Bucket, p.Key, seen.Version.Written, min(seen.Newer, mostSpared))
+	return err
+}
+
+// checkIdle fails if a version has bytes that exist nowhere else yet: for the mirror, or from a writer on the mount.
+func checkIdle(e *catalog.Edit, p *catalog.Place, v *record.Version) error {
+	unsent := v.Replication == record.MirrorPending || v.Replication == record.MirrorFailed
+	if unsent && e.Bucket.Settings[record.SettingReplication] != nil {
+		return errChanged()
+	}
+	if v != p.Version {
+		return nil
+	}
+	writing, err := files.HasDraft(e.Tx, v.Inode)
+	if writing {
+		return errChanged()
+	}
+	return err
 }
 
 // end deletes a version, or expires a current one.
@@ -48,6 +80,9 @@ func (c *Curator) end(b *catalog.Bucket, s *lifecycle.Subject) error {
 		if cause.At > e.Now {
 			return errChanged()
 		}
+		if err := checkIdle(e, p, v); err != nil {
+			return err
+		}
 		return remove(e, p, v, s.Replaced == 0, cause.Authority)
 	})
 	if err == nil {
@@ -59,17 +94,17 @@ func (c *Curator) end(b *catalog.Bucket, s *lifecycle.Subject) error {
 func remove(e *catalog.Edit, p *catalog.Place, v *record.Version, current bool, by ilm.Authority) error {
 	if current {
 		older, err := catalog.VersionAsOf(e.Tx, e.Bucket, p, v.Written-1)
-		switch expires := by == ilm.ByLifecycle && !v.DeleteMarker; {
+		switch {
 		case err != nil:
 			return err
 		case v.DeleteMarker && older != nil:
 			return errChanged()
-		case expires || older != nil: // without a marker the older version would come back
-			if _, err := e.Remove(p); err != nil || expires {
+		case by == ilm.ByLifecycle && !v.DeleteMarker:
+			_, err := e.Remove(p)
+			return err
+		case older != nil: // without a marker it would come back
+			if err := e.Cover(p); err != nil {
 				return err
-			}
-			if v.Null && e.Bucket.Versioning == record.VersioningSuspended { // the marker has taken its place
-				return nil
 			}
 		}
 	}

@@ -53,17 +53,21 @@ type Loss struct {
 
 // Losses returns the stored versions that a policy's rules would delete sooner
 // than the policy in force does, and its lifecycles too if its day is shorter.
-func (c *Curator) Losses(ctx context.Context, next *ilm.Policy) (losses []Loss, _ error) {
-	old := c.Objects.Policy()
-	if !next.MayDeleteSooner(old) {
-		return nil, nil
-	}
+// present tells the tenants that the policy will apply to.
+func (c *Curator) Losses(ctx context.Context, next *ilm.Policy, present func(record.TenantID) bool) (losses []Loss, _ error) {
 	var buckets []*catalog.Bucket
 	err := c.Catalog.Store.Peek(func(tx *store.Tx) (err error) {
 		buckets, err = c.Catalog.Buckets(tx, "")
 		return err
 	})
 	for i := 0; i < len(buckets) && err == nil; i++ {
+		old := c.Objects.Policy()
+		if c.lockedAway(buckets[i]) { // no rule has applied to it
+			old = &ilm.Policy{Day: old.Day}
+		}
+		if !present(buckets[i].Tenant) || !next.MayDeleteSooner(old) {
+			continue
+		}
 		var rules lifecycle.Configuration
 		rules, err = lifecycle.Of(buckets[i])
 		for w := newWalk(buckets[i], ""); err == nil && !w.done; {

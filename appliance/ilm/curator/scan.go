@@ -117,7 +117,7 @@ func (s *scan) fail(bucket, key string, err error) {
 	s.report(func(p *Progress) { p.Failed, p.LastError = p.Failed+1, fmt.Sprintf("%q: %v", bucket+"/"+key, err) })
 }
 
-func (s *scan) lockedAway(b *catalog.Bucket) bool { return s.Removed != nil && s.Removed(b.Tenant) }
+func (c *Curator) lockedAway(b *catalog.Bucket) bool { return c.Removed != nil && c.Removed(b.Tenant) }
 
 func (s *scan) bucket(ctx context.Context, b *catalog.Bucket) error {
 	rules, err := lifecycle.Of(b)

@@ -29,6 +29,7 @@ type walk struct {
 	key      string
 	replaced record.Time // when the version before was written
 	newer    int
+	newest   record.Time
 }
 
 func newWalk(b *catalog.Bucket, from string) *walk {
@@ -60,9 +61,9 @@ func (w *walk) page(s *store.Store) (page []lifecycle.Subject, _ error) {
 
 func (w *walk) follow(key []byte, v *record.Version) lifecycle.Subject {
 	if string(key) != w.key {
-		w.key, w.replaced, w.newer = string(key), 0, 0
+		w.key, w.replaced, w.newer, w.newest = string(key), 0, 0, v.Written
 	}
-	s := lifecycle.Subject{Key: w.key, Version: v, Replaced: w.replaced, Newer: w.newer}
+	s := lifecycle.Subject{Key: w.key, Version: v, Replaced: w.replaced, Newer: w.newer, Newest: w.newest}
 	if w.replaced != 0 && !v.DeleteMarker {
 		w.newer++
 	}
