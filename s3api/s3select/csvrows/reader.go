@@ -132,7 +132,7 @@ func (r *Reader) Next(row []value.Value) (bool, error) {
 	r.widest = max(r.widest, len(r.fields))
 	for i, index := range r.indexes {
 		if row[i] = (value.Value{}); index < len(r.fields) {
-			row[i] = value.OfText(value.Untyped, r.fields[index])
+			row[i] = value.OfText(value.Untyped, &r.fields[index])
 		}
 	}
 	return true, nil
@@ -150,11 +150,11 @@ func (r *Reader) CheckColumns() error {
 
 // Fields implements sql.Source.
 func (r *Reader) Fields(to []sql.Field) ([]sql.Field, error) {
-	for i, field := range r.fields {
+	for i := range r.fields {
 		if i == len(r.header) {
 			r.header = append(r.header, fmt.Appendf(nil, "_%d", i+1))
 		}
-		to = append(to, sql.Field{Name: r.header[i], Value: value.OfText(value.Untyped, field)})
+		to = append(to, sql.Field{Name: r.header[i], Value: value.OfText(value.Untyped, &r.fields[i])})
 	}
 	return to, nil
 }

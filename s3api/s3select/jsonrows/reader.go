@@ -29,6 +29,7 @@ type Reader struct {
 
 	number int64
 	record []byte
+	texts  value.Texts
 	text   []byte // holds the record's strings that had escapes
 }
 
@@ -94,6 +95,7 @@ func (r *Reader) peek() jsontext.Kind {
 // Next implements sql.Source.
 func (r *Reader) Next(row []value.Value) (bool, error) {
 	r.number++
+	r.texts.Reset()
 	r.text = r.text[:0]
 	err := r.seek()
 	if err == nil {
@@ -216,15 +218,15 @@ func (r *Reader) convert(raw []byte) (value.Value, error) {
 	}
 	switch raw[0] {
 	case '"':
-		return value.OfText(value.String, r.unquote(raw)), nil
+		return r.texts.Of(value.String, r.unquote(raw)), nil
 	case '{', '[':
-		return value.OfText(value.JSON, raw), nil
+		return r.texts.Of(value.JSON, raw), nil
 	case 'n':
 		return value.OfNull(), nil
 	case 't', 'f':
 		return value.OfBool(raw[0] == 't'), nil
 	}
-	return value.OfText(value.String, raw).Number()
+	return r.texts.Of(value.String, raw).Number()
 }
 
 // Fields implements sql.Source. A record that is no object is the one field _1.
@@ -238,7 +240,7 @@ func (r *Reader) Fields(to []sql.Field) ([]sql.Field, error) {
 		if raw == nil {
 			return to, nil
 		}
-		v, err := value.OfText(value.JSON, raw), error(nil) // a number keeps its digits
+		v, err := r.texts.Of(value.JSON, raw), error(nil) // a number keeps its digits
 		if raw[0] != '-' && raw[0]-'0' > 9 {
 			v, err = r.convert(raw)
 		}

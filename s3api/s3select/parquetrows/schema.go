@@ -25,7 +25,7 @@ type leaf struct {
 	defined  byte // the level of a value that isn't null
 	repeated bool
 	width    int // of a value; zero if it varies
-	// convert is nil for a type that Select doesn't have.
+	// convert is nil for a type that Select doesn't have. A string is good until its next call.
 	convert func([]byte) (value.Value, error)
 }
 
@@ -132,11 +132,12 @@ func physicalConverter(physical format.Type) func([]byte) (value.Value, error) {
 	case format.Int96:
 		return always(func(b []byte) value.Value { return instant((signed(b[8:])-julianEpoch)*86400, signed(b[:8])) })
 	}
+	var text []byte
 	return func(b []byte) (value.Value, error) {
-		if !utf8.Valid(b) {
+		if text = b; !utf8.Valid(b) {
 			return value.Value{}, value.Errorf("InvalidTextEncoding", "a value is binary, or text that is not UTF-8")
 		}
-		return value.OfText(value.String, b), nil
+		return value.OfText(value.String, &text), nil
 	}
 }
 
@@ -200,7 +201,10 @@ func (l *leaf) bounds(s *format.Statistics) (r sql.Range) {
 	if l.width > 0 && (len(low) != l.width || len(high) != l.width) || low == nil || high == nil || l.Type.V == format.Int96 {
 		return r
 	}
-	r.Min, _ = l.convert(low) // an end that doesn't convert stays absent
+	// An end that doesn't convert stays absent.
+	if r.Min, _ = l.convert(low); r.Min.Textual() {
+		r.Min = value.OfText(value.String, &low)
+	}
 	r.Max, _ = l.convert(high)
 	return r
 }

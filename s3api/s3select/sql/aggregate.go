@@ -52,9 +52,9 @@ func (a *aggregate) add(e *env) {
 	case a.count == 1 || a.result.NaN() || e.compare(v, relation{less: a.name == "MIN", greater: a.name == "MAX"}, a.result).Is(true):
 		if a.result = v; len(v.Bytes()) > maxExtremeText {
 			e.fail(value.Errorf("OverMaxRecordSize", "the %s of strings has at most %d bytes", a.name, maxExtremeText))
-		} else if v.Bytes() != nil {
+		} else if v.Textual() || v.Kind() == value.JSON {
 			a.text = append(a.text[:0], v.Bytes()...)
-			a.result = value.OfText(v.Kind(), a.text)
+			a.result = value.OfText(v.Kind(), &a.text)
 		}
 	}
 }

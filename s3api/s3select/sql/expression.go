@@ -100,7 +100,7 @@ func (p *parser) predicate(left node) (n node) {
 		n = p.in(left, p.list())
 		p.expect(closer)
 	case "LIKE":
-		pattern, escape := p.sum(), constant(value.OfText(value.String, nil))
+		pattern, escape := p.sum(), constant(literalText(""))
 		if p.accept("ESCAPE") {
 			escape = p.sum()
 		}
@@ -173,9 +173,11 @@ func (p *parser) primary() node {
 	return constant(p.literal())
 }
 
+func literalText(text string) value.Value { return value.OfText(value.String, new([]byte(text))) }
+
 func (p *parser) literal() value.Value {
 	t := p.token
-	v, err := value.OfText(value.String, []byte(t.text)), error(nil)
+	v, err := literalText(t.text), error(nil)
 	switch t.kind {
 	case stringToken:
 	case numberToken:

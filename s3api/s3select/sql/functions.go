@@ -83,7 +83,7 @@ func (p *parser) cast() node {
 	case "TIMESTAMP":
 		return p.as(value.Timestamp, operand)
 	case "STRING", "VARCHAR":
-		return p.strict(func(e *env, v []value.Value) value.Value { return value.OfText(value.String, e.text(v[0])) }, operand)
+		return p.strict(func(e *env, v []value.Value) value.Value { return e.texts.Of(value.String, e.text(v[0])) }, operand)
 	}
 	if operand = p.as(value.Decimal, operand); !p.accept("(") {
 		return operand

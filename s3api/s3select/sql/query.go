@@ -93,6 +93,7 @@ type Query struct {
 type env struct {
 	row     []value.Value
 	scratch []byte // holds the texts that are computed for one record
+	texts   value.Texts
 	err     error
 }
 
@@ -117,7 +118,7 @@ func (e *env) keep(grown []byte) value.Value {
 	}
 	text := grown[len(e.scratch):]
 	e.scratch = grown
-	return value.OfText(value.String, text)
+	return e.texts.Of(value.String, text)
 }
 
 // Run sends the result to sink. It stops reading when LIMIT is reached.
@@ -136,6 +137,7 @@ func (q *Query) Run(ctx context.Context, source Source, sink Sink) error {
 			return q.finish(e, fields, sink)
 		}
 		e.scratch = e.scratch[:0]
+		e.texts.Reset()
 		switch {
 		case q.where.eval != nil && !e.truth(q.where.eval(e)).Is(true):
 		case q.aggregates != nil:

@@ -69,7 +69,7 @@ func (p *parser) substring() node {
 		}
 		text := e.text(v[0])
 		text = text[runeOffset(text, start-1):]
-		return value.OfText(value.String, text[:runeOffset(text, length)])
+		return e.texts.Of(value.String, text[:runeOffset(text, length)])
 	}, arguments...)
 }
 
@@ -82,7 +82,7 @@ func runeOffset(text []byte, runes int64) (offset int) {
 }
 
 func (p *parser) trim() node {
-	side, characters := "", constant(value.OfText(value.String, []byte(" ")))
+	side, characters := "", constant(literalText(" "))
 	if p.sees("LEADING TRAILING BOTH") {
 		side = p.expect("LEADING TRAILING BOTH")
 	}
@@ -103,6 +103,6 @@ func (p *parser) trim() node {
 		if side != "LEADING" {
 			text = bytes.TrimRightFunc(text, trimmed)
 		}
-		return value.OfText(value.String, text)
+		return e.texts.Of(value.String, text)
 	}, operand, characters)
 }

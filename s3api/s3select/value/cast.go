@@ -11,29 +11,29 @@ import (
 // Cast converts v to Bool, Int, Decimal, Float or Timestamp. Blank text becomes NULL.
 func (v Value) Cast(to Kind) (Value, error) {
 	switch {
-	case v.kind == to:
+	case v.Kind() == to:
 		return v, nil
 	case v.Absent():
 		return OfNull(), nil
 	case to == Bool || to == Timestamp:
 		return v.castToWord(to)
-	case v.kind == Bool:
+	case v.Kind() == Bool:
 		v = OfInt(v.n)
 	}
 	n, err := v.Number()
 	if err != nil && to == Float {
-		if f, _ := strconv.ParseFloat(string(bytes.TrimSpace(v.bytes)), 64); math.IsNaN(f) || math.IsInf(f, 0) {
+		if f, _ := strconv.ParseFloat(string(bytes.TrimSpace(v.Bytes())), 64); math.IsNaN(f) || math.IsInf(f, 0) {
 			return OfFloat(f), nil
 		}
 	}
 	switch {
-	case err != nil || n.kind == to || n.Absent():
+	case err != nil || n.Kind() == to || n.Absent():
 		return n, err
 	case to == Float:
 		return OfFloat(n.Float()), nil
 	case to == Int:
 		return n.truncate()
-	case n.kind == Int:
+	case n.Kind() == Int:
 		return OfDecimal(n.n, 0), nil
 	}
 	if d, ok := parseDecimal(bytes.TrimSpace(v.Append(nil))); ok {
@@ -43,7 +43,7 @@ func (v Value) Cast(to Kind) (Value, error) {
 }
 
 func (v Value) castToWord(to Kind) (Value, error) {
-	text := bytes.TrimSpace(v.bytes)
+	text := bytes.TrimSpace(v.Bytes())
 	switch {
 	case v.Textual() && len(text) == 0:
 		return OfNull(), nil
@@ -65,12 +65,12 @@ func (v Value) castToWord(to Kind) (Value, error) {
 // truncate drops the fraction of a DECIMAL or a FLOAT.
 func (v Value) truncate() (Value, error) {
 	switch {
-	case v.kind == Float:
+	case v.Kind() == Float:
 		if f := v.Float(); f >= math.MinInt64 && f < -math.MinInt64 {
 			return OfInt(int64(f)), nil
 		}
 	case v.large == nil:
-		return OfInt(v.n / powerOfTen(-v.fine)), nil
+		return OfInt(v.n / powerOfTen(-v.fine())), nil
 	default:
 		var whole apd.Decimal
 		v.large.Modf(&whole, nil)

@@ -35,9 +35,9 @@ func powerOfTen(n int32) int64 {
 // OfDecimal returns the DECIMAL that has these digits, so many of them after the point.
 func OfDecimal(digits int64, places int32) Value {
 	if places < 0 || places > smallDigits {
-		return Value{kind: Decimal, large: apd.New(digits, -places)}
+		return Value{head: uint64(Decimal), large: apd.New(digits, -places)}
 	}
-	return Value{kind: Decimal, n: digits, fine: -places}
+	return Value{head: uint64(Decimal) | uint64(-places)<<fineShift, n: digits}
 }
 
 // OfBigDecimal is OfDecimal for any number of digits.
@@ -47,7 +47,7 @@ func OfBigDecimal(digits *big.Int, places int32) Value {
 
 func ofLarge(d *apd.Decimal) Value {
 	if !d.Coeff.IsInt64() {
-		return Value{kind: Decimal, large: d}
+		return Value{head: uint64(Decimal), large: d}
 	}
 	if d.Negative {
 		return OfDecimal(-d.Coeff.Int64(), -d.Exponent)
@@ -60,7 +60,7 @@ func (v Value) decimal(room *apd.Decimal) *apd.Decimal {
 	if v.large != nil {
 		return v.large
 	}
-	return room.SetFinite(v.n, v.fine)
+	return room.SetFinite(v.n, v.fine())
 }
 
 func (v Value) appendDecimal(b []byte) []byte {
@@ -70,9 +70,9 @@ func (v Value) appendDecimal(b []byte) []byte {
 	if v.n < 0 {
 		b = append(b, '-')
 	}
-	unit := uint64(powerOfTen(-v.fine))
+	unit := uint64(powerOfTen(-v.fine()))
 	b = strconv.AppendUint(b, magnitude(v.n)/unit, 10)
-	if point := len(b); v.fine != 0 {
+	if point := len(b); v.fine() != 0 {
 		// The unit's leading 1 keeps the fraction's zeros, and then gives way to the point.
 		b = strconv.AppendUint(b, unit+magnitude(v.n)%unit, 10)
 		b[point] = '.'
@@ -97,18 +97,18 @@ func align(a, b Value) (x, y int64, exponent int32, ok bool) {
 	if a.large != nil || b.large != nil {
 		return 0, 0, 0, false
 	}
-	if a.fine > b.fine {
-		x, ok = multiply(a.n, powerOfTen(a.fine-b.fine))
-		return x, b.n, b.fine, ok
+	if a.fine() > b.fine() {
+		x, ok = multiply(a.n, powerOfTen(a.fine()-b.fine()))
+		return x, b.n, b.fine(), ok
 	}
-	y, ok = multiply(b.n, powerOfTen(b.fine-a.fine))
-	return a.n, y, a.fine, ok
+	y, ok = multiply(b.n, powerOfTen(b.fine()-a.fine()))
+	return a.n, y, a.fine(), ok
 }
 
 func decimalArithmetic(op byte, a, b Value) (Value, error) {
 	if x, y, exponent, ok := align(a, b); ok && op != '/' {
 		if op == '*' {
-			x, y, exponent = a.n, b.n, a.fine+b.fine
+			x, y, exponent = a.n, b.n, a.fine()+b.fine()
 		}
 		if n, ok := integerArithmetic(op, x, y); ok {
 			return OfDecimal(n, -exponent), nil

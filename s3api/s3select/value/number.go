@@ -69,10 +69,10 @@ func (v Value) Number() (Value, error) {
 	case v.Absent():
 		return OfNull(), nil
 	case v.Textual():
-		if n, ok := ParseNumber(v.bytes); ok {
+		if n, ok := ParseNumber(v.Bytes()); ok {
 			return n, nil
 		}
-		if text := bytes.TrimSpace(v.bytes); len(text) == 0 {
+		if text := bytes.TrimSpace(v.Bytes()); len(text) == 0 {
 			return OfNull(), nil
 		} else if n, ok := ParseNumber(text); ok {
 			return n, nil
@@ -83,9 +83,9 @@ func (v Value) Number() (Value, error) {
 
 func (v Value) isNot(what string) error {
 	if v.Textual() {
-		return Errorf("CastFailed", "%.60q is not %s", v.bytes, what)
+		return Errorf("CastFailed", "%.60q is not %s", v.Bytes(), what)
 	}
-	return Errorf("CastFailed", "%.60s (%s) is not %s", v.Append(nil), v.kind, what)
+	return Errorf("CastFailed", "%.60s (%s) is not %s", v.Append(nil), v.Kind(), what)
 }
 
 // Arithmetic applies one of + - * / %. Dividing INTs drops the remainder.
@@ -99,7 +99,7 @@ func Arithmetic(op byte, a, b Value) (_ Value, err error) {
 	if (op == '/' || op == '%') && compareNumbers(b, OfInt(0)) == 0 {
 		return Value{}, Errorf("DivisionByZero", "division by zero")
 	}
-	switch max(a.kind, b.kind) {
+	switch max(a.Kind(), b.Kind()) {
 	case Int:
 		n, ok := integerArithmetic(op, a.n, b.n)
 		if !ok {
@@ -141,7 +141,7 @@ func floatArithmetic(op byte, a, b float64) float64 {
 }
 
 func compareNumbers(a, b Value) int {
-	if a.kind == Float || b.kind == Float {
+	if a.Kind() == Float || b.Kind() == Float {
 		return cmp.Compare(a.Float(), b.Float())
 	}
 	if x, y, _, ok := align(a, b); ok {
@@ -156,23 +156,23 @@ func compareNumbers(a, b Value) int {
 func Compare(a, b Value) (order int, known bool, err error) {
 	switch {
 	case a.Textual() && b.Textual():
-		return bytes.Compare(a.bytes, b.bytes), true, nil
+		return bytes.Compare(a.Bytes(), b.Bytes()), true, nil
 	case a.Absent() || b.Absent():
 		return 0, false, nil
 	case a.Textual():
-		a, err = a.readAs(b.kind)
+		a, err = a.readAs(b.Kind())
 	case b.Textual():
-		b, err = b.readAs(a.kind)
+		b, err = b.readAs(a.Kind())
 	}
 	switch {
 	case err != nil || a.Absent() || b.Absent():
 		return 0, false, err
 	case a.Numeric() && b.Numeric():
 		return compareNumbers(a, b), !a.NaN() && !b.NaN(), nil
-	case a.kind != b.kind || a.kind == JSON:
-		return 0, false, Errorf("InvalidDataType", "%s can't be compared with %s", a.kind, b.kind)
+	case a.Kind() != b.Kind() || a.Kind() == JSON:
+		return 0, false, Errorf("InvalidDataType", "%s can't be compared with %s", a.Kind(), b.Kind())
 	}
-	return cmp.Or(cmp.Compare(a.n, b.n), cmp.Compare(a.fine, b.fine)), true, nil
+	return cmp.Or(cmp.Compare(a.n, b.n), cmp.Compare(a.fine(), b.fine())), true, nil
 }
 
 func (v Value) readAs(kind Kind) (Value, error) {

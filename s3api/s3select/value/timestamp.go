@@ -8,12 +8,17 @@ import (
 // OfTimestamp returns the TIMESTAMP whose clock reads wall, a time in UTC, in
 // the zone so many minutes east. One that is dateOnly is written without a time.
 func OfTimestamp(wall time.Time, zone int, dateOnly bool) Value {
-	return Value{kind: Timestamp, n: wall.Unix() - int64(zone)*60, fine: int32(wall.Nanosecond()), zone: int16(zone), dateOnly: dateOnly}
+	head := uint64(Timestamp) | uint64(uint16(zone))<<zoneShift | uint64(wall.Nanosecond())<<fineShift
+	if dateOnly {
+		head |= 1 << dateOnlyShift
+	}
+	return Value{head: head, n: wall.Unix() - int64(zone)*60}
 }
 
 // Clock returns what OfTimestamp was given.
 func (v Value) Clock() (wall time.Time, zone int, dateOnly bool) {
-	return time.Unix(v.n+int64(v.zone)*60, int64(v.fine)).UTC(), int(v.zone), v.dateOnly
+	zone = int(int16(v.head >> zoneShift))
+	return time.Unix(v.n+int64(zone)*60, int64(v.fine())).UTC(), zone, v.head>>dateOnlyShift&1 != 0
 }
 
 func (v Value) appendTimestamp(b []byte) []byte {

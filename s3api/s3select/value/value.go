@@ -32,70 +32,91 @@ func (k Kind) String() string {
 	return [...]string{"MISSING", "NULL", "BOOL", "INT", "DECIMAL", "FLOAT", "TIMESTAMP", "STRING", "STRING", "a JSON structure"}[k]
 }
 
-// Value is immutable, but its bytes belong to whoever made it.
+// Value is immutable, but its text belongs to whoever made it. It has four
+// words, the most that the compiler keeps in registers: with more, queries spend
+// most of their time copying values.
 type Value struct {
-	kind     Kind
-	dateOnly bool
-	zone     int16 // minutes east of UTC
-	fine     int32 // a timestamp's nanoseconds, or the exponent of a small decimal
-	n        int64 // an integer, a float's bits, Unix seconds, or the digits of a small decimal
-	bytes    []byte
-	large    *apd.Decimal
+	head  uint64 // the Kind; and then dateOnly, the zone and fine at their shifts
+	n     int64  // an integer, a float's bits, Unix seconds, or the digits of a small decimal
+	text  *[]byte
+	large *apd.Decimal
 }
 
+const dateOnlyShift, zoneShift, fineShift = 8, 16, 32
+
+// fine returns a timestamp's nanoseconds, or the exponent of a small decimal.
+func (v Value) fine() int32 { return int32(v.head >> fineShift) }
+
 // OfNull returns NULL. The zero Value is MISSING.
-func OfNull() Value { return Value{kind: Null} }
+func OfNull() Value { return Value{head: uint64(Null)} }
 
 // OfBool returns a BOOL.
 func OfBool(b bool) Value {
 	if b {
-		return Value{kind: Bool, n: 1}
+		return Value{head: uint64(Bool), n: 1}
 	}
-	return Value{kind: Bool}
+	return Value{head: uint64(Bool)}
 }
 
 // OfInt returns an INT.
-func OfInt(n int64) Value { return Value{kind: Int, n: n} }
+func OfInt(n int64) Value { return Value{head: uint64(Int), n: n} }
 
 // OfFloat returns a FLOAT.
-func OfFloat(f float64) Value { return Value{kind: Float, n: int64(math.Float64bits(f))} }
+func OfFloat(f float64) Value { return Value{head: uint64(Float), n: int64(math.Float64bits(f))} }
 
-// OfText returns a String, Untyped or JSON value that aliases text, which is UTF-8.
-func OfText(kind Kind, text []byte) Value { return Value{kind: kind, bytes: text} }
+// OfText returns a String, Untyped or JSON value that is whatever UTF-8 text points to.
+func OfText(kind Kind, text *[]byte) Value { return Value{head: uint64(kind), text: text} }
+
+// Texts gives OfText something to point to without allocating.
+type Texts [][]byte
+
+// Of returns a value that aliases text, and is good until Reset.
+func (t *Texts) Of(kind Kind, text []byte) Value {
+	*t = append(*t, text)
+	return OfText(kind, &(*t)[len(*t)-1])
+}
+
+// Reset ends the life of all that Of has returned.
+func (t *Texts) Reset() { *t = (*t)[:0] }
 
 // Kind returns the value's type.
-func (v Value) Kind() Kind { return v.kind }
+func (v Value) Kind() Kind { return Kind(v.head) }
 
 // Absent reports NULL and MISSING.
-func (v Value) Absent() bool { return v.kind <= Null }
+func (v Value) Absent() bool { return v.Kind() <= Null }
 
 // Numeric reports INT, DECIMAL and FLOAT.
-func (v Value) Numeric() bool { return v.kind >= Int && v.kind <= Float }
+func (v Value) Numeric() bool { return v.Kind() >= Int && v.Kind() <= Float }
 
 // NaN reports a FLOAT that is not a number.
-func (v Value) NaN() bool { return v.kind == Float && math.IsNaN(v.Float()) }
+func (v Value) NaN() bool { return v.Kind() == Float && math.IsNaN(v.Float()) }
 
 // Textual reports String and Untyped.
-func (v Value) Textual() bool { return v.kind == String || v.kind == Untyped }
+func (v Value) Textual() bool { return v.Kind() == String || v.Kind() == Untyped }
 
 // Is reports whether v is the given BOOL.
-func (v Value) Is(b bool) bool { return v.kind == Bool && (v.n != 0) == b }
+func (v Value) Is(b bool) bool { return v.Kind() == Bool && (v.n != 0) == b }
 
 // Int returns an INT's value.
 func (v Value) Int() int64 { return v.n }
 
 // Bytes returns the text of a String, Untyped or JSON value.
-func (v Value) Bytes() []byte { return v.bytes }
+func (v Value) Bytes() []byte {
+	if v.text == nil {
+		return nil
+	}
+	return *v.text
+}
 
 // Float returns a number as the nearest float.
 func (v Value) Float() float64 {
 	switch {
-	case v.kind == Float:
+	case v.Kind() == Float:
 		return math.Float64frombits(uint64(v.n))
-	case v.kind == Int:
+	case v.Kind() == Int:
 		return float64(v.n)
 	case v.large == nil && v.n < 1<<53 && v.n > -1<<53:
-		return float64(v.n) / float64(powerOfTen(-v.fine)) // both are exact, so it is rounded once
+		return float64(v.n) / float64(powerOfTen(-v.fine())) // both are exact, so it is rounded once
 	}
 	f, _ := v.decimal(new(apd.Decimal)).Float64() // out of range is infinite
 	return f
@@ -103,7 +124,7 @@ func (v Value) Float() float64 {
 
 // Append appends the value as text. NULL and MISSING have none.
 func (v Value) Append(b []byte) []byte {
-	switch v.kind {
+	switch v.Kind() {
 	case Bool:
 		return strconv.AppendBool(b, v.n != 0)
 	case Int:
@@ -118,7 +139,7 @@ func (v Value) Append(b []byte) []byte {
 	case Timestamp:
 		return v.appendTimestamp(b)
 	}
-	return append(b, v.bytes...)
+	return append(b, v.Bytes()...)
 }
 
 // Error is a failure of a query that is the client's to mend. Its code is Amazon's.
