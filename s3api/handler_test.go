@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"testing/iotest"
 	"time"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
@@ -18,6 +19,7 @@ import (
 
 	"github.com/basaltstore/basalt/appliance/coretest"
 	"github.com/basaltstore/basalt/appliance/identity"
+	"github.com/basaltstore/basalt/s3api/s3err"
 	"github.com/basaltstore/basalt/s3api/signature"
 	"github.com/basaltstore/basalt/s3api/uri"
 )
@@ -130,8 +132,8 @@ func TestDocumentsShareAMemoryLimit(t *testing.T) {
 		h.ServeHTTP(w, signed(t, "POST /bkt?delete", io.MultiReader(strings.NewReader(padding), onRead(func() {
 			expect(t, h, signed(t, "POST /bkt?delete", strings.NewReader(list)), http.StatusOK)
 			send()
-		}), strings.NewReader(list))))
-		if w.Code != http.StatusOK && !strings.Contains(w.Body.String(), "SlowDown") {
+		}), iotest.ErrReader(s3err.IncompleteBody.New("the client left")))))
+		if body := w.Body.String(); !strings.Contains(body, "IncompleteBody") && !strings.Contains(body, "SlowDown") {
 			t.Errorf("got %d %s", w.Code, w.Body)
 		}
 	}
