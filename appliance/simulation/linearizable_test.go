@@ -7,11 +7,11 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
-	"runtime"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/anishathalye/porcupine"
 
@@ -120,14 +120,14 @@ func (n *node) serve(ctx context.Context, r request) (got reply, err error) {
 	return got, err
 }
 
-// yielding lets other goroutines run while a request is with the drives.
-type yielding struct{ device.Queue }
+// slowJournal leaves clients time to read a write that is not durable yet.
+type slowJournal struct{ device.Queue }
 
-func (q yielding) Do(requests []device.Request) error { return q.Start(requests).Wait() }
+func (q slowJournal) Do(requests []device.Request) error { return q.Start(requests).Wait() }
 
-func (q yielding) Start(requests []device.Request) device.Pending {
-	for range 3 {
-		runtime.Gosched()
+func (q slowJournal) Start(requests []device.Request) device.Pending {
+	if len(requests) > 0 && requests[0].Op == device.WriteDurable {
+		time.Sleep(500 * time.Microsecond)
 	}
 	return q.Queue.Start(requests)
 }
@@ -178,7 +178,7 @@ func (r *recorder) life() {
 		r.t.Fatal(err)
 	}
 	first := len(r.history)
-	r.machine.CutPowerAfter(r.random.IntN(500))
+	r.machine.CutPowerAfter(r.random.IntN(200))
 	var all sync.WaitGroup
 	for range 5 {
 		random := rand.New(rand.NewPCG(r.random.Uint64(), 0))
@@ -198,11 +198,11 @@ func (r *recorder) life() {
 func TestConcurrentHistoriesAreLinearizableAcrossPowerCuts(t *testing.T) {
 	for seed := range uint64(3) {
 		r := &recorder{world: newWorld(seed, t.TempDir(), new(Events)), t: t}
-		r.encrypt, r.queue = false, yielding{r.machine}
+		r.encrypt, r.queue = false, slowJournal{r.machine}
 		if err := r.format(t.Context()); err != nil {
 			t.Fatal(err)
 		}
-		for range 5 {
+		for range 8 {
 			r.life()
 		}
 		if !linearizable(r.history) {
