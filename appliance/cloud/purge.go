@@ -3,11 +3,9 @@ package cloud
 import (
 	"context"
 	"errors"
-	"net/http"
 	"time"
 
 	"github.com/basaltstore/basalt/appliance/catalog"
-	"github.com/basaltstore/basalt/appliance/endpoint"
 	"github.com/basaltstore/basalt/appliance/endpoint/bucket"
 	"github.com/basaltstore/basalt/appliance/record"
 	"github.com/basaltstore/basalt/appliance/store"
@@ -54,7 +52,7 @@ func (p *Pools) purge(ctx context.Context, name string) (refused error) {
 		after = keys[len(keys)-1]
 		for i := 0; i < len(keys) && err == nil; i++ {
 			err = p.purgeCopy(ctx, target, record.Remote{Pool: name, Key: keys[i]})
-			if status := bucket.Status(err); status == http.StatusForbidden || endpoint.BlamesRequest(status) { // such as a lock on this one
+			if bucket.RefusesKey(err) {
 				refused, err = err, nil
 			}
 		}

@@ -22,7 +22,7 @@ const (
 
 	batchMessages = 128
 	batchBytes    = 1 << 20
-	maxHeld       = 10_000 // subjects with a refused message; with more, the endpoint counts as down
+	maxHeld       = 10_000 // subjects with a refused message; with so many, all others wait until those are tried again
 
 	firstPause   = 250 * time.Millisecond
 	longestPause = 30 * time.Second // while an endpoint is down
@@ -169,6 +169,9 @@ func (c *courier) read(tx *store.Tx) (batch, error) {
 
 // deliver sends one batch, and reports whether more is waiting.
 func (c *courier) deliver(ctx context.Context) (more bool, down error) {
+	if len(c.held) >= maxHeld {
+		return false, nil
+	}
 	var b batch
 	err := c.store.View(func(tx *store.Tx) (err error) {
 		b, err = c.read(tx)
@@ -186,7 +189,7 @@ func (c *courier) deliver(ctx context.Context) (more bool, down error) {
 		switch {
 		case failure == nil:
 			taken = append(taken, b.positions[i])
-		case refused(failure) && len(c.held) < maxHeld:
+		case refused(failure):
 			if len(c.held) == 0 || b.positions[i] < c.firstHeld {
 				c.firstHeld = b.positions[i]
 			}
@@ -197,9 +200,6 @@ func (c *courier) deliver(ctx context.Context) (more bool, down error) {
 		}
 	}
 	if down = errors.Join(down, c.remove(taken)); down != nil {
-		if len(c.held) == maxHeld {
-			c.retryHeld()
-		}
 		return false, down
 	}
 	c.next = b.end

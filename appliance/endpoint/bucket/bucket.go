@@ -21,6 +21,9 @@ import (
 // ReplicaHeader marks the requests of a mirror, so that the other server doesn't mirror them again.
 const ReplicaHeader = "x-ntap-sg-replica"
 
+// maxPurged is how many versions one Purge deletes, so that it ends even if the server keeps them.
+const maxPurged = 16
+
 // Bucket is safe for concurrent use.
 type Bucket struct {
 	http *endpoint.Client
@@ -66,6 +69,17 @@ func Status(err error) int {
 	return 0
 }
 
+// RefusesKey reports whether an error may concern one key alone, as a policy, a
+// lock or an unsupported header does, so that other keys are worth trying.
+func RefusesKey(err error) bool {
+	switch Code(err) {
+	case "InvalidAccessKeyId", "SignatureDoesNotMatch", "RequestTimeTooSkewed", "AuthorizationHeaderMalformed":
+		return false
+	}
+	status := Status(err)
+	return status == http.StatusForbidden || status == http.StatusNotImplemented || endpoint.BlamesRequest(status)
+}
+
 // Read returns a range of an object.
 func (b *Bucket) Read(ctx context.Context, key string, offset, length int64) (io.ReadCloser, error) {
 	answer, err := b.s3.GetObject(ctx, &s3.GetObjectInput{Bucket: b.name, Key: &key, Range: new(fmt.Sprintf("bytes=%d-%d", offset, offset+length-1))})
@@ -83,7 +97,7 @@ func (b *Bucket) Delete(ctx context.Context, key string) error {
 
 // Purge removes a key's current version for good. An absent one is no error.
 func (b *Bucket) Purge(ctx context.Context, key string) error {
-	for {
+	for range maxPurged {
 		head, err := b.s3.HeadObject(ctx, &s3.HeadObjectInput{Bucket: b.name, Key: &key})
 		if Status(err) == http.StatusNotFound {
 			// A HEAD doesn't tell an absent key from an absent bucket.
@@ -98,6 +112,7 @@ func (b *Bucket) Purge(ctx context.Context, key string) error {
 			return err
 		}
 	}
+	return fmt.Errorf("the key %q is still there after %d deletions", key, maxPurged)
 }
 
 // Versioned reports whether versioning is enabled.

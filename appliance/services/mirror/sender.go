@@ -67,7 +67,7 @@ func (s *sender) mark(ctx context.Context, key string) error {
 	versioned, err := s.Versioned(ctx)
 	if versioned {
 		err = s.Delete(ctx, key)
-		if endpoint.BlamesRequest(bucket.Status(err)) {
+		if bucket.RefusesKey(err) {
 			return outbox.Refusal{Err: err}
 		}
 	}
@@ -90,7 +90,7 @@ func (s *sender) copy(ctx context.Context, which objects.Exact, class string) er
 	switch code := fault.CodeOf(err); {
 	case err == nil:
 		return s.setState(which, record.MirrorCompleted)
-	case endpoint.BlamesRequest(bucket.Status(err)), code == fault.Damaged, code == fault.Archived, code == fault.KeyUnavailable:
+	case bucket.RefusesKey(err), code == fault.Damaged, code == fault.Archived, code == fault.KeyUnavailable, code == fault.Unavailable:
 		return outbox.Refusal{Err: errors.Join(err, s.setState(which, record.MirrorFailed))}
 	}
 	return err

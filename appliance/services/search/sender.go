@@ -72,6 +72,12 @@ func (x *index) Send(ctx context.Context, messages []outbox.Message, failures []
 		body = append(body, m.Body...)
 	}
 	items, err := x.post(ctx, body)
+	if _, refused := errors.AsType[outbox.Refusal](err); refused && len(messages) > 1 { // too large, or spoilt by one document
+		half := len(messages) / 2
+		x.Send(ctx, messages[:half], failures[:half])
+		x.Send(ctx, messages[half:], failures[half:])
+		return
+	}
 	if err == nil && len(items) != len(messages) {
 		err = fmt.Errorf("the index answered for %d of %d documents", len(items), len(messages))
 	}
@@ -111,6 +117,9 @@ func (x *index) post(ctx context.Context, body []byte) ([]item, error) {
 		return nil, err
 	}
 	defer response.Body.Close()
+	if endpoint.BlamesRequest(response.StatusCode) {
+		return nil, outbox.Refusal{Err: endpoint.Failure(response)}
+	}
 	if response.StatusCode != http.StatusOK {
 		return nil, endpoint.Failure(response)
 	}
