@@ -17,7 +17,7 @@ func (w *world) administer(ctx context.Context, n *node) (err error) {
 		if w.machine.PowerIsCut() {
 			return nil
 		}
-		doing := pick(w.random, "snapshot", "snapshot", "harm", "harm", "heal", "heal", "scrub", "add", "remove")
+		doing := pick(w.random, "snapshot", "snapshot", "harm", "harm", "heal", "heal", "scrub", "add", "remove", "move", "move")
 		if w.tight && doing != "snapshot" {
 			doing = "scrub"
 		}
@@ -31,6 +31,8 @@ func (w *world) administer(ctx context.Context, n *node) (err error) {
 			err = w.heal(ctx, n)
 		case "scrub":
 			err = w.scrub(ctx, n)
+		case "move":
+			err = w.curate(ctx, n)
 		case "add":
 			err = w.addDrive(n)
 		case "remove":

@@ -43,6 +43,9 @@ func (w *world) session(ctx context.Context, work func(context.Context, *node) e
 }
 
 func (w *world) empty(ctx context.Context, n *node) error {
+	if err := w.checkMirror(ctx, n); err != nil {
+		return err
+	}
 	w.trace.note("empty", "")
 	for _, bucket := range []string{plainBucket, versionedBucket} {
 		page, err := n.Objects.ListVersions(call(bucket, ""), objects.Listing{Max: objects.MaxPage})

@@ -60,6 +60,9 @@ func (w *world) furnish(n *node) error {
 			return err
 		}
 	}
+	if err := w.mirror.attach(n); err != nil {
+		return err
+	}
 	tenants, err := identity.Compile(identity.Config{Tenants: []identity.TenantConfig{{ID: coretest.Tenant, Name: "simulation"}}})
 	if err != nil {
 		return err

@@ -2,8 +2,9 @@
 // loses nothing.
 //
 // A run is a series of lives. In each, clients work through the object and the
-// file services at once while an admin scrubs, snapshots and changes drives, until
-// the power is cut at a random request. Recovery and formatting are cut too. Up to
+// file services at once while an admin scrubs, snapshots, changes drives and has
+// ILM move the versions, until the power is cut at a random request. In some runs
+// a bucket is mirrored meanwhile. Recovery and formatting are cut too. Up to
 // parity drives are harmed at a time, and between lives the index is rolled back,
 // spoilt or deleted. Each client keeps a model, and after each start must find its
 // keys in one of the states that they have had since its last acknowledged write.
@@ -57,6 +58,7 @@ type world struct {
 	compression frame.Compression
 	keys        keyring.Keys
 	encrypt     bool
+	mirror      *mirror
 
 	clients []*client
 	drives  int                  // how many paths have been handed out
@@ -68,6 +70,10 @@ type world struct {
 // events. Its error ends with the last steps that were taken.
 func Run(ctx context.Context, seed uint64, dir string, events *Events) error {
 	w := newWorld(seed, dir, events)
+	if seed%4 == 1 && !w.tight {
+		w.mirror = newMirror()
+		defer w.mirror.Close()
+	}
 	done := make(chan error, 1)
 	go func() { done <- w.run(ctx) }()
 	var err error

@@ -65,9 +65,9 @@ func TestSoakNothingAcknowledgedIsLost(t *testing.T) {
 		return
 	}
 	for _, kind := range []string{
-		"cut in format", "cut in recovery", "cut in service", "cut in snapshot", "cut in heal", "cut in scrub", "kill",
+		"cut in format", "cut in recovery", "cut in service", "cut in snapshot", "cut in heal", "cut in scrub", "cut in move", "kill",
 		"drive dies", "drive hangs", "drive lies", "drive rolled back", "rot", "drive returns", "replace drive",
-		"index rolled back", "index spoilt", "index rebuilt", "full", "unacknowledged write undone", "complete upload",
+		"index rolled back", "index spoilt", "index rebuilt", "full", "unacknowledged write undone", "complete upload", "mirrored",
 	} {
 		if counts[kind] == 0 {
 			t.Errorf("no run came to %q", kind)
