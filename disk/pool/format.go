@@ -67,7 +67,7 @@ func Format(queue device.Queue, options FormatOptions) (err error) {
 		if err := signature.Erase(queue, dev); err != nil {
 			return err
 		}
-		p.enrol(dev, options.Drives[i].Class, 0)
+		p.enrol(dev, newUUID(), options.Drives[i].Class, 0)
 	}
 	if err := p.commit(); err != nil {
 		return err
@@ -159,8 +159,8 @@ func (p *Pool) checkSize(dev device.Device) error {
 }
 
 // enrol makes dev a member, in memory.
-func (p *Pool) enrol(dev device.Device, class string, f flags) *Drive {
-	d := p.newDrive(member{memberHeader{ID: p.nextID, UUID: newUUID(), Size: dev.Size(), Flags: f}, cmp.Or(class, StandardClass), dev.Path()})
+func (p *Pool) enrol(dev device.Device, id UUID, class string, f flags) *Drive {
+	d := p.newDrive(member{memberHeader{ID: p.nextID, UUID: id, Size: dev.Size(), Flags: f}, cmp.Or(class, StandardClass), dev.Path()})
 	d.update(func(s *status) { s.device = dev })
 	p.nextID++
 	p.drives.Store(new(append(slices.Clone(p.Drives()), d)))

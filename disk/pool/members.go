@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/basaltstore/basalt/disk/device"
 	"github.com/basaltstore/basalt/disk/device/signature"
 )
 
@@ -52,6 +53,10 @@ func (p *Pool) Add(drive NewDrive, intake Intake) (*Drive, error) {
 	if err = p.checkSize(dev); err == nil {
 		err = signature.Erase(p.queue, dev)
 	}
+	id := newUUID()
+	if err == nil {
+		err = p.brand(dev, id)
+	}
 	var d *Drive
 	if err == nil {
 		err = p.changeWhile(p.growable, func() error {
@@ -59,7 +64,7 @@ func (p *Pool) Add(drive NewDrive, intake Intake) (*Drive, error) {
 				return fmt.Errorf("the pool has %d drives, which is the limit", MaxDrives)
 			}
 			p.changes.Add(1)
-			d = p.enrol(dev, drive.Class, flagUnlisted)
+			d = p.enrol(dev, id, drive.Class, flagUnlisted)
 			return nil
 		})
 	}
@@ -73,6 +78,17 @@ func (p *Pool) Add(drive NewDrive, intake Intake) (*Drive, error) {
 	}
 	p.log.Info("drive added", "drive", d.uuid.String(), "path", drive.Path, "class", d.class)
 	return d, nil
+}
+
+// brand lets a drive be recognized before any label lists it, so that a crash
+// while it joins can't leave a missing member. The label has epoch zero, which
+// never wins, and lies at the end that is written second.
+func (p *Pool) brand(dev device.Device, id UUID) error {
+	p.labels.Lock()
+	l, _ := p.describe()
+	p.labels.Unlock()
+	l.Drive = id
+	return p.queue.Do([]device.Request{{Device: dev, Op: device.WriteDurable, Offset: labelOffset(1, dev.Size()), Data: l.encode()}})
 }
 
 // Rejoin brings up the member that is down and whose label is at path. It comes

@@ -419,3 +419,20 @@ func TestAPoolOpenedOnAnOldDriveNeverOverwritesANewerOne(t *testing.T) {
 		t.Fatalf("the manifest is %q", got)
 	}
 }
+
+func TestACrashWhileAReplacementJoinsLeavesNoMoreDrivesMissing(t *testing.T) {
+	for seed := range uint64(4) {
+		for cut, added := 0, false; !added; cut++ {
+			m := sim.New(seed)
+			p := pooltest.New(t, m, 4, 1, driveSize)
+			p.Fault(1, errors.New("dead"))
+			must(t, p.Settle())
+			m.Remove("d1")
+			m.CutPowerAfter(cut)
+			_, err := p.Add(pool.NewDrive{Path: "new"}, pool.Intake{ImageSize: driveSize})
+			added = err == nil
+			m.Crash()
+			must(t, pooltest.Open(t, m).Writable())
+		}
+	}
+}
