@@ -11,6 +11,7 @@ import (
 
 	"github.com/basaltstore/basalt/s3api/s3err"
 	"github.com/basaltstore/basalt/s3api/s3xml"
+	"github.com/basaltstore/basalt/s3api/server"
 )
 
 // The limits on bodies that are held whole.
@@ -58,7 +59,7 @@ func (r *request) admitDocument(limit int64) error {
 	if r.body.size > limit {
 		return tooLong(limit)
 	}
-	if r.op.scope != onBucket || r.op.subresource == "" || r.op.action.OnObject() || !r.expectsContinue() {
+	if r.op.scope != onBucket || r.op.subresource == "" || r.op.action.OnObject() || !server.ExpectsContinue(r.in) {
 		return nil
 	}
 	_, err := r.objects.Bucket(r.call)

@@ -57,10 +57,6 @@ func (r *request) openPayload() (err error) {
 	return nil
 }
 
-func (r *request) expectsContinue() bool {
-	return r.in.ProtoAtLeast(1, 1) && len(r.in.Header["Expect"]) > 0 // net/http has refused any other expectation
-}
-
 func (r *request) openChunks(signatures chunked.Signatures) error {
 	p := &r.body
 	size, err := parseSize("x-amz-decoded-content-length", r.header("X-Amz-Decoded-Content-Length"))

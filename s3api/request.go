@@ -14,6 +14,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/record"
 	"github.com/basaltstore/basalt/s3api/s3err"
 	"github.com/basaltstore/basalt/s3api/s3xml"
+	"github.com/basaltstore/basalt/s3api/server"
 	"github.com/basaltstore/basalt/s3api/signature"
 	"github.com/basaltstore/basalt/s3api/uri"
 )
@@ -50,7 +51,7 @@ func (r *request) begin(h *Handler, w http.ResponseWriter, in *http.Request) {
 	r.handler, r.objects, r.options = h, h.config.Objects, h.options.Load()
 	r.ctx, r.in, r.headers = in.Context(), in, in.Header
 	r.out, r.outHeaders = w, w.Header()
-	r.owesContinue = in.ContentLength == 0 && r.expectsContinue()
+	r.owesContinue = in.ContentLength == 0 && server.ExpectsContinue(in)
 	r.actor.Now = h.config.Now()
 	r.event.Started, r.event.Trace = r.actor.Now, h.lastID.Add(1)
 	r.id = strconv.FormatUint(r.event.Trace, 16)

@@ -22,10 +22,10 @@ type response struct {
 	gone       bool // a write to the client failed
 	xml        s3xml.Writer
 
-	// owesContinue marks a client that waits for 100 Continue before an empty body, which net/http overlooks.
+	// owesContinue marks a client that waits for 100 Continue before an empty body, which is never read.
 	owesContinue bool
 
-	// values backs the headers' lists. net/http copies them when the head is written.
+	// values backs the headers' lists. The server copies them when the head is written.
 	values [16]string
 	used   int
 }

@@ -34,11 +34,7 @@ func (d *daemon) listen(l listener, handler http.Handler) error {
 	if err != nil {
 		return fmt.Errorf("[%s]: %w", l.section, err)
 	}
-	go func() {
-		if err := bound.Serve(); err != nil {
-			d.quit(fmt.Errorf("[%s]: %w", l.section, err))
-		}
-	}()
+	go bound.Serve()
 	d.onStop(func() error {
 		ctx, cancel := context.WithTimeout(context.Background(), drainTimeout)
 		defer cancel()

@@ -10,68 +10,57 @@ import (
 	"github.com/basaltstore/basalt/s3api/s3err"
 )
 
-// paced puts each request's body under the stall timeout.
-type paced struct {
-	next  http.Handler
-	stall time.Duration
-}
+// maxDrainBytes is the most of an unwanted body that is read so that its connection can be used again.
+const maxDrainBytes = 256 << 10
 
-func (p paced) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	if r.ContentLength == 0 {
-		p.next.ServeHTTP(w, r)
-		return
-	}
-	socket, _ := r.Context().Value(connKey{}).(*conn)
-	b := &body{ReadCloser: r.Body, socket: socket, stall: p.stall}
-	// net/http itself reads what a handler leaves of a short body, and must not wait for ever either.
-	b.allow(time.Now(), p.stall)
-	// It also looks at the type of the body in its own request, so the handler gets a copy.
-	inner := *r
-	inner.Body = b
-	p.next.ServeHTTP(w, &inner)
-	if !b.ended && !b.stalled {
-		socket.unread.Store(true)
-		b.allow(time.Now(), p.stall)
-	}
-}
-
-// body counts only the time spent waiting for the client, so that a busy server doesn't blame it.
+// body puts a request's body under the stall timeout. It counts only the time spent waiting for the
+// client, so that a busy server doesn't blame it.
 type body struct {
-	io.ReadCloser
-	socket   *conn
-	stall    time.Duration
+	source  io.Reader
+	session *session
+	left    int64 // negative if it isn't known
+	awaited bool  // the client sends nothing until it is asked
+
 	waited   time.Duration // for the bytes in progress
 	progress int
 	ended    bool
 	stalled  bool
+	err      error
 }
 
-func (b *body) allow(now time.Time, wait time.Duration) {
-	_ = b.socket.SetReadDeadline(now.Add(wait)) // on a closed socket the read fails as well
+// drainable reports whether the next request can be reached without reading much more.
+func (b *body) drainable() bool {
+	return b.ended || b.err == nil && !b.awaited && b.left >= 0 && b.left <= maxDrainBytes
 }
+
+func (b *body) Close() error { return nil }
 
 func (b *body) Read(p []byte) (int, error) {
-	if b.ended {
-		// net/http watches the socket from here on, and a deadline would cancel the request.
-		return 0, io.EOF
-	}
-	start := time.Now()
-	b.allow(start, b.stall-b.waited)
-	n, err := b.ReadCloser.Read(p)
 	switch {
+	case b.ended:
+		return 0, io.EOF
+	case b.err != nil:
+		return 0, b.err
+	case b.awaited:
+		b.session.WriteHeader(http.StatusContinue)
+	}
+	socket, start := b.session.socket, time.Now()
+	socket.allow(start, socket.owner.stall-b.waited)
+	n, err := b.source.Read(p)
+	switch b.left -= int64(n); {
 	case err == nil:
 		b.waited += time.Since(start)
 		if b.progress += n; b.progress >= MinProgressBytes {
 			b.waited, b.progress = 0, 0
 		}
-		return n, nil
 	case errors.Is(err, io.EOF):
 		b.ended = true
 		return n, io.EOF
 	case errors.Is(err, os.ErrDeadlineExceeded):
-		b.stalled, b.waited = true, b.stall
-		return n, s3err.RequestTimeout.Newf("The client sent less than %d bytes of the body in %v.", MinProgressBytes, b.stall)
+		b.stalled = true
+		b.err = s3err.RequestTimeout.Newf("The client sent less than %d bytes of the body in %v.", MinProgressBytes, socket.owner.stall)
 	default:
-		return n, s3err.IncompleteBody.New("The body ends before its declared length.")
+		b.err = s3err.IncompleteBody.New("The body ends before its declared length.")
 	}
+	return n, b.err
 }

@@ -1,92 +1,82 @@
 package server
 
 import (
-	"context"
-	"crypto/tls"
 	"errors"
 	"io"
 	"net"
-	"net/http"
 	"os"
 	"sync"
 	"sync/atomic"
 	"time"
 )
 
+// The values of idleSince that are no times.
+const (
+	busy    = 0
+	fresh   = -1 // no request has begun yet
+	evicted = -2
+)
+
 // conn is a client's socket, below TLS.
 type conn struct {
-	net.Conn
+	*net.TCPConn
 	owner     *connections
-	idleSince atomic.Int64 // Unix nanoseconds; 0 while a request is under way
-	unread    atomic.Bool  // the latest request was answered before its body ended
+	idleSince atomic.Int64 // Unix nanoseconds
 	released  sync.Once
+
+	// The rest belongs to its session.
+	unread  bool // the latest request was answered before its body ended
+	pieces  [2][]byte
+	pending net.Buffers
 }
 
-type connKey struct{}
-
-func withConn(ctx context.Context, c net.Conn) context.Context {
-	return context.WithValue(ctx, connKey{}, socketOf(c))
+func (c *conn) allow(now time.Time, wait time.Duration) {
+	_ = c.SetReadDeadline(now.Add(wait)) // on a closed socket the read fails as well
 }
 
-func socketOf(c net.Conn) *conn {
-	if secure, ok := c.(*tls.Conn); ok {
-		c = secure.NetConn()
+func (c *conn) Write(p []byte) (int, error) { return c.write(p, nil) }
+
+// write sends both slices with one system call if it can. It gives up on a
+// client that takes too little for too long, however much there is.
+func (c *conn) write(first, second []byte) (written int, _ error) {
+	if len(first)+len(second) == 0 {
+		return 0, nil
 	}
-	socket, _ := c.(*conn)
-	return socket
-}
-
-func noteState(c net.Conn, state http.ConnState) {
-	socket := socketOf(c)
-	if state == http.StateIdle {
-		socket.unread.Store(false)
-		socket.idleSince.Store(time.Now().UnixNano())
-	} else {
-		socket.idleSince.Store(0)
-	}
-}
-
-// Write gives up on a client that takes too little for too long, however large p is.
-func (c *conn) Write(p []byte) (int, error) {
-	for written := 0; ; {
+	c.pieces = [2][]byte{first, second}
+	for c.pending = c.pieces[:]; ; {
 		if err := c.SetWriteDeadline(time.Now().Add(c.owner.stall)); err != nil {
 			return written, err
 		}
-		n, err := c.Conn.Write(p[written:])
-		written += n
-		if err == nil || n < MinProgressBytes || !errors.Is(err, os.ErrDeadlineExceeded) {
+		n, err := c.pending.WriteTo(c.TCPConn)
+		if written += int(n); err == nil || n < MinProgressBytes || !errors.Is(err, os.ErrDeadlineExceeded) {
 			return written, err
 		}
 	}
-}
-
-// CloseWrite lets net/http end a response without resetting the connection.
-func (c *conn) CloseWrite() error {
-	if tcp, ok := c.Conn.(*net.TCPConn); ok {
-		return tcp.CloseWrite()
-	}
-	return nil
 }
 
 // Close lingers if the client may still be sending. Closing at once would reset the connection, and a
 // client that reads only after it has sent everything would never see why it was refused.
 func (c *conn) Close() error {
-	if !c.unread.Swap(false) {
-		c.release()
-		return nil
+	if c.unread && c.CloseWrite() == nil {
+		now := time.Now()
+		c.allow(now, c.owner.stall)
+		c.idleSince.Store(now.UnixNano())
+		_, _ = io.Copy(io.Discard, c.TCPConn) // any end will do
 	}
-	go func() {
-		defer c.release()
-		if c.CloseWrite() == nil && c.SetReadDeadline(time.Now().Add(c.owner.stall)) == nil {
-			_, _ = io.Copy(io.Discard, c.Conn) // any end will do
-		}
-	}()
+	c.release()
 	return nil
+}
+
+// evict closes the connection, unless a request has begun since it was seen idle.
+func (c *conn) evict(since int64) {
+	if since != busy && c.idleSince.CompareAndSwap(since, evicted) {
+		c.release()
+	}
 }
 
 func (c *conn) release() {
 	c.released.Do(func() {
-		_ = c.Conn.Close() // the client has all that it will get
+		_ = c.TCPConn.Close() // the client has all that it will get
 		c.owner.forget(c)
 	})
 }

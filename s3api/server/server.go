@@ -1,16 +1,20 @@
 // Package server runs the S3 listeners: HTTP/1.1 with and without TLS, under limits on connections,
 // headers and slow clients.
+//
+// net/http parses the requests, but its server isn't used. That starts a goroutine for each request to
+// watch the socket, sends a head and a large body in separate writes, and refuses expectations that
+// Amazon ignores. So here a request's context doesn't end when its client goes: a read or write fails instead.
 package server
 
 import (
 	"cmp"
 	"context"
 	"crypto/tls"
-	"errors"
 	"fmt"
 	"log/slog"
 	"net"
 	"net/http"
+	"sync"
 	"sync/atomic"
 	"time"
 )
@@ -25,6 +29,9 @@ const (
 	// MaxHeaderBytes leaves room for 24 KiB of metadata in RFC 2047's encoding, and for signing its names.
 	MaxHeaderBytes = 128 << 10
 	IdleTimeout    = 10 * time.Minute
+
+	acceptPause  = time.Second
+	shutdownPoll = 5 * time.Millisecond
 )
 
 // Config says where and how to listen. Either address may be empty.
@@ -41,87 +48,121 @@ type Config struct {
 
 // Server is a set of bound listeners.
 type Server struct {
-	http         *http.Server
-	plain, tls   net.Listener
+	handler      http.Handler
+	log          *slog.Logger
+	plain, tls   *net.TCPListener
 	certificates atomic.Pointer[certificates] // nil without TLS
+	connections  *connections
+
+	closing atomic.Bool
+	closed  chan struct{}
+	// ctx is every request's. It ends when they are cut off.
+	ctx    context.Context
+	cutOff context.CancelFunc
 }
 
 // Listen binds the addresses. Nothing is answered until Serve.
-func Listen(config Config, handler http.Handler) (*Server, error) {
+func Listen(config Config, handler http.Handler) (s *Server, err error) {
 	config.Logger = cmp.Or(config.Logger, slog.Default())
-	stall := cmp.Or(config.StallTimeout, DefaultStallTimeout)
-	connections := newConnections(cmp.Or(config.MaxConnections, DefaultMaxConnections), stall)
-	s := &Server{http: &http.Server{
-		Handler:           paced{handler, stall},
-		ReadHeaderTimeout: stall,
-		IdleTimeout:       IdleTimeout,
-		MaxHeaderBytes:    MaxHeaderBytes,
-		ConnContext:       withConn,
-		ConnState:         noteState,
-		ErrorLog:          slog.NewLogLogger(config.Logger.Handler(), slog.LevelDebug),
-	}}
-	var err error
+	s = &Server{
+		handler: handler, log: config.Logger, closed: make(chan struct{}),
+		connections: newConnections(cmp.Or(config.MaxConnections, DefaultMaxConnections), cmp.Or(config.StallTimeout, DefaultStallTimeout)),
+	}
 	if config.TLSAddress != "" {
 		first, err := newCertificates(config)
 		if err != nil {
 			return nil, err
 		}
 		s.certificates.Store(first)
-		if s.tls, err = connections.listen(config.TLSAddress); err != nil {
-			return nil, err
-		}
-		// HTTP/2 isn't offered: its flow control throttles uploads, and Amazon's S3 lacks it too.
-		s.tls = tls.NewListener(s.tls, &tls.Config{
-			MinVersion: tls.VersionTLS12, NextProtos: []string{"http/1.1"},
-			GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return s.certificates.Load().get(), nil },
-		})
 	}
-	if config.Address != "" {
-		if s.plain, err = connections.listen(config.Address); err != nil {
-			s.closeListeners()
-			return nil, err
-		}
+	if s.tls, err = listen(config.TLSAddress); err == nil {
+		s.plain, err = listen(config.Address)
 	}
+	if err != nil {
+		s.stopListening()
+		return nil, fmt.Errorf("S3 can't listen: %w", err)
+	}
+	s.ctx, s.cutOff = context.WithCancel(context.Background())
 	return s, nil
 }
 
-func (s *Server) listeners() (all []net.Listener) {
-	for _, l := range []net.Listener{s.plain, s.tls} {
+func listen(address string) (*net.TCPListener, error) {
+	if address == "" {
+		return nil, nil
+	}
+	local, err := net.ResolveTCPAddr("tcp", address)
+	if err != nil {
+		return nil, err
+	}
+	return net.ListenTCP("tcp", local)
+}
+
+func (s *Server) stopListening() {
+	if s.closing.Swap(true) {
+		return
+	}
+	close(s.closed)
+	for _, l := range []*net.TCPListener{s.plain, s.tls} {
 		if l != nil {
-			all = append(all, l)
+			_ = l.Close() // it fails only if it is closed already
 		}
-	}
-	return all
-}
-
-func (s *Server) closeListeners() {
-	for _, l := range s.listeners() {
-		_ = l.Close() // it fails only if it is closed already
 	}
 }
 
-// Serve answers requests. It returns nil once Shutdown has begun, or the error of a listener that fails.
-func (s *Server) Serve() error {
-	listeners := s.listeners()
-	results := make(chan error, len(listeners))
-	for _, l := range listeners {
-		go func() { results <- s.http.Serve(l) }()
-	}
-	for range listeners {
-		if err := <-results; !errors.Is(err, http.ErrServerClosed) {
-			return fmt.Errorf("serve S3: %w", err)
+// Serve answers requests until Shutdown begins.
+func (s *Server) Serve() {
+	var accepting sync.WaitGroup
+	accepting.Go(func() { s.accept(s.plain, nil) })
+	// HTTP/2 isn't offered: its flow control throttles uploads, and Amazon's S3 lacks it too.
+	s.accept(s.tls, &tls.Config{
+		MinVersion: tls.VersionTLS12, NextProtos: []string{"http/1.1"},
+		GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return s.certificates.Load().get(), nil },
+	})
+	accepting.Wait()
+}
+
+func (s *Server) accept(l *net.TCPListener, secure *tls.Config) {
+	for l != nil && !s.closing.Load() {
+		socket, err := l.AcceptTCP()
+		if err != nil {
+			if !s.closing.Load() { // such as a lack of descriptors, which passes
+				s.log.Warn("could not accept a connection", "error", err)
+				time.Sleep(acceptPause)
+			}
+			continue
+		}
+		c := &conn{TCPConn: socket, owner: s.connections}
+		c.idleSince.Store(fresh)
+		switch {
+		case !s.connections.admit(c, s.closed):
+			_ = socket.Close() // nothing was read or written
+		case s.closing.Load():
+			c.release()
+		default:
+			go s.serve(c, secure)
 		}
 	}
-	return nil
 }
 
 // Shutdown stops listening and waits for the requests in flight. When ctx ends it cuts them off.
 func (s *Server) Shutdown(ctx context.Context) error {
-	defer s.closeListeners() // Serve may never have run
-	if err := s.http.Shutdown(ctx); err != nil {
-		return errors.Join(err, s.http.Close())
+	defer s.cutOff()
+	s.stopListening()
+	for {
+		open := s.connections.all()
+		for _, c := range open {
+			if c.evict(c.idleSince.Load()); ctx.Err() != nil {
+				c.release()
+			}
+		}
+		if len(open) == 0 {
+			return nil
+		}
+		if ctx.Err() != nil {
+			return ctx.Err()
+		}
+		time.Sleep(shutdownPoll)
 	}
-	return nil
 }
 
 // PrepareCertificate reads these files, or the generated certificate if both names are empty.
@@ -143,7 +184,7 @@ func (s *Server) Address() string { return addressOf(s.plain) }
 // TLSAddress returns the bound address of TLS, or "".
 func (s *Server) TLSAddress() string { return addressOf(s.tls) }
 
-func addressOf(l net.Listener) string {
+func addressOf(l *net.TCPListener) string {
 	if l == nil {
 		return ""
 	}

@@ -14,6 +14,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -35,11 +36,11 @@ func start(t *testing.T, config Config, handler http.HandlerFunc) *Server {
 	config.StateDir, config.Logger = cmp.Or(config.StateDir, t.TempDir()), slog.New(slog.DiscardHandler)
 	s, err := Listen(config, handler)
 	must(t, err)
-	served := make(chan error, 1)
-	go func() { served <- s.Serve() }()
+	var serving sync.WaitGroup
+	serving.Go(s.Serve)
 	t.Cleanup(func() {
 		must(t, s.Shutdown(context.Background()))
-		must(t, <-served)
+		serving.Wait()
 	})
 	return s
 }

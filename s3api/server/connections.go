@@ -1,9 +1,8 @@
 package server
 
 import (
-	"context"
-	"fmt"
-	"net"
+	"maps"
+	"slices"
 	"sync"
 	"time"
 )
@@ -25,16 +24,7 @@ func newConnections(limit int, stall time.Duration) *connections {
 	return &connections{slots: make(chan struct{}, limit), stall: stall, open: map[*conn]struct{}{}}
 }
 
-func (cs *connections) listen(address string) (net.Listener, error) {
-	l, err := new(net.ListenConfig).Listen(context.Background(), "tcp", address)
-	if err != nil {
-		return nil, fmt.Errorf("S3 can't listen: %w", err)
-	}
-	closed, markClosed := context.WithCancel(context.Background())
-	return &listener{l, cs, closed.Done(), markClosed}, nil
-}
-
-// admit waits for a slot, and reports false if the listener closes first.
+// admit waits for a slot, and reports false if the server closes first.
 func (cs *connections) admit(c *conn, closed <-chan struct{}) bool {
 	for wait := time.Duration(0); ; wait = evictionInterval {
 		if len(cs.slots) == cap(cs.slots) {
@@ -53,18 +43,22 @@ func (cs *connections) admit(c *conn, closed <-chan struct{}) bool {
 	}
 }
 
+func (cs *connections) all() []*conn {
+	cs.mu.Lock()
+	defer cs.mu.Unlock()
+	return slices.Collect(maps.Keys(cs.open))
+}
+
 func (cs *connections) evictIdle() {
 	var oldest *conn
 	var oldestSince int64
-	cs.mu.Lock()
-	for c := range cs.open {
-		if since := c.idleSince.Load(); since != 0 && (oldest == nil || since < oldestSince) {
+	for _, c := range cs.all() {
+		if since := c.idleSince.Load(); since > 0 && (oldest == nil || since < oldestSince) {
 			oldest, oldestSince = c, since
 		}
 	}
-	cs.mu.Unlock()
 	if oldest != nil {
-		oldest.release()
+		oldest.evict(oldestSince)
 	}
 }
 
@@ -73,29 +67,4 @@ func (cs *connections) forget(c *conn) {
 	delete(cs.open, c)
 	cs.mu.Unlock()
 	<-cs.slots
-}
-
-type listener struct {
-	net.Listener
-	connections *connections
-	closed      <-chan struct{}
-	markClosed  func()
-}
-
-func (l *listener) Accept() (net.Conn, error) {
-	socket, err := l.Listener.Accept()
-	if err != nil {
-		return nil, err
-	}
-	c := &conn{Conn: socket, owner: l.connections}
-	if !l.connections.admit(c, l.closed) {
-		_ = socket.Close() // nothing was read or written
-		return nil, net.ErrClosed
-	}
-	return c, nil
-}
-
-func (l *listener) Close() error {
-	l.markClosed()
-	return l.Listener.Close()
 }
