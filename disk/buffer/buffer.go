@@ -7,26 +7,18 @@
 package buffer
 
 import (
-	"fmt"
 	"math/bits"
 	"unsafe"
-
-	"golang.org/x/sys/unix"
 )
 
 // Alignment is the boundary on which every buffer starts.
 const Alignment = 4096
 
-// hugePage is the size of a transparent huge page. A buffer that starts on one
-// reaches the drive as a few long segments instead of hundreds of pages.
-const hugePage = 2 << 20
-
 // Buffer is a run of aligned memory with one owner. It is not zeroed: it holds
 // whatever its last owner left there, so padding must be cleared before it is stored.
 type Buffer struct {
 	pool        *Pool
-	mapping     []byte // what the kernel gave
-	memory      []byte // the aligned part, as long as the size class
+	memory      []byte // as long as the size class
 	length      int
 	held        bool
 	quarantined bool
@@ -81,32 +73,4 @@ func address(p []byte) uintptr {
 func align(p []byte, boundary, n int) []byte {
 	skip := int(-address(p) & uintptr(boundary-1))
 	return p[skip : skip+n : skip+n]
-}
-
-// allocate maps size bytes for a buffer that has none yet.
-func (b *Buffer) allocate(size int) error {
-	slack := 0
-	if size >= hugePage {
-		slack = hugePage
-	}
-	mapping, err := unix.Mmap(-1, 0, size+slack, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
-	if err != nil {
-		return fmt.Errorf("map a buffer of %d bytes: %w", size, err)
-	}
-	b.mapping, b.memory = mapping, mapping
-	if slack > 0 {
-		b.memory = align(mapping, hugePage, size)
-		_ = unix.Madvise(b.memory, unix.MADV_HUGEPAGE) // a kernel without huge pages is only slower
-	}
-	return nil
-}
-
-// free returns the buffer's pages to the kernel.
-func (b *Buffer) free() {
-	// Unmapping fails only when it would split the process into too many
-	// mappings, and then dropping the pages does as well.
-	if b.quarantined || unix.Munmap(b.mapping) != nil {
-		_ = unix.Madvise(b.mapping, unix.MADV_DONTNEED)
-	}
-	b.mapping, b.memory = nil, nil
 }

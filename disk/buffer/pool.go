@@ -20,6 +20,7 @@ var (
 type Pool struct {
 	budget  int64
 	elastic bool
+	pages   pages
 
 	mu      sync.Mutex
 	inUse   int64
@@ -135,6 +136,7 @@ func (p *Pool) Close() {
 	for p.idle > 0 {
 		p.evict()
 	}
+	p.pages.close()
 }
 
 func (p *Pool) fits(n int) bool {
@@ -169,7 +171,8 @@ func (p *Pool) lend(size int) *Buffer {
 
 func (p *Pool) prepare(b *Buffer, n int) (*Buffer, error) {
 	if b.memory == nil {
-		if err := b.allocate(Cost(n)); err != nil {
+		var err error
+		if b.memory, err = p.pages.take(Cost(n)); err != nil {
 			p.release(b)
 			return nil, err
 		}
