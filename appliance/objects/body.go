@@ -36,7 +36,9 @@ type upload struct {
 
 // ingest stores and verifies a body. Discard the result, also after an error.
 func (s *Service) ingest(ctx context.Context, body Body, k *seal) (u upload, err error) {
-	hashes := append(make([]hash.Hash, 0, 2), md5.New())
+	stream := s.digests.New()
+	defer stream.Close()
+	hashes := append(make([]hash.Hash, 0, 2), stream)
 	if body.Algorithm != checksum.None {
 		hashes = append(hashes, body.Algorithm.New())
 	}

@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 
 	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/checksum/md5lanes"
 	"github.com/basaltstore/basalt/appliance/cloud"
 	"github.com/basaltstore/basalt/appliance/content"
 	"github.com/basaltstore/basalt/appliance/fault"
@@ -38,6 +39,7 @@ type Service struct {
 	drives  Drives
 	log     *slog.Logger
 
+	digests       md5lanes.Group
 	alwaysEncrypt atomic.Bool
 	policy        atomic.Pointer[ilm.Policy]
 	activity      atomic.Uint64

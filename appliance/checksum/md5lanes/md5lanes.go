@@ -1,0 +1,158 @@
+// Package md5lanes takes the MD5 of several streams at once.
+//
+// Each step of MD5 waits for the one before, so one stream can't use a wide
+// processor, but sixteen side by side cost little more than two do one by one.
+// No goroutine is set aside: whoever finds others waiting works for them all.
+package md5lanes
+
+import (
+	"crypto/md5"
+	"encoding"
+	"encoding/binary"
+	"hash"
+	"runtime"
+	"slices"
+	"sync"
+	"sync/atomic"
+)
+
+const (
+	lanes = 16
+	// fewestLanes is how many streams make the wide code quicker than the narrow.
+	fewestLanes = 2
+	// shortest is the least write that is worth a wait for company.
+	shortest = 16 << 10
+	// turnBytes is how much of each stream is hashed before newcomers may join.
+	turnBytes = 32 << 10
+
+	// crypto/md5 saves its state as four bytes that name it, the four words, a partial block and the length.
+	wordsAt  = 4
+	lengthAt = wordsAt + md5.Size + md5.BlockSize
+)
+
+// Group is the streams that may share the work. The zero value is ready.
+type Group struct {
+	open atomic.Int32
+
+	mu      sync.Mutex
+	waiting []*Stream
+	working bool
+}
+
+type narrow interface {
+	hash.Hash
+	encoding.BinaryAppender
+	encoding.BinaryUnmarshaler
+}
+
+// Stream is a hash.Hash that belongs to one goroutine.
+type Stream struct {
+	narrow
+	group *Group
+	saved []byte
+
+	// While it waits, these are the worker's.
+	words [4]uint32
+	rest  []byte
+	turn  chan bool // receives whether rest is done; if not, its owner is the next worker
+}
+
+// New returns the MD5 of a new stream, which must be closed.
+func (g *Group) New() *Stream {
+	g.open.Add(1)
+	h, _ := md5.New().(narrow)
+	return &Stream{narrow: h, group: g}
+}
+
+// Close says that no more will be written.
+func (s *Stream) Close() { s.group.open.Add(-1) }
+
+func (s *Stream) Write(p []byte) (int, error) {
+	if len(p) < shortest || !wide() || s.group.open.Load() <= fewestLanes {
+		return s.narrow.Write(p)
+	}
+	s.saved, _ = s.AppendBinary(s.saved[:0]) // none of the calls on crypto/md5 can fail
+	head := int(-binary.BigEndian.Uint64(s.saved[lengthAt:]) % md5.BlockSize)
+	_, _ = s.narrow.Write(p[:head])
+	s.saved, _ = s.AppendBinary(s.saved[:0])
+	for i := range s.words {
+		s.words[i] = binary.BigEndian.Uint32(s.saved[wordsAt+4*i:])
+	}
+	whole := (len(p) - head) &^ (md5.BlockSize - 1)
+	s.rest = p[head : head+whole]
+	s.group.share(s)
+
+	done := whole - len(s.rest)
+	for i, word := range s.words {
+		binary.BigEndian.PutUint32(s.saved[wordsAt+4*i:], word)
+	}
+	binary.BigEndian.PutUint64(s.saved[lengthAt:], binary.BigEndian.Uint64(s.saved[lengthAt:])+uint64(done))
+	s.rest = nil
+	if err := s.UnmarshalBinary(s.saved); err != nil {
+		return 0, err
+	}
+	_, _ = s.narrow.Write(p[head+done:])
+	return len(p), nil
+}
+
+// share hashes s.rest, for as long as it has company.
+func (g *Group) share(s *Stream) {
+	if s.turn == nil {
+		s.turn = make(chan bool, 1)
+	}
+	g.mu.Lock()
+	g.waiting = append(g.waiting, s)
+	follows := g.working
+	g.working = true
+	g.mu.Unlock()
+	if follows && <-s.turn {
+		return
+	}
+	runtime.Gosched() // streams that are ready to run get to join
+	g.work(s)
+}
+
+// work takes turns until own, the first that waits, is done or alone, and then passes the work on.
+func (g *Group) work(own *Stream) {
+	var batch [lanes]*Stream
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	for len(own.rest) > 0 && len(g.waiting) >= fewestLanes {
+		n := copy(batch[:], g.waiting)
+		g.mu.Unlock()
+		advance(batch[:n])
+		g.mu.Lock()
+		g.waiting = slices.DeleteFunc(g.waiting, func(s *Stream) bool {
+			done := s != own && len(s.rest) == 0
+			if done {
+				s.turn <- true
+			}
+			return done
+		})
+	}
+	g.waiting = slices.Delete(g.waiting, 0, 1)
+	if g.working = len(g.waiting) > 0; g.working {
+		g.waiting[0].turn <- false
+	}
+}
+
+// advance hashes the same number of blocks of each stream.
+func advance(streams []*Stream) {
+	var words [4][lanes]uint32
+	var data [lanes]*byte
+	n := turnBytes
+	for lane := range data {
+		s := streams[min(lane, len(streams)-1)] // spare lanes repeat the last
+		data[lane], n = &s.rest[0], min(n, len(s.rest))
+		for i, word := range s.words {
+			words[i][lane] = word
+		}
+	}
+	blocks(&words, &data, n)
+	for lane, s := range streams {
+		for i := range s.words {
+			s.words[i] = words[i][lane]
+		}
+		s.rest = s.rest[n:]
+	}
+}
