@@ -116,7 +116,7 @@ func (w NoncurrentWhen) due(s *Subject, day Day) record.Time {
 }
 
 // Expiry returns when a version goes. governed says that a rule decides that,
-// even if its answer for now is Never. A current delete marker goes only if it
+// even if its present answer is Never. A current delete marker goes only if it
 // is also the last of its key, which the caller checks.
 func (c *Configuration) Expiry(s *Subject, day Day) (first Action, governed bool) {
 	first.At = Never

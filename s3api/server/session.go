@@ -35,7 +35,7 @@ func (s *Server) serve(socket *conn, secure *tls.Config) {
 	ctx, cancel := context.WithCancel(s.ctx)
 	defer cancel()
 	e := &session{server: s, socket: socket, stream: socket, peer: socket.RemoteAddr().String()}
-	e.response.session, e.header = e, http.Header{}
+	e.session, e.header = e, http.Header{}
 	socket.allow(time.Now(), socket.owner.stall)
 	if secure != nil {
 		stream := tls.Server(socket, secure)
