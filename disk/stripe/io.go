@@ -17,12 +17,13 @@ const sweepInterval = 2 * time.Second
 
 // IO reads and writes the stripes of one pool. It is safe for concurrent use.
 type IO struct {
-	pool   *pool.Pool
-	space  *space.Space
-	coders coders
-	zeros  []byte
-	parity *buffer.Pool
-	images *buffer.Pool
+	pool    *pool.Pool
+	space   *space.Space
+	coders  coders
+	zeros   []byte
+	parity  *buffer.Pool
+	images  *buffer.Pool
+	mergers sync.Map // class → *merger
 
 	mu       sync.Mutex
 	followed <-chan struct{}

@@ -138,7 +138,12 @@ func (io *IO) put(s Stripe, set Set, shards [][]byte, buffers ...*buffer.Buffer)
 			requests = io.appendRequests(requests, device.Write, s.Shards[i].Place, 0, shards[i])
 		}
 	}
-	err := io.pool.Do(requests)
+	var err error
+	if s.stride() <= smallShard && set == s.All() {
+		err = io.writeMerged(s.Shards[0].Drive, requests)
+	} else {
+		err = io.pool.Do(requests)
+	}
 	if hung(requests) {
 		for _, b := range buffers {
 			b.Quarantine()
