@@ -4,13 +4,18 @@ package heap
 import (
 	"context"
 	"os"
+	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 // growthPercent lets a small heap grow fivefold between collections; the limit stops a large one.
 const growthPercent = 400
+
+const maxHugeBytes = 1 << 30
 
 // Govern keeps the Go runtime's memory under a budget until ctx ends. If what is live nears the
 // budget all the same, the limit gives way: a collector that runs without pause would serve nobody.
@@ -35,6 +40,15 @@ func Govern(ctx context.Context, budgetBytes int64) {
 		case <-ticker.C:
 		}
 	}
+}
+
+// PreferHugePages asks the kernel to back the heap with huge pages, up to a budget.
+// A fault costs as much as a small request does, above all in a virtual machine,
+// and the runtime gives no such advice itself. The advice stays with the addresses,
+// which this takes without touching them and hands straight back. Call it first of all.
+func PreferHugePages(budgetBytes int64) {
+	_ = unix.Madvise(make([]byte, min(budgetBytes, maxHugeBytes)), unix.MADV_HUGEPAGE) // without them it is only slower
+	runtime.GC()
 }
 
 func limit(budgetBytes, liveBytes int64) int64 { return max(budgetBytes, liveBytes+liveBytes/2) }

@@ -22,7 +22,9 @@ const progressInterval = 2 * time.Second
 
 // governHeap gives Go's heap half of the budget. The buffers, which lie outside it, take most of the rest.
 func (d *daemon) governHeap(context.Context) error {
-	d.spawn(func(ctx context.Context) { heap.Govern(ctx, int64(d.Config.Pool.Memory)/2) })
+	budget := int64(d.Config.Pool.Memory) / 2
+	heap.PreferHugePages(budget)
+	d.spawn(func(ctx context.Context) { heap.Govern(ctx, budget) })
 	return nil
 }
 
