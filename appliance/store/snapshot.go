@@ -31,8 +31,10 @@ func (s *Store) runSnapshots(ctx context.Context) {
 		if !s.config.Journal.SnapshotDue() {
 			continue
 		}
+		began := time.Now()
 		err := s.snapshot(ctx)
 		if err == nil || ctx.Err() != nil {
+			s.log.Debug("a snapshot of the metadata has ended", "took", time.Since(began))
 			lastFailure = ""
 			continue
 		}
