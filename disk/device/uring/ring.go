@@ -22,6 +22,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -120,14 +121,19 @@ func (r *Ring) Close() error {
 
 // Submit starts the operations, in no particular order.
 func (r *Ring) Submit(ops ...*Operation) {
-	r.inFlight.Add(int32(len(ops)))
+	busy := r.inFlight.Add(int32(len(ops))) > int32(len(ops))
 	r.mu.Lock()
 	r.backlog = append(r.backlog, ops...)
 	if r.submitting {
 		r.mu.Unlock()
 		return
 	}
-	r.submitting = true
+	if r.submitting = true; busy {
+		// Ringing a drive's doorbell costs more than a request does, so those who are ready to run get to join.
+		r.mu.Unlock()
+		runtime.Gosched()
+		r.mu.Lock()
+	}
 	for r.fill(); r.kernel.queued() > 0; r.fill() {
 		r.mu.Unlock()
 		r.enter()
