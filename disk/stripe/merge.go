@@ -6,7 +6,6 @@ import (
 	"sync"
 
 	"github.com/basaltstore/basalt/disk/device"
-	"github.com/basaltstore/basalt/disk/pool"
 )
 
 const (
@@ -34,8 +33,7 @@ type batch struct {
 }
 
 // writeMerged is Pool.Do for the writes of one small stripe.
-func (io *IO) writeMerged(on pool.DriveID, requests []device.Request) error {
-	class := io.pool.Drive(on).Class()
+func (io *IO) writeMerged(class string, requests []device.Request) error {
 	known, ok := io.mergers.Load(class)
 	if !ok {
 		known, _ = io.mergers.LoadOrStore(class, new(merger))

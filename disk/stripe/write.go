@@ -58,7 +58,7 @@ func (io *IO) Write(ctx context.Context, buf *buffer.Buffer, size int, shape Sha
 		if err != nil {
 			return Stripe{}, err
 		}
-		if err := io.fill(ctx, s, buf); err != nil {
+		if err := io.fill(ctx, s, buf, shape.Class); err != nil {
 			io.Free(s, s.All())
 			return Stripe{}, err
 		}
@@ -104,7 +104,11 @@ func (io *IO) allocate(size int, shape Shape, priority space.Priority) (s Stripe
 }
 
 // fill computes the parity and the checksums of s, and writes its shards.
-func (io *IO) fill(ctx context.Context, s Stripe, buf *buffer.Buffer) error {
+func (io *IO) fill(ctx context.Context, s Stripe, buf *buffer.Buffer, class string) error {
+	write := io.pool.Do
+	if s.stride() <= smallShard {
+		write = func(requests []device.Request) error { return io.writeMerged(class, requests) }
+	}
 	stride, shards := s.stride(), make([][]byte, len(s.Shards))
 	for i := range s.Data {
 		shards[i] = buf.Bytes()[i*stride : i*stride+s.shardLength(i)]
@@ -113,7 +117,7 @@ func (io *IO) fill(ctx context.Context, s Stripe, buf *buffer.Buffer) error {
 		for i := s.Data; i < len(shards); i++ {
 			shards[i] = shards[0] // the parity of a single shard is a copy of it
 		}
-		return io.put(s, s.All(), shards, buf)
+		return io.put(write, s, s.All(), shards, buf)
 	}
 	parity, err := io.parity.Get(ctx, s.Parity()*stride)
 	if err != nil {
@@ -126,11 +130,11 @@ func (io *IO) fill(ctx context.Context, s Stripe, buf *buffer.Buffer) error {
 	if err := io.coders.encode(shards, s.Data, io.zeros); err != nil {
 		return err
 	}
-	return io.put(s, s.All(), shards, buf, parity)
+	return io.put(write, s, s.All(), shards, buf, parity)
 }
 
 // put writes the shards in set, and records their checksums in s.
-func (io *IO) put(s Stripe, set Set, shards [][]byte, buffers ...*buffer.Buffer) error {
+func (io *IO) put(write func([]device.Request) error, s Stripe, set Set, shards [][]byte, buffers ...*buffer.Buffer) error {
 	requests := make([]device.Request, 0, set.Count())
 	for i := range s.Shards {
 		if set.Has(i) {
@@ -138,12 +142,7 @@ func (io *IO) put(s Stripe, set Set, shards [][]byte, buffers ...*buffer.Buffer)
 			requests = io.appendRequests(requests, device.Write, s.Shards[i].Place, 0, shards[i])
 		}
 	}
-	var err error
-	if s.stride() <= smallShard && set == s.All() {
-		err = io.writeMerged(s.Shards[0].Drive, requests)
-	} else {
-		err = io.pool.Do(requests)
-	}
+	err := write(requests)
 	if hung(requests) {
 		for _, b := range buffers {
 			b.Quarantine()
@@ -177,7 +176,7 @@ func (io *IO) Mend(image *Image, replace Set, class string, priority space.Prior
 				s.Shards[i].Place, places = places[0], places[1:]
 			}
 		}
-		if err := io.put(s, replace, shards, image.buffer); err != nil {
+		if err := io.put(io.pool.Do, s, replace, shards, image.buffer); err != nil {
 			io.Free(s, replace)
 			return Stripe{}, err
 		}
