@@ -39,7 +39,8 @@ func (s *Service) Append(ctx context.Context, c Call, w *Write, offset int64, bo
 	o := Object{Key: c.Key}
 	err = s.update(&c, func(e *catalog.Edit, p *catalog.Place) (err error) {
 		current := p.Current()
-		if e.Bucket.Versioned() || current == nil || !current.Content.Equal(old.Version.Content) || current.ETag != old.Version.ETag {
+		// The contents aren't compared: the same bytes may have been moved or compacted meanwhile.
+		if e.Bucket.Versioned() || current == nil || current.Written != old.Version.Written || current.ETag != old.Version.ETag {
 			return errOffset()
 		}
 		grown := Write{Template: *current}

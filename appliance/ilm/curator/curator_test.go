@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
 	"math/rand/v2"
 	"slices"
@@ -246,6 +247,27 @@ func TestAMoveSurvivesAPowerCutAtAnyPoint(t *testing.T) {
 		if finished {
 			return
 		}
+	}
+}
+
+// readerFunc lets a test act while a body is being read.
+type readerFunc func([]byte) (int, error)
+
+func (f readerFunc) Read(p []byte) (int, error) { return f(p) }
+
+func TestAnAppendIsNotRefusedBecauseItsObjectMovedMeanwhile(t *testing.T) {
+	w := newWorld(t, 0, record.Bucket{})
+	data, wanted := noise(100_000), chunks.Placement{Data: 2, Parity: 3}
+	w.must(w.put("log", data, record.Version{}))
+	w.setRules(placing("", 0, wanted))
+	tail := readerFunc(func(p []byte) (int, error) {
+		w.expect(0, "log")
+		return copy(p, "!"), io.EOF
+	})
+	_, err := w.Objects.Append(t.Context(), call("log"), new(objects.Write), int64(len(data)), objects.Body{Reader: tail, Size: 1})
+	w.must(err)
+	if w.expect(0, "log"); !w.placed("log", append(data, '!'), wanted) {
+		t.Error("the longer object was not placed")
 	}
 }
 
