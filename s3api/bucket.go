@@ -1,7 +1,6 @@
 package s3api
 
 import (
-	"cmp"
 	"encoding/xml"
 	"errors"
 	"net/http"
@@ -20,9 +19,7 @@ import (
 
 const (
 	headerBucketRegion = "X-Amz-Bucket-Region"
-	// originalRegion is spelled as no region at all, in requests and in a bucket's record.
-	originalRegion = "us-east-1"
-	maxBucketPage  = 10000
+	maxBucketPage      = 10000
 )
 
 func (r *request) checkHealth() error {
@@ -51,7 +48,7 @@ func (r *request) listBuckets() error {
 		return err
 	}
 	buckets = slices.DeleteFunc(buckets, func(b *catalog.Bucket) bool {
-		return b.Name <= after || !strings.HasPrefix(b.Name, prefix) || region != "" && region != cmp.Or(b.Region, originalRegion)
+		return b.Name <= after || !strings.HasPrefix(b.Name, prefix) || region != "" && region != b.RegionName()
 	})
 	w := &r.xml
 	w.Begin("ListAllMyBucketsResult", s3xml.Amazon)
@@ -67,7 +64,7 @@ func (r *request) listBuckets() error {
 		w.Open("Bucket")
 		w.Text("Name", b.Name)
 		w.Time("CreationDate", b.Created.Time())
-		w.Text("BucketRegion", cmp.Or(b.Region, originalRegion))
+		w.Text("BucketRegion", b.RegionName())
 		w.Close("Bucket")
 	}
 	w.Close("Buckets")
@@ -128,10 +125,10 @@ func (r *request) describeBucket() (b record.Bucket, err error) {
 	b.Tags = c.Tags.pairs()
 	r.actor.Region, r.actor.Tags = c.Region, b.Tags
 	regions := r.options.Regions
-	if c.Region == "" && !slices.Contains(regions, originalRegion) {
+	if c.Region == "" && !slices.Contains(regions, record.OriginalRegion) {
 		c.Region = regions[0]
 	}
-	if c.Region != originalRegion {
+	if c.Region != record.OriginalRegion {
 		b.Region = c.Region
 	}
 	switch {
@@ -147,14 +144,12 @@ func (r *request) describeBucket() (b record.Bucket, err error) {
 	return b, err
 }
 
-func (r *request) setRegion(region string) { r.set(headerBucketRegion, cmp.Or(region, originalRegion)) }
-
 func (r *request) headBucket() error {
 	b, err := r.objects.Bucket(r.call)
 	if err != nil {
 		return err
 	}
-	r.setRegion(b.Region)
+	r.set(headerBucketRegion, b.RegionName())
 	r.set("X-Ntap-Sg-Bucket-Id", strings.ToUpper(uuid.UUID(b.UUID).String()))
 	r.set("X-Ntap-Sg-Trace-Id", strconv.FormatUint(r.event.Trace, 10))
 	return r.reply(http.StatusOK)

@@ -10,17 +10,6 @@ import (
 	"github.com/basaltstore/basalt/s3api/s3xml"
 )
 
-func (r *request) getBucketCORS() error {
-	b, err := r.objects.Bucket(r.call)
-	if err != nil {
-		return err
-	}
-	if b.Settings[record.SettingCORS] == nil {
-		return s3err.NoSuchCORSConfiguration.New("The bucket has no CORS configuration.")
-	}
-	return r.replyWith(http.StatusOK, "application/xml", b.Settings[record.SettingCORS])
-}
-
 func (r *request) putBucketCORS() (err error) {
 	if r.event.Configuration, err = r.document(cors.MaxBytes); err != nil {
 		return err

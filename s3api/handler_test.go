@@ -19,6 +19,7 @@ import (
 
 	"github.com/basaltstore/basalt/appliance/coretest"
 	"github.com/basaltstore/basalt/appliance/identity"
+	"github.com/basaltstore/basalt/appliance/record"
 	"github.com/basaltstore/basalt/s3api/s3err"
 	"github.com/basaltstore/basalt/s3api/signature"
 	"github.com/basaltstore/basalt/s3api/uri"
@@ -34,7 +35,7 @@ func newHandler(t testing.TB) *Handler {
 	}
 	h := New(Config{
 		Objects: coretest.New(t).Objects, Identities: identity.NewRegistry(set, time.Now),
-		Options: Options{Regions: []string{originalRegion}}, Now: time.Now, Log: slog.New(slog.DiscardHandler),
+		Options: Options{Regions: []string{record.OriginalRegion}}, Now: time.Now, Log: slog.New(slog.DiscardHandler),
 	})
 	expect(t, h, signed(t, "PUT /bkt", nil), http.StatusOK)
 	return h
@@ -45,7 +46,7 @@ func signed(t testing.TB, line string, body io.Reader) *http.Request {
 	r := httptest.NewRequest(method, target, body)
 	r.Header.Set("X-Amz-Content-Sha256", signature.UnsignedPayload)
 	err := v4.NewSigner().SignHTTP(context.Background(), aws.Credentials{AccessKeyID: "ROOTKEY", SecretAccessKey: "root-secret"},
-		r, signature.UnsignedPayload, "s3", originalRegion, time.Now())
+		r, signature.UnsignedPayload, "s3", record.OriginalRegion, time.Now())
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -85,7 +85,7 @@ func (r *request) replyContents(l *listing, page *objects.Page[objects.Item], wi
 		r.writeItem(&page.Items[i], l.encoded, owner)
 		r.xml.Raw("</Contents>")
 	}
-	r.setRegion(page.Bucket.Region)
+	r.set(headerBucketRegion, page.Bucket.RegionName())
 	return r.replyXML("ListBucketResult")
 }
 

@@ -62,7 +62,8 @@ func bucketOperations() []operation {
 		row("PutBucketTagging", put, onBucket, "tagging", policy.PutBucketTagging, (*request).putBucketTagging, audit.Put),
 		row("DeleteBucketTagging", remove, onBucket, "tagging", policy.PutBucketTagging, (*request).deleteBucketTagging, audit.Delete),
 
-		row("GetBucketCors", get, onBucket, "cors", policy.GetBucketCORS, (*request).getBucketCORS, audit.Get),
+		row("GetBucketCors", get, onBucket, "cors", policy.GetBucketCORS,
+			getSetting(record.SettingCORS, absent(s3err.NoSuchCORSConfiguration)), audit.Get),
 		row("PutBucketCors", put, onBucket, "cors", policy.PutBucketCORS, (*request).putBucketCORS, audit.Put),
 		row("DeleteBucketCors", remove, onBucket, "cors", policy.PutBucketCORS, deleteSetting(record.SettingCORS), audit.Delete),
 

@@ -135,7 +135,7 @@ func includes(all, wanted record.Pairs) bool {
 // admitsBucket reports whether anything in a bucket can meet the filter.
 func (f *Filter) admitsBucket(b *catalog.Bucket) bool {
 	named, _ := path.Match(cmp.Or(f.Bucket, "*"), b.Name) // the configuration has checked the pattern
-	return named && (f.Tenant == "" || f.Tenant == b.Tenant) && (f.Region == "" || f.Region == cmp.Or(b.Region, "us-east-1"))
+	return named && (f.Tenant == "" || f.Tenant == b.Tenant) && (f.Region == "" || f.Region == b.RegionName())
 }
 
 func (f *Filter) admitsSize(size int64) bool {

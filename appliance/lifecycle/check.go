@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/optional"
 	"github.com/basaltstore/basalt/appliance/record"
 )
 
@@ -26,7 +27,7 @@ func (r *Rule) checkShape() error {
 		return nil
 	case r.Filter.has(func(f *Filter) bool { return len(f.Tags) > 0 || f.bySize() }):
 		return fault.New(fault.InvalidRequest, "unfinished uploads can't be filtered by tags or size")
-	case value(r.AbortUploads.Days) < 1:
+	case optional.Value(r.AbortUploads.Days) < 1:
 		return invalid("DaysAfterInitiation must be at least 1")
 	}
 	return r.AbortUploads.checkKnown()
@@ -42,7 +43,7 @@ func (f *Filter) check(nested bool) error {
 	if nested && f.And != nil {
 		return malformed("an And can't hold another")
 	}
-	if value(f.Larger) < 0 || f.Smaller != nil && *f.Smaller <= value(f.Larger) {
+	if optional.Value(f.Larger) < 0 || f.Smaller != nil && *f.Smaller <= optional.Value(f.Larger) {
 		return invalid("no object has a size between ObjectSizeGreaterThan and ObjectSizeLessThan")
 	}
 	keys := map[string]bool{}
@@ -100,7 +101,7 @@ func (r *Rule) checkTransitions(mapped func(record.Class) bool) (err error) {
 	var current, noncurrent []record.Class
 	for _, t := range r.Transitions {
 		err, current = cmp.Or(err, t.check(0)), append(current, t.Class)
-		if e := r.Expiration; e != nil && (e.Days != nil && *e.Days <= value(t.Days) || e.Date != nil && t.Date != nil && !e.Date.After(*t.Date)) {
+		if e := r.Expiration; e != nil && (e.Days != nil && *e.Days <= optional.Value(t.Days) || e.Date != nil && t.Date != nil && !e.Date.After(*t.Date)) {
 			err = cmp.Or(err, invalid("a rule's expiration must come after its transitions"))
 		}
 	}

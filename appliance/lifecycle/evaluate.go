@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/basaltstore/basalt/appliance/optional"
 	"github.com/basaltstore/basalt/appliance/record"
 )
 
@@ -59,13 +60,6 @@ type Action struct {
 	Class record.Class // of a transition
 }
 
-func value[T any](p *T) (v T) {
-	if p != nil {
-		v = *p
-	}
-	return v
-}
-
 func (f *Filter) has(condition func(*Filter) bool) bool {
 	return f != nil && (condition(f) || f.And.has(condition))
 }
@@ -81,17 +75,19 @@ func (f *Filter) admits(key string, v *record.Version) bool {
 			return false
 		}
 	}
-	return strings.HasPrefix(key, value(f.Prefix)) && (f.Larger == nil || v.Size > *f.Larger) &&
+	return strings.HasPrefix(key, optional.Value(f.Prefix)) && (f.Larger == nil || v.Size > *f.Larger) &&
 		(f.Smaller == nil || v.Size < *f.Smaller) && f.And.admits(key, v)
 }
 
-func (r *Rule) removesMarkers() bool { return r.Expiration != nil && value(r.Expiration.DeleteMarker) }
+func (r *Rule) removesMarkers() bool {
+	return r.Expiration != nil && optional.Value(r.Expiration.DeleteMarker)
+}
 
 func (c *Configuration) matching(key string, v *record.Version) iter.Seq[*Rule] {
 	return func(yield func(*Rule) bool) {
 		for i := range c.Rules {
 			r := &c.Rules[i]
-			if r.Status == "Enabled" && strings.HasPrefix(key, value(r.Prefix)) && r.Filter.admits(key, v) && !yield(r) {
+			if r.Status == "Enabled" && strings.HasPrefix(key, optional.Value(r.Prefix)) && r.Filter.admits(key, v) && !yield(r) {
 				return
 			}
 		}
@@ -109,10 +105,10 @@ func (w When) due(written record.Time, day Day) record.Time {
 }
 
 func (w NoncurrentWhen) due(s *Subject, day Day) record.Time {
-	if s.Newer < int(value(w.Newer)) {
+	if s.Newer < int(optional.Value(w.Newer)) {
 		return Never
 	}
-	return day.Due(s.Replaced, value(w.Days))
+	return day.Due(s.Replaced, optional.Value(w.Days))
 }
 
 // Expiry returns when a version goes. governed says that a rule decides that,
@@ -162,9 +158,9 @@ func (c *Configuration) Transitions(s *Subject, day Day) (all []Action) {
 // MostSpared returns the Subject.Newer from which on no rule tells a difference.
 func (c *Configuration) MostSpared() (most int) {
 	for _, r := range c.Rules {
-		most = max(most, int(value(value(r.NoncurrentExpiration).Newer)))
+		most = max(most, int(optional.Value(optional.Value(r.NoncurrentExpiration).Newer)))
 		for _, t := range r.NoncurrentTransitions {
-			most = max(most, int(value(t.Newer)))
+			most = max(most, int(optional.Value(t.Newer)))
 		}
 	}
 	return most
@@ -174,7 +170,7 @@ func (c *Configuration) MostSpared() (most int) {
 func (c *Configuration) MovesByKey() bool {
 	return slices.ContainsFunc(c.Rules, func(r Rule) bool {
 		return r.Status == "Enabled" && len(r.Transitions) > 0 &&
-			(value(r.Prefix) != "" || r.Filter.has(func(f *Filter) bool { return value(f.Prefix) != "" }))
+			(optional.Value(r.Prefix) != "" || r.Filter.has(func(f *Filter) bool { return optional.Value(f.Prefix) != "" }))
 	})
 }
 
@@ -185,7 +181,7 @@ func (c *Configuration) Abort(key string, begun record.Time, day Day) Action {
 		if r.AbortUploads == nil {
 			continue
 		}
-		if at := day.Due(begun, value(r.AbortUploads.Days)); at <= first.At {
+		if at := day.Due(begun, optional.Value(r.AbortUploads.Days)); at <= first.At {
 			first = Action{At: at, Rule: r.ID}
 		}
 	}

@@ -1,6 +1,10 @@
 package record
 
-import "github.com/basaltstore/basalt/appliance/wire"
+import (
+	"cmp"
+
+	"github.com/basaltstore/basalt/appliance/wire"
+)
 
 // Versioning is a bucket's versioning state.
 type Versioning uint8
@@ -89,7 +93,7 @@ type Bucket struct {
 	UUID           [16]byte
 	Tenant         TenantID
 	Created        Time
-	Region         string // empty for us-east-1
+	Region         string // empty for OriginalRegion
 	Versioning     Versioning
 	Lock           ObjectLock
 	Compliance     LegacyCompliance
@@ -101,6 +105,12 @@ type Bucket struct {
 	Ownership      Ownership
 	PublicAccess   PublicAccess
 }
+
+// OriginalRegion is spelled as no region at all, in requests and in a bucket's record.
+const OriginalRegion = "us-east-1"
+
+// RegionName returns the bucket's region, spelled out.
+func (b *Bucket) RegionName() string { return cmp.Or(b.Region, OriginalRegion) }
 
 // Encode returns the bucket's record.
 func (b *Bucket) Encode() []byte {

@@ -99,16 +99,9 @@ func (s *Service) work(ctx context.Context, batch []outcome, rest int) error {
 	}
 	wg.Wait()
 	if s.chunks.Demand() != demand {
-		var pause func(context.Context, time.Duration)
-		s.watch(func() { pause = s.rest })
-		pause(ctx, min(time.Duration(rest)*time.Since(began), maxRest))
+		var wait func(context.Context, time.Duration)
+		s.watch(func() { wait = s.rest })
+		wait(ctx, min(time.Duration(rest)*time.Since(began), maxRest))
 	}
 	return context.Cause(ctx)
-}
-
-func sleep(ctx context.Context, d time.Duration) {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
-	}
 }

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/basaltstore/basalt/appliance/chunks"
+	"github.com/basaltstore/basalt/appliance/pause"
 	"github.com/basaltstore/basalt/appliance/store"
 	"github.com/basaltstore/basalt/disk/journal"
 	"github.com/basaltstore/basalt/disk/pool"
@@ -66,7 +67,7 @@ func New(config Config) (*Service, error) {
 		store: config.Store, chunks: config.Chunks, stripes: config.Stripes, pool: config.Stripes.Pool(), journal: config.Journal,
 		log:     cmp.Or(config.Log, slog.New(slog.DiscardHandler)),
 		changed: make(chan struct{}), rebuildAfter: config.RebuildAfter, scrubInterval: config.ScrubInterval,
-		jobs: make(map[Kind]*Job), rest: sleep,
+		jobs: make(map[Kind]*Job), rest: pause.For,
 	}
 	return s, s.store.View(s.loadState)
 }

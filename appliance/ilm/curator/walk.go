@@ -7,6 +7,7 @@ import (
 
 	"github.com/basaltstore/basalt/appliance/catalog"
 	"github.com/basaltstore/basalt/appliance/lifecycle"
+	"github.com/basaltstore/basalt/appliance/pause"
 	"github.com/basaltstore/basalt/appliance/record"
 	"github.com/basaltstore/basalt/appliance/store"
 )
@@ -77,24 +78,17 @@ type pacer struct {
 	began   time.Time
 }
 
-func sleep(ctx context.Context, d time.Duration) {
-	select {
-	case <-ctx.Done():
-	case <-time.After(d):
-	}
-}
-
 func (p *pacer) pace(ctx context.Context) error {
 	worked := time.Since(p.began)
 	if worked < stint {
 		return ctx.Err()
 	}
 	before := p.curator.Activity()
-	if sleep(ctx, listen); p.curator.Activity() != before {
-		sleep(ctx, 2*min(worked, 10*stint))
+	if pause.For(ctx, listen); p.curator.Activity() != before {
+		pause.For(ctx, 2*min(worked, 10*stint))
 	}
 	for p.curator.paused.Load() && ctx.Err() == nil {
-		sleep(ctx, 5*stint)
+		pause.For(ctx, 5*stint)
 	}
 	p.began = time.Now()
 	return ctx.Err()

@@ -9,6 +9,7 @@ import (
 
 	"github.com/basaltstore/basalt/appliance/endpoint"
 	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/optional"
 	"github.com/basaltstore/basalt/appliance/record"
 )
 
@@ -101,30 +102,23 @@ func (r *Rule) checkAgainst(other *Rule) error {
 	switch {
 	case r.ID != "" && r.ID == other.ID:
 		return fault.Newf(fault.InvalidArgument, "two rules have the ID %q", r.ID)
-	case overlap && value(r.Priority) == value(other.Priority):
+	case overlap && optional.Value(r.Priority) == optional.Value(other.Priority):
 		return fault.Newf(fault.InvalidRequest, "the prefixes %.100q and %.100q overlap, and no Priority decides", other.prefix(), r.prefix())
 	}
 	return nil
 }
 
-func value[T any](p *T) (v T) {
-	if p != nil {
-		v = *p
-	}
-	return v
-}
-
 func (r *Rule) prefix() string {
-	f := value(r.Filter)
-	return cmp.Or(value(r.Prefix), value(f.Prefix), value(value(f.And).Prefix))
+	f := optional.Value(r.Filter)
+	return cmp.Or(optional.Value(r.Prefix), optional.Value(f.Prefix), optional.Value(optional.Value(f.And).Prefix))
 }
 
 func (r *Rule) tags() []Tag {
-	f := value(r.Filter)
+	f := optional.Value(r.Filter)
 	if f.Tag != nil {
-		return append([]Tag{*f.Tag}, value(f.And).Tags...)
+		return append([]Tag{*f.Tag}, optional.Value(f.And).Tags...)
 	}
-	return value(f.And).Tags
+	return optional.Value(f.And).Tags
 }
 
 // CopiesMarkers reports whether the rule replicates delete markers. The first form does so unasked.
@@ -141,7 +135,7 @@ func (c *Configuration) Match(key string, tags record.Pairs) (best *Rule) {
 	for i := range c.Rules {
 		r := &c.Rules[i]
 		if r.Status == "Enabled" && strings.HasPrefix(key, r.prefix()) && !slices.ContainsFunc(r.tags(), lacks) &&
-			(best == nil || value(r.Priority) > value(best.Priority)) {
+			(best == nil || optional.Value(r.Priority) > optional.Value(best.Priority)) {
 			best = r
 		}
 	}

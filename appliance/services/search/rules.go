@@ -3,7 +3,6 @@ package search
 
 import (
 	"bytes"
-	"cmp"
 	"crypto/sha256"
 	"encoding/json"
 	"encoding/xml"
@@ -97,7 +96,7 @@ func Message(e *catalog.Event) ([]byte, error) {
 	}
 	d := document{
 		Bucket: e.Bucket.Name, Key: e.Key, Account: e.Bucket.Tenant, Size: v.Size, MD5: v.ETag.String(),
-		Region: cmp.Or(e.Bucket.Region, "us-east-1"), Metadata: fields(v.Metadata), Tags: fields(v.Tags),
+		Region: e.Bucket.RegionName(), Metadata: fields(v.Metadata), Tags: fields(v.Tags),
 	}
 	if e.Bucket.Versioned() {
 		d.Version = v.ID().String()
