@@ -67,6 +67,7 @@ type Store struct {
 	space    *space.Space
 	cache    *cache
 	suspects chan ID
+	overflow chan struct{}
 	activity atomic.Uint64
 	// ownTransactions counts those that this store runs itself.
 	ownTransactions atomic.Uint64
@@ -81,6 +82,7 @@ func Open(config Config) (*Store, error) {
 		store: config.Store, stripes: config.Stripes, pool: config.Stripes.Pool(), space: config.Stripes.Space(),
 		cache:    newCache(cmp.Or(config.CacheBytes, defaultCacheBytes)),
 		suspects: make(chan ID, maxSuspects),
+		overflow: make(chan struct{}, 1),
 		salvage:  buffer.NewPool(int64(buffer.Cost(MaxSize))),
 	}
 	if err := s.store.View(s.claimRegions); err != nil {
@@ -142,12 +144,20 @@ func (s *Store) Demand() uint64 {
 }
 
 // Suspects delivers chunks that a read found damaged or that were written
-// while a drive came or went. When nobody keeps up, further ones wait for a scrub.
+// while a drive came or went.
 func (s *Store) Suspects() <-chan ID { return s.suspects }
+
+// Overflow delivers once Suspects has been full, and has left a chunk out.
+func (s *Store) Overflow() <-chan struct{} { return s.overflow }
 
 func (s *Store) suspect(id ID) {
 	select {
 	case s.suspects <- id:
+		return
+	default:
+	}
+	select {
+	case s.overflow <- struct{}{}:
 	default:
 	}
 }

@@ -76,6 +76,7 @@ func New(config Config) (*Service, error) {
 func (s *Service) Run(ctx context.Context) {
 	var wg sync.WaitGroup
 	wg.Go(func() { s.runHealing(ctx) })
+	wg.Go(func() { s.scrubAfterOverflows(ctx) })
 	wg.Go(func() { s.runDrives(ctx) })
 	wg.Go(func() { s.runScrubs(ctx) })
 	wg.Wait()

@@ -373,3 +373,21 @@ func TestJobsRestOnlyWhileThereAreClients(t *testing.T) {
 	}
 	f.machine.Drive("d1").Intercept(nil)
 }
+
+func TestAnOverflowOfTheHealingQueueStartsAScrub(t *testing.T) {
+	f := newFixture(t)
+	read, unread := f.written[0], f.written[99]
+	f.Corrupt(read, 0, 0)
+	f.Corrupt(unread, 0, 5)
+	// Healing waits for the writer, while reads go on reporting the chunk.
+	f.Must(f.Store.Update(func(*store.Tx) (err error) {
+		for i := 0; i < 1100 && err == nil; i++ {
+			err = f.ReadFrames(read, 0, 1)
+		}
+		return err
+	}))
+	f.Eventually("a scrub has finished", func() bool { return f.Repair.LastScrub() != nil })
+	if report := f.Repair.LastScrub(); report.Repaired == 0 || f.scrub().Repaired != 0 {
+		t.Errorf("the scrub left damage behind: %+v", report)
+	}
+}

@@ -14,6 +14,8 @@ const (
 	MaxLostIDs = 10000
 	// saveInterval is how much of a scrub's work a crash can undo.
 	saveInterval = 10 * time.Second
+	// overflowRest keeps damage that can't be healed, and is read often, from causing scrubs without end.
+	overflowRest = time.Hour
 )
 
 // Report is what a scrub found.
@@ -69,11 +71,36 @@ type scrubbing struct {
 // StartScrub starts a scrub unless one is under way, and reports whether it did.
 func (s *Service) StartScrub() (started bool) {
 	s.update(func() {
-		if started = s.jobs[Scrub] == nil && s.scrubbing.asked == s.scrubbing.answered; started {
+		if started = s.scrubIdle(); started {
 			s.scrubbing.asked++
 		}
 	})
 	return started
+}
+
+// scrubIdle is called with the state locked.
+func (s *Service) scrubIdle() bool {
+	return s.jobs[Scrub] == nil && s.scrubbing.asked == s.scrubbing.answered
+}
+
+// scrubAfterOverflows finds the chunks that the healing queue had no room for. A scrub under way
+// may have passed them, but it is left to finish: starting over each time, it might never.
+func (s *Service) scrubAfterOverflows(ctx context.Context) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-s.chunks.Overflow():
+		}
+		s.log.Warn("more chunks need healing than the queue holds, so a scrub will look for them")
+		if s.await(ctx, s.scrubIdle) != nil {
+			return
+		}
+		if _, err := s.Scrub(ctx); err != nil {
+			return
+		}
+		sleep(ctx, overflowRest)
+	}
 }
 
 // Scrub reads and repairs everything, and waits for the report. A scrub under
