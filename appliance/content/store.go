@@ -64,6 +64,10 @@ func (s *Store) SetCompression(method frame.Compression) { s.compression.Store(u
 // error is a fault.KeyUnavailable.
 func (s *Store) UseMasterKeys(keys keyring.Keys) error { return s.keys.Use(keys) }
 
+// ReplaceMasterKey lets a pool whose master key is lost go on under the first of keys.
+// It reports false, and changes nothing, if keys unlock the pool as it is.
+func (s *Store) ReplaceMasterKey(keys keyring.Keys) (bool, error) { return s.keys.Replace(keys) }
+
 // HasMasterKey reports whether MasterSealing can be used.
 func (s *Store) HasMasterKey() bool { return s.keys.Unlocked() }
 

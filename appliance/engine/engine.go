@@ -26,8 +26,8 @@ import (
 // DefaultMemory is the budget for buffers and caches if none is given.
 const DefaultMemory = 512 << 20
 
-// indexDir is the index's place in the state directory.
-const indexDir = "index"
+// IndexDir is the index's place in the state directory.
+const IndexDir = "index"
 
 // Drives says how drives are reached.
 type Drives struct {
@@ -175,7 +175,7 @@ func (e *Engine) openStore(ctx context.Context, config Config) (err error) {
 	e.Buffers = buffer.NewPool(memory / 8 * 3)
 	e.onClose(e.Buffers.Close)
 	e.Store, err = store.Open(ctx, store.Config{
-		Dir: filepath.Join(config.StateDir, indexDir), Journal: storeJournal{e.Journal},
+		Dir: filepath.Join(config.StateDir, IndexDir), Journal: storeJournal{e.Journal},
 		CacheBytes: int(memory / 16), OverlayBytes: int(memory / 16),
 		Log: config.Log, Progress: config.Progress, Salvage: config.Salvage,
 	})

@@ -94,32 +94,41 @@ func newRoot() *cobra.Command {
 			a.driveFirmwareCommand(),
 			driveIdentifyCommand(),
 		),
-		group("key", "Make access keys and master keys", keyNewCommand(), a.keyCreateCommand(), a.keyRotateCommand()),
+		group("key", "Make access keys and master keys", keyNewCommand(), a.keyCreateCommand(), a.keyRotateCommand(), a.keyReplaceCommand()),
 		group("policy", "Work with access policies", a.policyExplainCommand()),
 		group("ilm", "Work with the rules that place and delete objects", a.ilmSimulateCommand()),
 		group("audit", "Read the audit log", a.auditExplainCommand(), a.auditSumCommand()),
 		versionCommand(),
 		manCommand(),
 	)
+	root.InitDefaultCompletionCmd()
+	for _, command := range root.Commands() {
+		if command.HasSubCommands() {
+			requireSubcommand(command)
+		}
+	}
 	return root
 }
 
-// group makes a command that only holds others. Left to cobra, a misspelled one would exit 0.
+// group makes a command that only holds others.
 func group(name, short string, commands ...*cobra.Command) *cobra.Command {
-	parent := &cobra.Command{
-		Use: name, Short: short, Args: cobra.ArbitraryArgs, SuggestionsMinimumDistance: 2,
-		RunE: func(command *cobra.Command, args []string) error {
-			if len(args) == 0 {
-				return usagef("%s needs a command:\n\n%s", name, command.UsageString())
-			}
-			if near := command.SuggestionsFor(args[0]); len(near) > 0 {
-				return usagef("unknown command %q; did you mean `%s %s`?", args[0], command.CommandPath(), near[0])
-			}
-			return usagef("unknown command %q; see `%s --help`", args[0], command.CommandPath())
-		},
-	}
+	parent := &cobra.Command{Use: name, Short: short}
 	parent.AddCommand(commands...)
 	return parent
+}
+
+// requireSubcommand makes a missing or misspelled one a mistake. Left to cobra, it would exit 0.
+func requireSubcommand(parent *cobra.Command) {
+	parent.Args, parent.SuggestionsMinimumDistance = cobra.ArbitraryArgs, 2
+	parent.RunE = func(command *cobra.Command, args []string) error {
+		if len(args) == 0 {
+			return usagef("%s needs a command:\n\n%s", command.Name(), command.UsageString())
+		}
+		if near := command.SuggestionsFor(args[0]); len(near) > 0 {
+			return usagef("unknown command %q; did you mean `%s %s`?", args[0], command.CommandPath(), near[0])
+		}
+		return usagef("unknown command %q; see `%s --help`", args[0], command.CommandPath())
+	}
 }
 
 func walk(command *cobra.Command, visit func(*cobra.Command)) {

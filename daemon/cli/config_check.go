@@ -34,6 +34,9 @@ func (a *app) configCheckCommand() *cobra.Command {
 			if len(c.Shortfalls) > 0 {
 				return usageError{c.Shortfalls}
 			}
+			if len(drives) <= c.Pool.Parity {
+				row(command.ErrOrStderr(), "Warning: "+tooFewDrives(c, drives).Error()+".")
+			}
 			summary := configSummary{c.File, []string{}, c.Pool.Parity, []string{}, []string{}}
 			for _, drive := range drives {
 				summary.Drives = append(summary.Drives, drive.Path)

@@ -58,7 +58,7 @@ func (a *app) initPool(command *cobra.Command, flags initFlags) error {
 		return usageError{err}
 	}
 	if len(drives) <= c.Pool.Parity {
-		return usagef("pool.drives matches %s, and parity %d needs at least %d", plural(len(drives), "drive"), c.Pool.Parity, c.Pool.Parity+1)
+		return tooFewDrives(c, drives)
 	}
 	stopped, err := hold(command, c)
 	if err != nil {
@@ -84,6 +84,10 @@ func (a *app) initPool(command *cobra.Command, flags initFlags) error {
 		row(command.ErrOrStderr(), made.KeyAdvice)
 	}
 	return err
+}
+
+func tooFewDrives(c *config.Config, drives []config.Drive) error {
+	return usagef("pool.drives matches %s, and parity %d needs at least %d", plural(len(drives), "drive"), c.Pool.Parity, c.Pool.Parity+1)
 }
 
 func plan(c *config.Config, drives []config.Drive) (planned []plannedDrive, failures error) {

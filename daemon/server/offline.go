@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"log/slog"
+	"path/filepath"
 
 	"github.com/basaltstore/basalt/appliance"
 	"github.com/basaltstore/basalt/appliance/engine"
@@ -65,7 +66,7 @@ func (s *Stopped) Format(ctx context.Context, drives []config.Drive, force bool)
 	if _, err := engine.Format(ctx, engine.Drives{IO: host.Mode(s.config.Pool.IO), JournalClass: s.config.Pool.JournalClass}, options); err != nil {
 		return made, err
 	}
-	err = s.with(ctx, func(core *appliance.Core) error {
+	err = s.with(ctx, readOnly, func(core *appliance.Core) error {
 		made.PoolID, made.UsableBytes = core.Pool.ID().String(), core.Status().Usable
 		return nil
 	})
@@ -74,7 +75,7 @@ func (s *Stopped) Format(ctx context.Context, drives []config.Drive, force bool)
 
 // Check returns what is wrong with the pool's metadata, or an error if it can't be opened. It writes to no drive.
 func (s *Stopped) Check(ctx context.Context) (problems, err error) {
-	err = s.with(ctx, func(core *appliance.Core) error {
+	err = s.with(ctx, readOnly, func(core *appliance.Core) error {
 		s.progress("checking")
 		problems = core.Check(ctx)
 		return ctx.Err()
@@ -82,12 +83,19 @@ func (s *Stopped) Check(ctx context.Context) (problems, err error) {
 	return problems, err
 }
 
-func (s *Stopped) with(ctx context.Context, use func(*appliance.Core) error) error {
+// opening says whether the drives may be written.
+type opening bool
+
+const readOnly, readWrite opening = true, false
+
+func (s *Stopped) with(ctx context.Context, mode opening, use func(*appliance.Core) error) (err error) {
 	settings, err := coreConfig(s.config, s.log, s.progress)
 	if err != nil {
 		return err
 	}
-	settings.ReadOnly = true
+	settings.ReadOnly = mode == readOnly
+	restoreOwner := keepOwner(filepath.Join(settings.StateDir, engine.IndexDir))
+	defer func() { err = errors.Join(err, restoreOwner()) }()
 	core, err := open(ctx, s.config, settings)
 	if err != nil {
 		return err

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 
 	"golang.org/x/sys/unix"
@@ -48,4 +49,41 @@ func lock(c *config.Config) (*os.File, error) {
 		return nil, fmt.Errorf("another basalt is using the state directory %s; stop it first", c.StateDir)
 	}
 	return nil, fmt.Errorf("lock the state directory %s: %w", c.StateDir, err)
+}
+
+// keepOwner returns a function that gives the files which root has made in another user's index
+// to that user, whose daemon couldn't start otherwise.
+func keepOwner(index string) (restore func() error) {
+	var owner unix.Stat_t
+	if os.Geteuid() != 0 || unix.Lstat(index, &owner) != nil || owner.Uid == 0 {
+		return func() error { return nil }
+	}
+	return func() error {
+		// The folder is that user's to change, so no link is followed, and no file with a second name is given away.
+		folder, err := os.OpenFile(index, os.O_RDONLY|unix.O_DIRECTORY|unix.O_NOFOLLOW, 0)
+		if err != nil {
+			return err
+		}
+		defer folder.Close()
+		names, err := folder.Readdirnames(0)
+		for _, name := range append(names, ".") {
+			if failure := giveTo(&owner, folder, name); failure != nil {
+				err = errors.Join(err, &fs.PathError{Op: "chown", Path: index + "/" + name, Err: failure})
+			}
+		}
+		return err
+	}
+}
+
+func giveTo(owner *unix.Stat_t, folder *os.File, name string) error {
+	fd, err := unix.Openat(int(folder.Fd()), name, unix.O_PATH|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return err
+	}
+	defer unix.Close(fd) //nolint:errcheck // nothing was written
+	var file unix.Stat_t
+	if err := unix.Fstat(fd, &file); err != nil || file.Uid != 0 || file.Nlink > 1 && name != "." {
+		return err
+	}
+	return unix.Fchownat(fd, "", int(owner.Uid), int(owner.Gid), unix.AT_EMPTY_PATH)
 }

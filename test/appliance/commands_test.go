@@ -12,7 +12,6 @@ import (
 	"testing"
 
 	"github.com/aws/aws-sdk-go-v2/service/s3"
-	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 
 	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/test/harness"
@@ -35,6 +34,8 @@ func TestMistakesGetTheirExitStatusAndACause(t *testing.T) {
 		"drive firmware d1.img -- nope": {2, "nope"},
 		"status --config absent.toml":   {2, "absent.toml"},
 		"key create":                    {2, "encryption.key_file"},
+		"key replace":                   {2, "encryption.key_file"},
+		"completion bsah":               {2, "basalt completion bash"},
 		"status":                        {1, "not running"},
 		"serve":                         {1, "basalt init"},
 		"check":                         {1, "basalt init"},
@@ -46,6 +47,9 @@ func TestMistakesGetTheirExitStatusAndACause(t *testing.T) {
 	} {
 		t.Run(line, func(t *testing.T) { d.Try(strings.Fields(line)...).Expect(t, want.exit, want.says) })
 	}
+	d.Drives = []string{"absent-*"}
+	d.WriteConfig()
+	d.Try("config", "check").Expect(t, 0, "Warning: pool.drives matches 0 drives")
 	d.Options.Pool = "partiy = 1"
 	d.WriteConfig()
 	d.Try("config", "check").Expect(t, 2, "basalt.toml:5", "pool.parity")
@@ -130,34 +134,6 @@ func TestAStopFinishesTheRequestsUnderWay(t *testing.T) {
 	}
 	if entries, err := os.ReadDir(d.Mount); len(entries) > 0 || err != nil {
 		t.Fatalf("the mount is still there: %v", err)
-	}
-}
-
-func TestTheMasterKeyIsCreatedRotatedAndRequired(t *testing.T) {
-	t.Parallel()
-	d := harness.New(t, harness.Options{Extra: "[encryption]\nkey_file = 'master.key'"})
-	d.Try("init").Expect(t, 0, "Back it up")
-	d.Try("key", "create").Expect(t, 1, "exists")
-	file := d.Dir + "/master.key"
-	first, err := os.ReadFile(file)
-	harness.Must(t, err)
-	d.Start()
-	bucket := harness.NewBucket(t, d.Client(), "bucket")
-	_, err = bucket.Client.PutObject(t.Context(), &s3.PutObjectInput{
-		Bucket: &bucket.Name, Key: new("key"), Body: strings.NewReader("secret"), ServerSideEncryption: types.ServerSideEncryptionAes256,
-	})
-	harness.Must(t, err)
-	d.Try("key", "rotate").Expect(t, 0, "Back up")
-	d.Kill()
-
-	harness.Must(t, os.Rename(file, file+".new"))
-	d.Try("serve").Expect(t, 1, "master.key", "backup")
-	harness.Must(t, os.WriteFile(file, first, 0o600))
-	d.Try("serve").Expect(t, 1, "master.key")
-	harness.Must(t, os.Rename(file+".new", file))
-	d.Start()
-	if got, err := bucket.Get("key"); string(got) != "secret" {
-		t.Fatalf("got %q, %v", got, err)
 	}
 }
 

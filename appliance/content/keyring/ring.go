@@ -33,6 +33,18 @@ type unlocked struct {
 	master  Key
 	data    map[uint64]Key
 	current uint64 // zero before the first data key
+	// locked has, for each data key that none of the given keys unwraps, its master key's fingerprint.
+	locked map[uint64]string
+}
+
+// missing returns an error if the data key id is under a master key that was not given.
+func (u *unlocked) missing(id uint64, what string) error {
+	fingerprint, locked := u.locked[id]
+	if !locked {
+		return nil
+	}
+	return fault.Newf(fault.KeyUnavailable,
+		"%s is encrypted under the master key with the fingerprint %x, but the key given is %s", what, fingerprint, u.master)
 }
 
 // NewRing returns the ring of the pool that db describes, locked.
@@ -41,33 +53,54 @@ func NewRing(db *store.Store) *Ring { return &Ring{db: db} }
 // Unlocked reports whether Use has succeeded.
 func (r *Ring) Unlocked() bool { return r.state.Load() != nil }
 
-// Use unwraps the data keys with any of keys. If some weren't under the first,
-// it wraps them all under that one and adds a new data key, so that the older
-// master key and old metadata together reveal nothing that is written later.
+// Use unwraps the data keys with any of keys, which must open the newest. If some
+// weren't under the first, it wraps them under that one and adds a new data key, so that
+// the older master key and old metadata together reveal nothing that is written later.
+// If that can't be stored, the ring is unlocked all the same.
 func (r *Ring) Use(keys Keys) error {
-	if len(keys) == 0 {
-		return errNoMaster()
-	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	var state *unlocked
-	var rotated bool
-	err := r.db.View(func(tx *store.Tx) (err error) {
-		state, rotated, err = unwrapAll(tx, keys)
-		return err
-	})
+	state, rotated, err := r.load(keys)
+	if err == nil {
+		err = state.missing(state.current, "the pool")
+	}
 	if err != nil {
 		return err
 	}
 	if rotated {
-		return r.extend(*state)
+		if err = r.extend(*state); err == nil {
+			return nil
+		}
 	}
 	r.state.Store(state)
-	return nil
+	return err
+}
+
+// Replace makes the first of keys the master key of a pool whose own is lost, and reports whether
+// that was needed. The lost key's data keys stay stored, so Use opens them if it is ever found.
+func (r *Ring) Replace(keys Keys) (needed bool, err error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	state, _, err := r.load(keys)
+	if err != nil || state.missing(state.current, "the pool") == nil {
+		return false, err
+	}
+	return true, r.extend(*state)
+}
+
+func (r *Ring) load(keys Keys) (state *unlocked, rotated bool, err error) {
+	if len(keys) == 0 {
+		return nil, false, errNoMaster()
+	}
+	err = r.db.View(func(tx *store.Tx) (err error) {
+		state, rotated, err = unwrapAll(tx, keys)
+		return err
+	})
+	return state, rotated, err
 }
 
 func unwrapAll(tx *store.Tx, keys Keys) (state *unlocked, rotated bool, err error) {
-	state = &unlocked{master: keys[0], data: make(map[uint64]Key)}
+	state = &unlocked{master: keys[0], data: make(map[uint64]Key), locked: make(map[uint64]string)}
 	cursor := tx.Scan(table.Keys.Key(), table.End(table.Keys.Key()))
 	defer cursor.Close()
 	for cursor.Next() {
@@ -77,12 +110,11 @@ func unwrapAll(tx *store.Tx, keys Keys) (state *unlocked, rotated bool, err erro
 		}
 		fingerprint := wrapped[:checkSize]
 		i := slices.IndexFunc(keys, func(k Key) bool { return bytes.Equal(k.fingerprint(), fingerprint) })
-		if i < 0 {
-			return nil, false, fault.Newf(fault.KeyUnavailable,
-				"the pool is encrypted under the master key with the fingerprint %x, but the key given is %s",
-				fingerprint, keys[0])
-		}
 		state.current = binary.BigEndian.Uint64(name[1:])
+		if i < 0 {
+			state.locked[state.current] = string(fingerprint)
+			continue
+		}
 		if state.data[state.current], err = keys[i].unwrap(name, wrapped[checkSize:]); err != nil {
 			return nil, false, err
 		}
@@ -91,7 +123,7 @@ func unwrapAll(tx *store.Tx, keys Keys) (state *unlocked, rotated bool, err erro
 	return state, rotated, cursor.Err()
 }
 
-// extend adds a data key, and stores them all durably under the state's master key.
+// extend adds a data key, and stores all that are unwrapped durably under the state's master key.
 func (r *Ring) extend(state unlocked) error {
 	state.current++
 	state.data = maps.Clone(state.data)
@@ -151,6 +183,9 @@ func (r *Ring) Recover(id uint64, header Header) (cipher.AEAD, error) {
 	state := r.state.Load()
 	if state == nil {
 		return nil, errNoMaster()
+	}
+	if err := state.missing(id, "the object"); err != nil {
+		return nil, err
 	}
 	aead, err := state.data[id].Recover(header)
 	if err != nil {
