@@ -116,7 +116,7 @@ func Run(ctx context.Context, options Options) error {
 	manager, log := systemd.Connect(), logging.New(options.LogTo, options.Config.Log)
 	for rebuilds := 0; ; {
 		began := time.Now()
-		err := run(ctx, options, manager, log)
+		applied, err := run(ctx, options, manager, log)
 		if time.Since(began) > time.Hour {
 			rebuilds = 0
 		}
@@ -131,14 +131,13 @@ func Run(ctx context.Context, options Options) error {
 		default:
 			return err
 		}
-		// The keys and policies of the start may have been revoked since.
-		if options.Config, err = config.Load(options.Config.File); err != nil {
-			return err
-		}
+		// The keys of the start may have been revoked since, and the file may hold what no reload has accepted.
+		options.Config = applied
 	}
 }
 
-func run(ctx context.Context, options Options, manager systemd.Manager, log *logging.Log) error {
+// run starts and stops the parts once, and returns the configuration that was last applied.
+func run(ctx context.Context, options Options, manager systemd.Manager, log *logging.Log) (*config.Config, error) {
 	ctx, quit := context.WithCancelCause(ctx)
 	defer quit(nil)
 	failure := make(chan error, 1)
@@ -156,6 +155,11 @@ func run(ctx context.Context, options Options, manager systemd.Manager, log *log
 	d.metrics = metrics.New(d)
 	d.latest.Store(options.Config)
 
+	err := d.serve(ctx, failure)
+	return d.latest.Load(), err
+}
+
+func (d *daemon) serve(ctx context.Context, failure <-chan error) error {
 	if err := d.start(ctx); err != nil && ctx.Err() == nil {
 		return errors.Join(err, d.stop())
 	}

@@ -46,9 +46,12 @@ func (d *daemon) member(name string) (*pool.Drive, error) {
 		return drive, explainRefusal(err)
 	}
 	if filepath.IsAbs(name) && !d.Config.UnderMount(name) {
-		for _, drive := range d.core.Pool.Drives() {
-			if drive.Up() && sameFile(drive.Path(), name) {
-				return drive, nil
+		// The last path of a drive that is down may lead to another member by now.
+		for _, up := range []bool{true, false} {
+			for _, drive := range d.core.Pool.Drives() {
+				if drive.Up() == up && sameFile(drive.Path(), name) {
+					return drive, nil
+				}
 			}
 		}
 	}

@@ -135,7 +135,8 @@ func TestAFirmwareUpdateNeedsRedundancyAndEndsVerified(t *testing.T) {
 		t.Error("an updater ran while the pool was degraded")
 	}
 	harness.Contains(t, d.Status().Next, "basalt drive online")
-	d.Run("drive", "online", "d2.img")
+	harness.Must(t, os.Symlink("d2.img", d.Dir+"/alias"))
+	d.Run("drive", "online", "alias")
 	d.AwaitHealth(api.HealthOK)
 	if spares := d.Status().Spares; !slices.Equal(spares, []string{spare}) {
 		t.Errorf("the unused spares are %v", spares)
