@@ -20,6 +20,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/content"
 	"github.com/basaltstore/basalt/appliance/files/filelock"
 	"github.com/basaltstore/basalt/appliance/identity"
+	"github.com/basaltstore/basalt/appliance/pause"
 	"github.com/basaltstore/basalt/appliance/record"
 	"github.com/basaltstore/basalt/appliance/store"
 )
@@ -96,20 +97,8 @@ func (s *Service) Run(ctx context.Context) {
 		}
 	}
 	var jobs sync.WaitGroup
-	for _, job := range []func(context.Context){save, s.Compact} {
-		jobs.Go(func() {
-			ticker := time.NewTicker(upkeepInterval)
-			defer ticker.Stop()
-			for {
-				select {
-				case <-ctx.Done():
-					return
-				case <-ticker.C:
-					job(ctx)
-				}
-			}
-		})
-	}
+	jobs.Go(func() { pause.Every(ctx, upkeepInterval, save) })
+	jobs.Go(func() { pause.Every(ctx, upkeepInterval, s.Compact) })
 	jobs.Wait()
 }
 

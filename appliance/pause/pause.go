@@ -13,3 +13,17 @@ func For(ctx context.Context, d time.Duration) {
 	case <-time.After(d):
 	}
 }
+
+// Every calls work at an interval until ctx ends. The calls never overlap.
+func Every(ctx context.Context, interval time.Duration, work func(context.Context)) {
+	ticker := time.NewTicker(interval)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-ticker.C:
+			work(ctx)
+		}
+	}
+}

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/basaltstore/basalt/appliance/chunks"
+	"github.com/basaltstore/basalt/appliance/pause"
 )
 
 const (
@@ -99,7 +100,7 @@ func (s *Service) scrubAfterOverflows(ctx context.Context) {
 		if _, err := s.Scrub(ctx); err != nil {
 			return
 		}
-		sleep(ctx, overflowRest)
+		pause.For(ctx, overflowRest)
 	}
 }
 

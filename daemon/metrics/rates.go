@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/basaltstore/basalt/appliance/pause"
 	"github.com/basaltstore/basalt/daemon/api"
 )
 
@@ -41,18 +42,12 @@ func (r *Rates) count(failed bool, received, sent int64, took time.Duration) {
 
 // Run takes samples until ctx ends.
 func (r *Rates) Run(ctx context.Context) {
-	ticker := time.NewTicker(sampleInterval)
-	defer ticker.Stop()
-	for previous := time.Now(); ; {
-		select {
-		case <-ctx.Done():
-			return
-		case <-ticker.C:
-			now := time.Now()
-			r.sample(now, now.Sub(previous).Seconds())
-			previous = now
-		}
-	}
+	previous := time.Now()
+	pause.Every(ctx, sampleInterval, func(context.Context) {
+		now := time.Now()
+		r.sample(now, now.Sub(previous).Seconds())
+		previous = now
+	})
 }
 
 func (r *Rates) sample(now time.Time, seconds float64) {

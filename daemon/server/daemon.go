@@ -22,6 +22,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/files"
 	"github.com/basaltstore/basalt/appliance/identity"
 	"github.com/basaltstore/basalt/appliance/ilm/curator"
+	"github.com/basaltstore/basalt/appliance/pause"
 	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/daemon/config"
 	"github.com/basaltstore/basalt/daemon/logging"
@@ -220,16 +221,5 @@ func (d *daemon) spawn(work func(context.Context)) {
 
 // every calls work at an interval, in the background.
 func (d *daemon) every(interval time.Duration, work func(context.Context)) {
-	d.spawn(func(ctx context.Context) {
-		ticker := time.NewTicker(interval)
-		defer ticker.Stop()
-		for {
-			select {
-			case <-ctx.Done():
-				return
-			case <-ticker.C:
-				work(ctx)
-			}
-		}
-	})
+	d.spawn(func(ctx context.Context) { pause.Every(ctx, interval, work) })
 }
