@@ -45,7 +45,7 @@ func (s *Service) Append(ctx context.Context, c Call, w *Write, offset int64, bo
 		}
 		grown := Write{Template: *current}
 		grown.Template.Upload, grown.Template.Parts, grown.Template.Remote = 0, nil, record.Remote{}
-		grown.Template.Attributes = appended(current.Attributes)
+		grown.Template.Attributes = appended(current.Attributes, e.Now)
 		o.Bucket = e.Bucket
 		o.Version, err = commit(e, p, &grown, &old.seal, joined, catalog.CausePut)
 		return err
@@ -55,11 +55,11 @@ func (s *Service) Append(ctx context.Context, c Call, w *Write, offset int64, bo
 
 // appended returns a file's attributes after an append. Whatever is special
 // or has privileges becomes a plain object, as it would by a PUT.
-func appended(a record.Attributes) record.Attributes {
+func appended(a record.Attributes, now record.Time) record.Attributes {
 	if _, capable := a.Extended.Get("security.capability"); capable || a.Mode&^0o777 != syscall.S_IFREG {
 		return record.Attributes{}
 	}
-	a.Modified, a.Changed = 0, 0
+	a.Modified, a.Changed = now, now
 	return a
 }
 

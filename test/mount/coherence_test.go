@@ -6,6 +6,7 @@ import (
 	"os"
 	"regexp"
 	"strconv"
+	"strings"
 	"testing"
 
 	"github.com/aws/aws-sdk-go-v2/service/s3"
@@ -42,6 +43,19 @@ func TestTheMountShowsWhatS3Acknowledged(t *testing.T) {
 			_, err := p.Client.DeleteBucket(p.t.Context(), &s3.DeleteBucketInput{Bucket: &later.Name})
 			p.must(err)
 			p.absent("../later")
+		},
+		"an append through S3 moves a file's times on": func(t *testing.T, p place) {
+			file := p.open("log", os.O_CREATE|os.O_WRONLY)
+			p.writeAt(file, "one", 0)
+			p.must(file.Close())
+			before := p.stat("log")
+			_, err := p.Client.PutObject(t.Context(), &s3.PutObjectInput{
+				Bucket: &p.Name, Key: new("log"), Body: strings.NewReader("two"), WriteOffsetBytes: new(int64(3)),
+			})
+			p.must(err)
+			if after := p.stat("log"); after.Mtim.Nano() <= before.Mtim.Nano() || after.Ctim != after.Mtim {
+				t.Fatalf("the mtime went from %v to %v, and the ctime is %v", before.Mtim, after.Mtim, after.Ctim)
+			}
 		},
 		"a directory's times and links follow S3": func(t *testing.T, p place) {
 			p.put("dir/one", "1")
