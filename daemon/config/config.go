@@ -99,10 +99,11 @@ func Find(flag string) (string, error) {
 
 // Load reads a file. What is wrong with its contents is reported as Problems.
 func Load(file string) (*Config, error) {
-	source, tables, err := open(file)
+	source, text, err := open(file)
 	if err != nil {
 		return nil, err
 	}
+	tables := source.parse(text)
 	root := &place{source: source}
 	err = source.run(
 		func() { root.decodeSection(reflect.ValueOf(source.config).Elem(), tables) },
@@ -116,10 +117,11 @@ func Load(file string) (*Config, error) {
 // StateDir reads that one key, and lets the rest of the file be wrong.
 func StateDir(file string) (string, error) {
 	const key = "state_dir"
-	source, tables, err := open(file)
+	source, text, err := open(file)
 	if err != nil {
 		return "", err
 	}
+	tables := source.parse(beforeSections(text))
 	config, root := source.config, &place{source: source}
 	config.defaults()
 	value, present := tables[key]
@@ -127,7 +129,7 @@ func StateDir(file string) (string, error) {
 	return string(config.StateDir), err
 }
 
-func open(file string) (*source, map[string]any, error) {
+func open(file string) (*source, []byte, error) {
 	absolute, err := filepath.Abs(file)
 	if err != nil {
 		return nil, nil, err
@@ -136,6 +138,5 @@ func open(file string) (*source, map[string]any, error) {
 	if err != nil {
 		return nil, nil, fmt.Errorf("configuration: %w", err)
 	}
-	source := &source{name: file, folder: filepath.Dir(absolute), config: &Config{File: absolute}}
-	return source, source.parse(text), nil
+	return &source{name: file, folder: filepath.Dir(absolute), config: &Config{File: absolute}}, text, nil
 }

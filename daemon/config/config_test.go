@@ -209,3 +209,20 @@ func TestAReloadKnowsWhichKeysNeedARestart(t *testing.T) {
 		t.Errorf("got %v", got)
 	}
 }
+
+func TestTheStateDirectoryIsFoundInAFileThatIsWrongFurtherDown(t *testing.T) {
+	folder := t.TempDir()
+	for text, want := range map[string]string{
+		"state_dir = 'a'\n[pool]\ndrives = [\"d1":            "a",
+		"hook = [\n[1]]\nstate_dir = 'b'\n [[ 'mount' ]]\n?": "b",
+		"[pool]\nstate_dir = 'c'\n?":                         "state",
+		"state_dir = 'd'":                                    "d",
+	} {
+		if got, err := StateDir(write(t, folder, "basalt.toml", text)); got != filepath.Join(folder, want) || err != nil {
+			t.Errorf("%q gave %q, %v", text, got, err)
+		}
+	}
+	if got, err := StateDir(write(t, folder, "basalt.toml", "state_dir = 'a\n[pool]")); err == nil {
+		t.Errorf("a broken state_dir gave %q", got)
+	}
+}

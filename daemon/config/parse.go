@@ -32,6 +32,19 @@ func (s *source) parse(text []byte) map[string]any {
 	return tables
 }
 
+// beforeSections returns the keys that precede the first section, or all the text if they can't be told from it.
+func beforeSections(text []byte) []byte {
+	var parser unstable.Parser
+	for parser.Reset(text); parser.NextExpression(); {
+		if node := parser.Expression(); node.Kind != unstable.KeyValue {
+			name := node.Key()
+			name.Next()
+			return text[:bytes.LastIndexByte(text[:name.Node().Raw.Offset], '\n')+1]
+		}
+	}
+	return text
+}
+
 // reportSyntax doesn't quote the line, which may hold a secret.
 func (s *source) reportSyntax(text []byte, err error) {
 	message := strings.TrimPrefix(err.Error(), "toml: ")
