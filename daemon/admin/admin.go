@@ -22,9 +22,7 @@ const maxRequestBytes = 64 << 10
 func Handle[Request, Answer any](mux *http.ServeMux, route string, serve func(context.Context, Request) (Answer, error)) {
 	mux.HandleFunc(route, func(w http.ResponseWriter, r *http.Request) {
 		var request Request
-		decoder := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxRequestBytes))
-		decoder.DisallowUnknownFields()
-		if err := decoder.Decode(&request); err != nil && !errors.Is(err, io.EOF) {
+		if err := decode(http.MaxBytesReader(w, r.Body, maxRequestBytes), &request); err != nil {
 			Fail(w, &api.Error{Status: http.StatusBadRequest, Message: "the request's JSON: " + err.Error()})
 			return
 		}
@@ -34,6 +32,38 @@ func Handle[Request, Answer any](mux *http.ServeMux, route string, serve func(co
 			send(w, http.StatusOK, answer)
 		}
 	})
+}
+
+// decode reads one JSON value, or none.
+func decode[Request any](body io.Reader, request *Request) error {
+	decoder := json.NewDecoder(body)
+	decoder.DisallowUnknownFields()
+	err := decoder.Decode(request)
+	if err == nil {
+		if _, err = decoder.Token(); err == nil {
+			return errors.New("more follows it")
+		}
+	}
+	if errors.Is(err, io.EOF) {
+		return nil
+	}
+	return err
+}
+
+// NewMux returns a mux that refuses unknown routes and methods in JSON, as it does all else.
+func NewMux() *http.ServeMux {
+	mux := http.NewServeMux()
+	mux.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) {
+		for _, method := range []string{http.MethodGet, http.MethodPost} {
+			if _, route := mux.Handler(&http.Request{Method: method, URL: r.URL}); route != "/" {
+				w.Header().Set("Allow", method)
+				Fail(w, &api.Error{Status: http.StatusMethodNotAllowed, Message: "this route takes " + method})
+				return
+			}
+		}
+		Fail(w, &api.Error{Status: http.StatusNotFound, Message: "this version of the daemon has no such route"})
+	})
+	return mux
 }
 
 // Report serves a route that takes no input.

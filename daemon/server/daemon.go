@@ -23,6 +23,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/identity"
 	"github.com/basaltstore/basalt/appliance/ilm/curator"
 	"github.com/basaltstore/basalt/appliance/pause"
+	"github.com/basaltstore/basalt/daemon/admin"
 	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/daemon/config"
 	"github.com/basaltstore/basalt/daemon/logging"
@@ -144,7 +145,7 @@ func run(ctx context.Context, options Options, manager systemd.Manager, log *log
 	failure := make(chan error, 1)
 	d := &daemon{
 		Options: options, started: time.Now(), manager: manager,
-		log: log, api: http.NewServeMux(), public: http.NewServeMux(),
+		log: log, api: admin.NewMux(), public: http.NewServeMux(),
 		quit: func(cause error) {
 			select {
 			case failure <- cause:

@@ -41,6 +41,9 @@ func (d *daemon) writable() error {
 
 // member finds a drive by its id, or by any path that leads to it.
 func (d *daemon) member(name string) (*pool.Drive, error) {
+	if name == "" {
+		return nil, fault.New(fault.InvalidArgument, "no drive is named")
+	}
 	drive, err := d.core.Pool.Find(name)
 	if !errors.Is(err, pool.ErrNoSuchDrive) {
 		return drive, explainRefusal(err)
@@ -72,6 +75,14 @@ func explainRefusal(err error) error {
 	case errors.Is(err, pool.ErrNotEmpty):
 		return &api.Error{Status: http.StatusConflict, Message: err.Error() + "; --force erases it"}
 	case errors.Is(err, pool.ErrTooFewDrives), errors.Is(err, pool.ErrReadOnly):
+		return &api.Error{Status: http.StatusConflict, Message: err.Error()}
+	}
+	return err
+}
+
+// explainUnfit puts a failure to join down to the drive that was offered: one in use, too small or no drive at all.
+func explainUnfit(err error) error {
+	if err = explainRefusal(err); admin.StatusOf(err) == http.StatusInternalServerError {
 		return &api.Error{Status: http.StatusConflict, Message: err.Error()}
 	}
 	return err
@@ -122,7 +133,7 @@ func (d *daemon) addDrive(_ context.Context, change api.DriveChange) (api.Done, 
 	if err == nil {
 		_, err = d.core.Repair.Add(drive.NewDrive, drive.intake)
 	}
-	return api.Done{Message: fmt.Sprintf("%s is in the pool.%s", drive.Path, drive.reminder())}, explainRefusal(err)
+	return api.Done{Message: fmt.Sprintf("%s is in the pool.%s", drive.Path, drive.reminder())}, explainUnfit(err)
 }
 
 func (d *daemon) replaceDrive(_ context.Context, change api.DriveChange) (api.Done, error) {
@@ -134,7 +145,7 @@ func (d *daemon) replaceDrive(_ context.Context, change api.DriveChange) (api.Do
 	if err == nil {
 		_, err = d.core.Repair.Replace(old.UUID().String(), drive.Path, drive.intake)
 	}
-	return api.Done{Message: fmt.Sprintf("%s is taking over from %s.%s", drive.Path, old.Path(), drive.reminder())}, explainRefusal(err)
+	return api.Done{Message: fmt.Sprintf("%s is taking over from %s.%s", drive.Path, old.Path(), drive.reminder())}, explainUnfit(err)
 }
 
 func (d *daemon) removeDrive(_ context.Context, change api.DriveChange) (api.Done, error) {

@@ -156,6 +156,20 @@ func TestTheAdminListenerWantsTheTokenForAllButHealth(t *testing.T) {
 			t.Errorf("%s gave %d: %s", route[1], status, answer)
 		}
 	}
+	for _, c := range []struct {
+		route, body string
+		want        int
+	}{
+		{"GET /api/v1/absent", "", 404}, {"GET /api/v1/reload", "", 405}, {"POST /api/v1/status", "", 405},
+		{api.RouteReload, "{} {}", 400}, {api.RouteDriveRemove, "{}", 400},
+		{api.RouteDriveAdd, fmt.Sprintf(`{"path": %q}`, d.Drives[0]), 409},
+		{api.RouteDriveAdd, fmt.Sprintf(`{"path": %q}`, d.Config), 409},
+		{api.RouteDriveAdd, fmt.Sprintf(`{"path": %q}`, d.Dir), 409},
+	} {
+		if status, answer := d.Admin(c.route, harness.AdminToken, c.body); status != c.want || !strings.HasPrefix(answer, `{"error":`) {
+			t.Errorf("%+v gave %d: %s", c, status, answer)
+		}
+	}
 	for route, want := range map[string]int{api.RouteHealth: 200, api.RouteReady: 200, "GET /": 200, "GET /debug/pprof/": 404, "GET /download/x": 403} {
 		if status, _ := d.Admin(route, "", ""); status != want {
 			t.Errorf("%s gave %d, not %d", route, status, want)

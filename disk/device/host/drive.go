@@ -135,7 +135,7 @@ func (d *drive) open() (err error) {
 	switch {
 	case err != nil:
 	case d.size == 0:
-		err = fmt.Errorf("%w: its size is zero", device.ErrGone)
+		err = fmt.Errorf("%w, or has less than %d bytes", device.ErrGone, device.BlockSize)
 	case d.sectorSize > device.BlockSize:
 		err = fmt.Errorf("its sectors have %d bytes, and the limit is %d", d.sectorSize, device.BlockSize)
 	default:

@@ -84,7 +84,7 @@ func TestWhatIsNoDriveIsRefusedWithTheReason(t *testing.T) {
 	queue, folder := newQueue(t, host.Options{}), t.TempDir()
 	must(t, unix.Mkfifo(filepath.Join(folder, "pipe"), 0o600))
 	must(t, os.WriteFile(filepath.Join(folder, "empty"), nil, 0o600))
-	for name, reason := range map[string]string{".": "neither a block device", "pipe": "neither a block device", "empty": "size is zero"} {
+	for name, reason := range map[string]string{".": "neither a block device", "pipe": "neither a block device", "empty": "less than 4096 bytes"} {
 		if _, err := queue.Open(filepath.Join(folder, name)); err == nil || !strings.Contains(err.Error(), reason) {
 			t.Errorf("%s: %v, want %q", name, err, reason)
 		}
