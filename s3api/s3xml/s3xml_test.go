@@ -44,9 +44,44 @@ func TestDecodeRefusesWhatIsMalformed(t *testing.T) {
 		`<!DOCTYPE Note [<!ENTITY e "text">]><Note><Text>&e;</Text></Note>`,
 		`<?xml version="1.0" encoding="EBCDIC"?><Note/>`,
 		"<Note>" + strings.Repeat("<a>", MaxDepth) + strings.Repeat("</a>", MaxDepth) + "</Note>",
+		"<Note>" + strings.Repeat("<a/>", MaxElements) + "</Note>",
+		`<Note b=">"` + strings.Repeat(` a=""`, MaxTagBytes/5) + "/>",
 	} {
 		if err := Decode([]byte(document), new(note)); err == nil || s3err.From(err).Code != s3err.MalformedXML {
 			t.Errorf("%.60q: got %v", document, err)
+		}
+	}
+}
+
+type limit struct{ Days int }
+
+type rule struct {
+	limit
+	Prefix *string
+	And    *rule
+	Tags   []struct{ Key string } `xml:"Tag"`
+	Owner  string                 `xml:"Owner>ID"`
+}
+
+func TestAnElementRepeatsOnlyWhereThereIsAListOfIt(t *testing.T) {
+	for content, repeated := range map[string]string{
+		"<Prefix/><Tag><Key/></Tag><Tag><Key/></Tag><And><Prefix/></And><Other/><Other/>": "",
+		"<Prefix><![CDATA[" + strings.Repeat("'", 2*MaxTagBytes) + "]]></Prefix>":         "",
+
+		"<Prefix>logs/</Prefix><Tag/><Prefix/>":    "Prefix",
+		`<Prefix/><s:Prefix xmlns:s="other"/>`:     "Prefix",
+		"<Days>365</Days><Days>1</Days>":           "Days",
+		"<Tag><Key/><Key/></Tag>":                  "Key",
+		"<And><And><Prefix/><Prefix/></And></And>": "Prefix",
+		"<Owner><ID/><ID/></Owner>":                "ID",
+		"<Owner><ID/></Owner><Owner><ID/></Owner>": "Owner",
+	} {
+		var behindInterface any = new(rule)
+		document := []byte("<Rule>" + content + "</Rule>")
+		for _, err := range []error{Decode(document, new(rule)), Decode(document, &behindInterface)} {
+			if (err == nil) != (repeated == "") || err != nil && !strings.Contains(err.Error(), "element "+repeated+" is repeated") {
+				t.Errorf("%.80s: got %v", content, err)
+			}
 		}
 	}
 }
