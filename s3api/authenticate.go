@@ -57,7 +57,7 @@ func (r *request) prove(verify func(secret string) error) error {
 	r.actor.Principal = credential.Principal
 	r.actor.Signature = access.Signature{
 		Version: [...]string{signature.V2: "AWS", signature.V4: "AWS4-HMAC-SHA256"}[r.claim.Version],
-		Place:   [...]string{signature.InHeader: "REST-HEADER", signature.InQuery: "REST-QUERY-STRING", signature.InForm: "POST"}[r.claim.Place],
+		Place:   [...]string{signature.InHeader: access.SignedInHeader, signature.InQuery: "REST-QUERY-STRING", signature.InForm: "POST"}[r.claim.Place],
 		Date:    r.claim.Time,
 	}
 	return r.actor.Admit()
@@ -109,12 +109,13 @@ func (r *request) describeConnection() {
 		return
 	}
 	r.event.Proxy = r.actor.Source
-	if scheme := r.header("X-Forwarded-Proto"); scheme != "" {
-		r.actor.Secure, r.actor.TLSVersion = strings.EqualFold(scheme, "https"), 0
+	// A proxy may add its line to one that the client sent, so all must agree.
+	if schemes := r.list("X-Forwarded-Proto"); len(schemes) > 0 {
+		plain := slices.ContainsFunc(schemes, func(scheme string) bool { return !strings.EqualFold(scheme, "https") })
+		r.actor.Secure, r.actor.TLSVersion = !plain, 0
 	}
 	// Each proxy appends its peer, so the list is true only from the right, as far as the proxies are trusted.
-	hops := strings.FieldsFunc(strings.Join(r.headers["X-Forwarded-For"], ","), func(c rune) bool { return c == ',' || c == ' ' })
-	for _, hop := range slices.Backward(hops) {
+	for _, hop := range slices.Backward(r.list("X-Forwarded-For")) {
 		if r.actor.Source = parseHop(hop); !r.trusts(r.actor.Source) {
 			return
 		}

@@ -5,6 +5,7 @@ import (
 	"encoding/base64"
 	"encoding/xml"
 	"net/http"
+	"slices"
 
 	"github.com/basaltstore/basalt/appliance/catalog"
 	"github.com/basaltstore/basalt/appliance/content/keyring"
@@ -133,7 +134,7 @@ func (r *request) putBucketEncryption() error {
 		return s3err.MalformedXML.New("The configuration needs one Rule, with an SSEAlgorithm.")
 	}
 	rule := c.Rules[0]
-	if rule.Blocked != nil && len(rule.Blocked.Types) > 0 && rule.Blocked.Types[0] != "NONE" {
+	if rule.Blocked != nil && slices.ContainsFunc(rule.Blocked.Types, func(kind string) bool { return kind != "NONE" }) {
 		return s3err.XNotImplemented.New("BlockedEncryptionTypes isn't implemented; deny the customer's algorithm in a policy.")
 	}
 	if err := checkAlgorithm(rule.Algorithm, rule.KMSKey); err != nil {

@@ -43,7 +43,10 @@ func newHandler(t testing.TB) *Handler {
 
 func signed(t testing.TB, line string, body io.Reader) *http.Request {
 	method, target, _ := strings.Cut(line, " ")
-	r := httptest.NewRequest(method, target, body)
+	return sign(t, httptest.NewRequest(method, target, body))
+}
+
+func sign(t testing.TB, r *http.Request) *http.Request {
 	r.Header.Set("X-Amz-Content-Sha256", signature.UnsignedPayload)
 	err := v4.NewSigner().SignHTTP(context.Background(), aws.Credentials{AccessKeyID: "ROOTKEY", SecretAccessKey: "root-secret"},
 		r, signature.UnsignedPayload, "s3", record.OriginalRegion, time.Now())
@@ -112,6 +115,44 @@ func TestOnlyTrustedProxiesNameTheClient(t *testing.T) {
 }
 
 // onRead calls a function when it is reached, and holds nothing.
+func TestAClientCannotOutvoteItsProxyOnTheScheme(t *testing.T) {
+	h := newHandler(t)
+	h.SetOptions(Options{TrustedProxies: []netip.Prefix{netip.MustParsePrefix("10.0.0.0/8")}})
+	for lines, secure := range map[string]bool{"https\nhttp": false, "http\nhttps": false, "https, https": true} {
+		in := httptest.NewRequest(get, "/", nil)
+		in.RemoteAddr, in.Header["X-Forwarded-Proto"] = "10.0.0.1:1", strings.Split(lines, "\n")
+		var r request
+		r.begin(h, httptest.NewRecorder(), in)
+		if r.describeConnection(); r.actor.Secure != secure {
+			t.Errorf("%q: secure is %v", lines, r.actor.Secure)
+		}
+	}
+}
+
+func TestAPolicySeesEveryLineOfAGrant(t *testing.T) {
+	h := newHandler(t)
+	const own = "id=" + string(coretest.Tenant)
+	expect(t, h, signed(t, "PUT /bkt?policy", strings.NewReader(`{"Statement":{"Effect":"Deny","Principal":"*","Action":"s3:PutObject",
+		"Resource":"arn:aws:s3:::bkt/*","Condition":{"StringNotEquals":{"s3:x-amz-grant-read":"`+own+`"}}}}`)), http.StatusNoContent)
+	granting := func(lines ...string) *http.Request {
+		r := httptest.NewRequest(put, "/bkt/key", strings.NewReader("x"))
+		r.Header["X-Amz-Grant-Read"] = lines
+		return sign(t, r)
+	}
+	expect(t, h, granting(own), http.StatusOK)
+	expect(t, h, granting(own, "uri="+groupURIs[record.GranteeAllUsers]), http.StatusForbidden)
+}
+
+func TestNoPartOfASettingIsPassedOver(t *testing.T) {
+	h := newHandler(t)
+	expect(t, h, signed(t, "PUT /bkt?lifecycle", strings.NewReader(`<LifecycleConfiguration><Rule><Status>Enabled</Status>
+		<Filter><Prefix>logs/</Prefix><Prefix/></Filter><Expiration><Days>1</Days></Expiration></Rule></LifecycleConfiguration>`)), http.StatusBadRequest)
+	expect(t, h, signed(t, "PUT /bkt?encryption", strings.NewReader(`<ServerSideEncryptionConfiguration><Rule>
+		<ApplyServerSideEncryptionByDefault><SSEAlgorithm>AES256</SSEAlgorithm></ApplyServerSideEncryptionByDefault>
+		<BlockedEncryptionTypes><EncryptionType>NONE</EncryptionType><EncryptionType>SSE-C</EncryptionType></BlockedEncryptionTypes>
+		</Rule></ServerSideEncryptionConfiguration>`)), http.StatusNotImplemented)
+}
+
 type onRead func()
 
 func (f onRead) Read([]byte) (int, error) {

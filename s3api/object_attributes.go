@@ -2,17 +2,17 @@ package s3api
 
 import (
 	"slices"
-	"strings"
 
 	"github.com/basaltstore/basalt/appliance/checksum"
 	"github.com/basaltstore/basalt/appliance/objects"
+	"github.com/basaltstore/basalt/appliance/policy"
 	"github.com/basaltstore/basalt/appliance/record"
 	"github.com/basaltstore/basalt/s3api/s3err"
 	"github.com/basaltstore/basalt/s3api/s3xml"
 )
 
 func (r *request) getObjectAttributes() error {
-	wanted := strings.FieldsFunc(strings.Join(r.headers["X-Amz-Object-Attributes"], ","), func(c rune) bool { return c == ',' || c == ' ' })
+	wanted := r.list("X-Amz-Object-Attributes")
 	if len(wanted) == 0 {
 		return s3err.InvalidRequest.New("x-amz-object-attributes must name at least one attribute.")
 	}
@@ -21,6 +21,11 @@ func (r *request) getObjectAttributes() error {
 		return err
 	}
 	o, err := r.objects.Stat(r.call)
+	if o.Version != nil {
+		if err := r.authorizeAlso(policy.GetObject, r.call.Version, o); err != nil {
+			return err
+		}
+	}
 	if r.setVersion(o); err != nil {
 		return err
 	}

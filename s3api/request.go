@@ -155,6 +155,11 @@ func (r *request) header(name string) string {
 	return ""
 }
 
+// list returns the words of all the lines of a header.
+func (r *request) list(name string) []string {
+	return strings.FieldsFunc(strings.Join(r.headers[name], ","), func(c rune) bool { return c == ',' || c == ' ' })
+}
+
 // flag reads a header that holds true or false.
 func (r *request) flag(name string) bool { return strings.EqualFold(r.header(name), "true") }
 
@@ -190,10 +195,14 @@ func parseSize(name, text string) (*int64, error) {
 
 // Header implements access.Wire.
 func (r *request) Header(name string) (string, bool) {
-	if values := r.headers.Values(name); len(values) > 0 {
-		return values[0], true
+	values := r.headers.Values(name)
+	switch {
+	case len(values) == 0:
+		return "", false
+	case strings.HasPrefix(name, "x-amz-grant-") || strings.EqualFold(name, headerRedirect):
+		return strings.Join(values, ","), true // every line of these takes effect, so a policy must see them all
 	}
-	return "", false
+	return values[0], true
 }
 
 // Query implements access.Wire.

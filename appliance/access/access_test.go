@@ -158,6 +158,30 @@ func TestConditionKeysDescribeTheRequest(t *testing.T) {
 	}
 }
 
+func TestPassingByAMirrorTakesAPermission(t *testing.T) {
+	for action, further := range map[policy.Action]policy.Action{policy.PutObject: policy.ReplicateObject, policy.DeleteObject: policy.ReplicateDelete} {
+		writer, trusted := actor(t, "own/nobody"), actor(t, "own/careful")
+		for _, a := range []*Actor{writer, trusted} {
+			a.Wire, a.Signature.Place = wire{"X-Ntap-Sg-Replica": "true"}, SignedInHeader
+		}
+		b := bucket("Allow", action.String(), "")
+		if err := writer.Authorize(action, b, "k", nil); err != nil || !writer.Origin().Replica {
+			t.Errorf("%s of a replica in a bucket without a mirror: %v", action, err)
+		}
+		b.Settings[record.SettingReplication] = []byte("<ReplicationConfiguration/>")
+		if err := writer.Authorize(action, b, "k", nil); !errors.Is(err, fault.Denied) || !strings.Contains(err.Error(), further.String()) {
+			t.Errorf("%s without %s: %v", action, further, err)
+		}
+		if err := trusted.Authorize(action, b, "k", nil); err != nil {
+			t.Errorf("%s with %s: %v", action, further, err)
+		}
+		writer.Signature.Place = "REST-QUERY-STRING"
+		if err := writer.Authorize(action, b, "k", nil); err != nil || writer.Origin().Replica {
+			t.Errorf("%s by a presigned link isn't an ordinary one: %v", action, err)
+		}
+	}
+}
+
 func TestAnOversizedValueCannotSlipPastADeny(t *testing.T) {
 	a := actor(t, "own/root")
 	a.Wire = wire{"user-agent": strings.Repeat("x", maxFactBytes+1)}

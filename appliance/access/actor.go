@@ -55,9 +55,12 @@ type Wire interface {
 // Signature describes how a request was signed. The zero value is not at all.
 type Signature struct {
 	Version string    // "AWS" or "AWS4-HMAC-SHA256"
-	Place   string    // "REST-HEADER", "REST-QUERY-STRING" or "POST"
+	Place   string    // SignedInHeader, "REST-QUERY-STRING" or "POST"
 	Date    time.Time // zero if the signature doesn't say when it was made
 }
+
+// SignedInHeader is the Place of a signature in the Authorization header.
+const SignedInHeader = "REST-HEADER"
 
 // Expectation is the account that a client says must own a bucket. An empty Owner expects nothing.
 type Expectation struct{ Bucket, Owner string }
@@ -87,6 +90,9 @@ func (a *Actor) Authorize(action policy.Action, b *catalog.Bucket, key string, v
 			a.admitted = true
 		}
 	}
+	if err := a.checkReplica(action, b, key, v); err != nil {
+		return err
+	}
 	if a.ACL.Grants == nil && len(a.Tags) == 0 && a.Expected[0].Owner == "" && a.Expected[1].Owner == "" &&
 		unopposed(a.Identities, a.Principal, action, b) {
 		return nil
@@ -102,6 +108,32 @@ func (a *Actor) Authorize(action policy.Action, b *catalog.Bucket, key string, v
 		}
 	}
 	return a.checkRequestedACL(action, b, key, d)
+}
+
+// fromMirror reports whether the request says that another server's mirror sent it. A presigned link
+// or a form can't say so: whoever holds one could add the header.
+func (a *Actor) fromMirror() bool {
+	if a.Wire == nil || a.Signature.Place != SignedInHeader {
+		return false
+	}
+	_, marked := a.Wire.Header("X-Ntap-Sg-Replica")
+	return marked
+}
+
+// checkReplica asks a further permission of a change that would pass by the bucket's mirror.
+// To ignore the header instead would send an object back and forth between two mirrors for ever.
+func (a *Actor) checkReplica(action policy.Action, b *catalog.Bucket, key string, v *record.Version) error {
+	if b == nil || b.Settings[record.SettingReplication] == nil || !a.fromMirror() {
+		return nil
+	}
+	switch action {
+	case policy.PutObject:
+		return a.Authorize(policy.ReplicateObject, b, key, v)
+	case policy.DeleteObject:
+		return a.Authorize(policy.ReplicateDelete, b, key, v)
+	default:
+		return nil
+	}
 }
 
 // Restricted implements catalog.Actor.
@@ -121,11 +153,7 @@ func (a *Actor) Origin() catalog.Origin {
 	if a.Principal == nil {
 		return catalog.Origin{Address: a.Source}
 	}
-	origin := catalog.Origin{Tenant: a.Principal.Tenant.ID, Principal: a.Principal.ARN(), Address: a.Source}
-	if a.Wire != nil {
-		_, origin.Replica = a.Wire.Header("X-Ntap-Sg-Replica")
-	}
-	return origin
+	return catalog.Origin{Tenant: a.Principal.Tenant.ID, Principal: a.Principal.ARN(), Address: a.Source, Replica: a.fromMirror()}
 }
 
 // unopposed recognizes the common case: a root in a bucket of its own, about which no policy has a deny.

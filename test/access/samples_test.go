@@ -99,7 +99,7 @@ func objectSamples() map[string]sample {
 		"GetObject absent":    {line: "GET /B/absent", needs: "ListBucket"},
 		"GetObject version":   {line: "GET /B/k?" + version, needs: "GetObjectVersion", locked: true},
 		"HeadObject":          {line: "HEAD /B/k", needs: "GetObject"},
-		"GetObjectAttributes": {line: "GET /B/k?attributes", needs: "GetObjectAttributes", header: "X-Amz-Object-Attributes: ETag"},
+		"GetObjectAttributes": {line: "GET /B/k?attributes", needs: "GetObject GetObjectAttributes", header: "X-Amz-Object-Attributes: ETag"},
 		"RestoreObject":       {line: "POST /B/k?restore", needs: "RestoreObject", body: "<RestoreRequest><Days>1</Days></RestoreRequest>"},
 		"SelectObjectContent": {line: "POST /B/k?select&select-type=2", needs: "GetObject", body: "<SelectObjectContentRequest>" +
 			"<Expression>SELECT * FROM S3Object</Expression><ExpressionType>SQL</ExpressionType><InputSerialization><CSV/>" +
