@@ -63,7 +63,7 @@ func Open(ctx context.Context, config Config) (*Core, error) {
 	c.Catalog = catalog.New(catalog.Config{Store: e.Store, Content: c.Content, Now: config.Now, Limits: config.Limits})
 	c.Clouds = cloud.New(e.Store, config.Log)
 	c.Objects = objects.New(objects.Config{Catalog: c.Catalog, Clouds: c.Clouds, Drives: drives{e}, Log: config.Log})
-	c.Services = services.New(c.Catalog, c.Objects, config.Log)
+	c.Services = services.New(c.Catalog, c.Objects, drives{e}.full, config.Log)
 
 	ctx, c.stop = context.WithCancel(context.WithoutCancel(ctx))
 	if !config.ReadOnly && !config.Salvage {
@@ -90,6 +90,8 @@ func (d drives) count(class string) (accepting int, whole bool) {
 	}
 	return accepting, whole
 }
+
+func (d drives) full() bool { return d.Chunks.Admit(0) != nil }
 
 func (d drives) Whole(class string) bool {
 	_, whole := d.count(class)

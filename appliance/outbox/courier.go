@@ -33,11 +33,6 @@ func messageKey(prefix []byte, position uint64) []byte {
 	return binary.BigEndian.AppendUint64(slices.Clip(prefix), position)
 }
 
-func refused(err error) bool {
-	_, is := errors.AsType[Refusal](err)
-	return is
-}
-
 // courier empties one queue.
 type courier struct {
 	*Outbox
@@ -189,7 +184,7 @@ func (c *courier) deliver(ctx context.Context) (more bool, down error) {
 		switch {
 		case failure == nil:
 			taken = append(taken, b.positions[i])
-		case refused(failure):
+		case Refused(failure):
 			if len(c.held) == 0 || b.positions[i] < c.firstHeld {
 				c.firstHeld = b.positions[i]
 			}

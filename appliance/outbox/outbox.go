@@ -8,11 +8,13 @@ package outbox
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"maps"
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"github.com/basaltstore/basalt/appliance/record"
 	"github.com/basaltstore/basalt/appliance/store"
@@ -59,18 +61,31 @@ func (r Refusal) Error() string { return r.Err.Error() }
 // Unwrap returns the cause.
 func (r Refusal) Unwrap() error { return r.Err }
 
+// Refused reports whether a failure is a Refusal.
+func Refused(err error) bool {
+	_, is := errors.AsType[Refusal](err)
+	return is
+}
+
+// MaxBacklogWhenFull is the backlog at which a queue in a full pool takes no more from Offer.
+const MaxBacklogWhenFull = 10_000
+
 // Outbox is safe for concurrent use.
 type Outbox struct {
 	store *store.Store
+	full  func() bool
 	log   *slog.Logger
+
+	dropped atomic.Int64
 
 	mu       sync.RWMutex
 	couriers map[Queue]*courier
 }
 
 // New returns an outbox that delivers nothing until it is told how.
-func New(s *store.Store, log *slog.Logger) *Outbox {
-	return &Outbox{store: s, log: log, couriers: map[Queue]*courier{}}
+// full reports whether the pool takes only deletes, and must not block.
+func New(s *store.Store, full func() bool, log *slog.Logger) *Outbox {
+	return &Outbox{store: s, full: full, log: log, couriers: map[Queue]*courier{}}
 }
 
 // Add queues a message.
@@ -83,6 +98,27 @@ func (o *Outbox) Add(tx *store.Tx, q Queue, m Message) {
 			c.wake()
 		}
 	})
+}
+
+// Offer is Add for the message of a delete, which may be larger than what the delete frees. It drops
+// the message rather than let a backlog use up the room that a full pool keeps for being emptied.
+func (o *Outbox) Offer(tx *store.Tx, q Queue, m Message) error {
+	backlog, err := tx.Counter(q.key(rowBacklog))
+	if err != nil {
+		return err
+	}
+	if backlog < MaxBacklogWhenFull || !o.full() {
+		o.Add(tx, q, m)
+		return nil
+	}
+	tx.OnApplied(func() {
+		const reportEvery = 1000
+		if dropped := o.dropped.Add(1); dropped%reportEvery == 1 {
+			o.log.Error("the pool is full and an endpoint is far behind, so it won't hear of deletes",
+				"tenant", q.Tenant, "urn", q.URN, "subject", m.Subject, "dropped", dropped)
+		}
+	})
+	return nil
 }
 
 func (o *Outbox) courier(q Queue) *courier {
@@ -158,7 +194,7 @@ func Each(messages []Message, failures []error, send func(Message) error) {
 				if failures[i] = down; down == nil {
 					failures[i] = send(messages[i])
 				}
-				if !refused(failures[i]) {
+				if !Refused(failures[i]) {
 					down = failures[i]
 				}
 			}

@@ -52,7 +52,7 @@ func awaitBacklog(t *testing.T, o *outbox.Outbox, q outbox.Queue, backlog int64,
 
 func TestARefusedMessageHoldsUpOnlyItsOwnSubject(t *testing.T) {
 	s := storetest.New(t)
-	o := outbox.New(s, slog.New(slog.DiscardHandler))
+	o := outbox.New(s, func() bool { return false }, slog.New(slog.DiscardHandler))
 	q, unserved := outbox.Queue{Tenant: "1", URN: "urn"}, outbox.Queue{Tenant: "1", URN: "urn2"}
 	for round := range 3 {
 		err := s.Update(func(tx *store.Tx) error {
@@ -92,4 +92,27 @@ func TestARefusedMessageHoldsUpOnlyItsOwnSubject(t *testing.T) {
 			t.Errorf("subject %d got %q", subject, got)
 		}
 	}
+}
+
+func TestOnlyAFullPoolDropsWhatIsOffered(t *testing.T) {
+	s, full := storetest.New(t), false
+	o := outbox.New(s, func() bool { return full }, slog.New(slog.DiscardHandler))
+	behind, other := outbox.Queue{Tenant: "1", URN: "behind"}, outbox.Queue{Tenant: "1", URN: "other"}
+	offer := func(q outbox.Queue, count int) {
+		err := s.Update(func(tx *store.Tx) (err error) {
+			for range count {
+				err = errors.Join(err, o.Offer(tx, q, outbox.Message{Subject: "gone"}))
+			}
+			return err
+		})
+		if err != nil {
+			t.Fatal(err)
+		}
+	}
+	offer(behind, outbox.MaxBacklogWhenFull+1)
+	full = true
+	offer(behind, 1)
+	offer(other, 1)
+	awaitBacklog(t, o, behind, outbox.MaxBacklogWhenFull+1, true)
+	awaitBacklog(t, o, other, 1, true)
 }

@@ -4,6 +4,7 @@
 package services
 
 import (
+	"cmp"
 	"encoding/xml"
 	"fmt"
 	"log/slog"
@@ -36,8 +37,9 @@ type Services struct {
 }
 
 // New starts queueing messages for the catalog's changes. None is delivered before SetEndpoints.
-func New(c *catalog.Catalog, source *objects.Service, log *slog.Logger) *Services {
-	s := &Services{outbox: outbox.New(c.Store, log), objects: source}
+// full reports whether the pool takes only deletes.
+func New(c *catalog.Catalog, source *objects.Service, full func() bool, log *slog.Logger) *Services {
+	s := &Services{outbox: outbox.New(c.Store, full, log), objects: source}
 	s.endpoints.Store(new(Endpoints))
 	c.Observe(s.observe)
 	return s
@@ -121,37 +123,54 @@ func rules[T any](b *catalog.Bucket, kind record.Setting) (T, error) {
 	})
 }
 
-func (s *Services) observe(tx *store.Tx, e catalog.Event) error {
-	add := func(urn endpoint.URN, body []byte) {
-		if body != nil {
-			s.outbox.Add(tx, outbox.Queue{Tenant: e.Bucket.Tenant, URN: string(urn)}, outbox.Message{Subject: e.Bucket.Name + "/" + e.Key, Body: body})
-		}
+// queue stores an event's message, if it has one.
+func (s *Services) queue(tx *store.Tx, e *catalog.Event, urn endpoint.URN, body []byte) error {
+	if body == nil {
+		return nil
 	}
+	q, m := outbox.Queue{Tenant: e.Bucket.Tenant, URN: string(urn)}, outbox.Message{Subject: e.Bucket.Name + "/" + e.Key, Body: body}
+	if e.Cause == catalog.CauseDelete || e.Cause == catalog.CauseDeleteMarker {
+		return s.outbox.Offer(tx, q, m)
+	}
+	s.outbox.Add(tx, q, m)
+	return nil
+}
+
+func (s *Services) observe(tx *store.Tx, e catalog.Event) error {
+	return cmp.Or(s.queueCopy(tx, &e), s.queueNotifications(tx, &e), s.queueDocument(tx, &e))
+}
+
+func (s *Services) queueCopy(tx *store.Tx, e *catalog.Event) error {
 	mirrors, err := rules[mirror.Configuration](e.Bucket, record.SettingReplication)
-	if err != nil {
+	rule := mirrors.Match(e.Key, e.Version.Tags)
+	if err != nil || rule == nil || e.Actor.Origin().Replica {
 		return err
 	}
-	if rule := mirrors.Match(e.Key, e.Version.Tags); rule != nil && !e.Actor.Origin().Replica {
-		add(rule.Destination.Bucket, rule.Message(&e))
-	}
+	return s.queue(tx, e, rule.Destination.Bucket, rule.Message(e))
+}
 
+func (s *Services) queueNotifications(tx *store.Tx, e *catalog.Event) error {
 	notifications, err := rules[notify.Configuration](e.Bucket, record.SettingNotification)
 	for i := 0; i < len(notifications.Topics) && err == nil; i++ {
-		if topic := &notifications.Topics[i]; topic.Wants(&e) {
+		if topic := &notifications.Topics[i]; topic.Wants(e) {
 			var body []byte
-			body, err = topic.Message(&e, tx.NewID())
-			add(topic.Topic, body)
+			if body, err = topic.Message(e, tx.NewID()); err == nil {
+				err = s.queue(tx, e, topic.Topic, body)
+			}
 		}
 	}
+	return err
+}
+
+func (s *Services) queueDocument(tx *store.Tx, e *catalog.Event) error {
+	indexes, err := rules[search.Configuration](e.Bucket, record.SettingMetadataNotification)
+	rule := indexes.Match(e.Key)
+	if err != nil || rule == nil {
+		return err
+	}
+	body, err := search.Message(e)
 	if err != nil {
 		return err
 	}
-
-	indexes, err := rules[search.Configuration](e.Bucket, record.SettingMetadataNotification)
-	if rule := indexes.Match(e.Key); rule != nil && err == nil {
-		var body []byte
-		body, err = search.Message(&e)
-		add(rule.Destination, body)
-	}
-	return err
+	return s.queue(tx, e, rule.Destination, body)
 }

@@ -33,8 +33,10 @@ type Rule struct {
 		Tag    *Tag
 		And    *struct {
 			Prefix *string
-			Tags   []Tag `xml:"Tag"`
+			Tags   []Tag     `xml:"Tag"`
+			Others []element `xml:",any"`
 		}
+		Others []element `xml:",any"`
 	}
 	Status      string
 	Destination struct {
@@ -77,7 +79,8 @@ func (c *Configuration) Check(known func(endpoint.URN, ...endpoint.Service) erro
 func validStatus(status string) bool { return status == "Enabled" || status == "Disabled" }
 
 func (r *Rule) check() error {
-	for _, other := range slices.Concat(r.Others, r.Destination.Others) {
+	filter := optional.Value(r.Filter)
+	for _, other := range slices.Concat(r.Others, r.Destination.Others, filter.Others, optional.Value(filter.And).Others) {
 		if other.Status != "Disabled" {
 			return fault.Newf(fault.NotSupported, "%.50s is not supported in a replication rule", other.XMLName.Local)
 		}

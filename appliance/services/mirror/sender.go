@@ -67,9 +67,9 @@ func (s *sender) mark(ctx context.Context, key string) error {
 	versioned, err := s.Versioned(ctx)
 	if versioned {
 		err = s.Delete(ctx, key)
-		if bucket.RefusesKey(err) {
-			return outbox.Refusal{Err: err}
-		}
+	}
+	if bucket.RefusesKey(err) { // keys that may only put must not hold up the objects
+		return outbox.Refusal{Err: err}
 	}
 	return err
 }

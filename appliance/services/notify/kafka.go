@@ -67,7 +67,31 @@ func (k *kafka) connect(ctx context.Context) (err error) {
 	return k.client.Ping(ctx)
 }
 
+// Send tries refused records again by themselves: a broker refuses a whole batch, for its
+// size or for one of its records, and the client then fails all that waits for that partition.
 func (k *kafka) Send(ctx context.Context, messages []outbox.Message, failures []error) {
+	if k.produce(ctx, messages, failures); len(messages) == 1 {
+		return
+	}
+	var down error
+	for i := range messages {
+		if !outbox.Refused(failures[i]) {
+			continue
+		}
+		if failures[i] = down; down == nil {
+			k.produce(ctx, messages[i:i+1], failures[i:i+1])
+		}
+		if !outbox.Refused(failures[i]) {
+			down = failures[i]
+		}
+	}
+}
+
+func blamesRecords(err error) bool {
+	return errors.Is(err, kerr.MessageTooLarge) || errors.Is(err, kerr.RecordListTooLarge) || errors.Is(err, kerr.InvalidRecord)
+}
+
+func (k *kafka) produce(ctx context.Context, messages []outbox.Message, failures []error) {
 	ctx, cancel := context.WithTimeout(ctx, endpoint.Patience)
 	defer cancel()
 	if err := k.connect(ctx); err != nil {
@@ -82,7 +106,7 @@ func (k *kafka) Send(ctx context.Context, messages []outbox.Message, failures []
 	producing.Add(len(messages))
 	for i, m := range messages {
 		k.client.Produce(ctx, &kgo.Record{Key: []byte(m.Subject), Value: m.Body}, func(_ *kgo.Record, err error) {
-			if failures[i] = err; errors.Is(err, kerr.MessageTooLarge) || errors.Is(err, kerr.InvalidRecord) {
+			if failures[i] = err; blamesRecords(err) {
 				failures[i] = outbox.Refusal{Err: err}
 			}
 			producing.Done()

@@ -72,7 +72,7 @@ func (x *index) Send(ctx context.Context, messages []outbox.Message, failures []
 		body = append(body, m.Body...)
 	}
 	items, err := x.post(ctx, body)
-	if _, refused := errors.AsType[outbox.Refusal](err); refused && len(messages) > 1 { // too large, or spoilt by one document
+	if outbox.Refused(err) && len(messages) > 1 { // too large, or spoilt by one document
 		half := len(messages) / 2
 		x.Send(ctx, messages[:half], failures[:half])
 		x.Send(ctx, messages[half:], failures[half:])
