@@ -192,7 +192,7 @@ func (p *Pools) Restore(ctx context.Context, r record.Remote, days int32, tier s
 	}
 	target, err := p.pool(r.Pool)
 	if err == nil {
-		err = p.explain(r, target.Restore(ctx, r.Key, days, tier))
+		err = p.explain(r, target.Restore(ctx, r.Key, state, days, tier))
 	}
 	return state.Restore == "", err
 }

@@ -73,7 +73,8 @@ func Status(err error) int {
 // lock or an unsupported header does, so that other keys are worth trying.
 func RefusesKey(err error) bool {
 	switch Code(err) {
-	case "InvalidAccessKeyId", "SignatureDoesNotMatch", "RequestTimeTooSkewed", "AuthorizationHeaderMalformed":
+	case "InvalidAccessKeyId", "SignatureDoesNotMatch", "RequestTimeTooSkewed", "AuthorizationHeaderMalformed",
+		"AccountProblem", "AllAccessDisabled", "InvalidBucketName", "RequestTimeout":
 		return false
 	}
 	status := Status(err)
@@ -85,6 +86,11 @@ func (b *Bucket) Read(ctx context.Context, key string, offset, length int64) (io
 	answer, err := b.s3.GetObject(ctx, &s3.GetObjectInput{Bucket: b.name, Key: &key, Range: new(fmt.Sprintf("bytes=%d-%d", offset, offset+length-1))})
 	if err != nil {
 		return nil, err
+	}
+	// HTTP lets a server ignore a range, and its bytes would then pass for damaged ones.
+	if offset > 0 && !strings.HasPrefix(aws.ToString(answer.ContentRange), fmt.Sprintf("bytes %d-", offset)) {
+		_ = answer.Body.Close() // nothing was written
+		return nil, errors.New("the server didn't answer with the range that was asked for")
 	}
 	return answer.Body, nil
 }
@@ -124,6 +130,7 @@ func (b *Bucket) Versioned(ctx context.Context) (bool, error) {
 // Archive is how readable an object is.
 type Archive struct {
 	Archived bool   // it can be read only while it is restored
+	Tiered   bool   // by Intelligent-Tiering, which restores for good
 	Restore  string // the header x-amz-restore
 }
 
@@ -136,13 +143,16 @@ func (b *Bucket) Archive(ctx context.Context, key string) (Archive, error) {
 	if err != nil {
 		return Archive{}, err
 	}
-	class := head.StorageClass
-	return Archive{class == types.StorageClassGlacier || class == types.StorageClassDeepArchive, aws.ToString(head.Restore)}, nil
+	class, tiered := head.StorageClass, head.ArchiveStatus != ""
+	return Archive{tiered || class == types.StorageClassGlacier || class == types.StorageClassDeepArchive, tiered, aws.ToString(head.Restore)}, nil
 }
 
 // Restore asks for an archived object to be readable for some days. tier may be empty.
-func (b *Bucket) Restore(ctx context.Context, key string, days int32, tier string) error {
-	request := &types.RestoreRequest{Days: &days}
+func (b *Bucket) Restore(ctx context.Context, key string, state Archive, days int32, tier string) error {
+	request := new(types.RestoreRequest)
+	if !state.Tiered { // Amazon refuses Days for those
+		request.Days = &days
+	}
 	if tier != "" {
 		request.GlacierJobParameters = &types.GlacierJobParameters{Tier: types.Tier(tier)}
 	}
