@@ -147,6 +147,8 @@ func TestNoPartOfASettingIsPassedOver(t *testing.T) {
 	h := newHandler(t)
 	expect(t, h, signed(t, "PUT /bkt?lifecycle", strings.NewReader(`<LifecycleConfiguration><Rule><Status>Enabled</Status>
 		<Filter><Prefix>logs/</Prefix><Prefix/></Filter><Expiration><Days>1</Days></Expiration></Rule></LifecycleConfiguration>`)), http.StatusBadRequest)
+	expect(t, h, signed(t, "PUT /bkt?publicAccessBlock", strings.NewReader(
+		"<PublicAccessBlockConfiguration><BlockPublicACLs>true</BlockPublicACLs></PublicAccessBlockConfiguration>")), http.StatusBadRequest)
 	expect(t, h, signed(t, "PUT /bkt?encryption", strings.NewReader(`<ServerSideEncryptionConfiguration><Rule>
 		<ApplyServerSideEncryptionByDefault><SSEAlgorithm>AES256</SSEAlgorithm></ApplyServerSideEncryptionByDefault>
 		<BlockedEncryptionTypes><EncryptionType>NONE</EncryptionType><EncryptionType>SSE-C</EncryptionType></BlockedEncryptionTypes>

@@ -15,6 +15,7 @@ type publicAccessDocument struct {
 	IgnorePublicAcls      bool
 	BlockPublicPolicy     bool
 	RestrictPublicBuckets bool
+	Unknown               *struct{ XMLName xml.Name } `xml:",any"` // a misspelt block would be left off
 }
 
 func (d *publicAccessDocument) flags() map[record.PublicAccess]*bool {
@@ -43,6 +44,9 @@ func (r *request) putPublicAccessBlock() error {
 	var document publicAccessDocument
 	if err := decodeDocument(r, &document); err != nil {
 		return err
+	}
+	if document.Unknown != nil {
+		return s3err.MalformedXML.Newf("A public access block has no element %.50q.", document.Unknown.XMLName.Local)
 	}
 	block := record.PublicAccessSet
 	for flag, field := range document.flags() {

@@ -18,6 +18,9 @@ const (
 	MaxBytes = 64 << 10
 )
 
+// MaxAsked is the most headers that one request may ask about. Anybody can ask, and each is held against every rule.
+const MaxAsked = 100
+
 // Configuration is the document of PutBucketCors.
 type Configuration struct {
 	XMLName xml.Name `xml:"CORSConfiguration"`
@@ -105,7 +108,7 @@ func (c *Configuration) Answer(q Request, h http.Header) bool {
 }
 
 func (r *Rule) admits(q Request) bool {
-	return anyMatches(r.Origins, q.Origin) && slices.Contains(r.Methods, q.Method) &&
+	return len(q.Headers) <= MaxAsked && anyMatches(r.Origins, q.Origin) && slices.Contains(r.Methods, q.Method) &&
 		!slices.ContainsFunc(q.Headers, func(name string) bool { return !anyMatches(r.Headers, name) })
 }
 

@@ -2,6 +2,7 @@ package cors
 
 import (
 	"net/http"
+	"slices"
 	"testing"
 )
 
@@ -28,6 +29,7 @@ func TestTheFirstRuleThatAdmitsAnswers(t *testing.T) {
 		{Request{"https://a.example.com", "GET", nil}, "https://a.example.com"},
 		{Request{"https://a.example.com", "PUT", []string{"x-amz-acl"}}, "https://a.example.com"},
 		{Request{"https://a.example.com", "PUT", []string{"x-amz-acl", "range"}}, ""},
+		{Request{"https://a.example.com", "PUT", slices.Repeat([]string{"x-amz-acl"}, MaxAsked+1)}, ""},
 		{Request{"https://a.example.com.test", "PUT", nil}, ""},
 		{Request{"https://example.com", "GET", nil}, "*"},
 		{Request{"https://a.example.com", "DELETE", nil}, ""},
