@@ -13,7 +13,6 @@ import (
 	"fmt"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -41,8 +40,8 @@ type Channel struct {
 	running   sync.WaitGroup
 	listening atomic.Bool // one worker is waiting for a request
 	patience  patience    // belongs to that worker
-	armed     atomic.Bool
-	relief    *time.Timer
+	watch     *watch
+	requests  atomic.Uint64
 
 	admission sync.Mutex // keeps workers from starting once the channel has ended
 	ended     atomic.Bool
@@ -64,13 +63,16 @@ func Serve(device int, handler Handler) (*Channel, error) {
 	}
 	c := &Channel{device: device, stop: stop, handler: handler, recall: make(chan struct{}), done: make(chan struct{})}
 	c.buffers.New = func() any { return newBuffers(MaxPayload) }
-	c.relief = time.AfterFunc(time.Hour, c.relieve)
+	c.watch = newWatch(func() bool { return c.listening.Load() || c.ended.Load() }, c.recruit)
 	c.recruit()
 	return c, nil
 }
 
 // Done is closed when no more requests will be taken: the kernel has let go of the mount, or Close was called.
 func (c *Channel) Done() <-chan struct{} { return c.done }
+
+// Requests returns how many the kernel has sent.
+func (c *Channel) Requests() uint64 { return c.requests.Load() }
 
 func (c *Channel) end(cause error) {
 	c.admission.Lock()
@@ -91,6 +93,6 @@ func (c *Channel) Close() error {
 	c.notifying.Unlock()
 	c.end(nil)
 	c.running.Wait()
-	c.relief.Stop()
+	c.watch.timer.Stop()
 	return errors.Join(c.cause, unix.Close(c.device), unix.Close(c.stop))
 }

@@ -4,7 +4,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"runtime"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -13,27 +12,29 @@ import (
 const (
 	// maxWorkers bounds the requests under way, and so the buffers. Waits for locks don't count.
 	maxWorkers = 32
-	// reliefTime is how long a request may keep the others waiting.
-	reliefTime = time.Millisecond
 	// crowd is how many requests in a row must have been waiting before quick ones get another worker.
 	crowd = 4
 
-	// pollTime covers a client's wake-up and its way to the next request.
-	pollTime = 100 * time.Microsecond
-	maxPause = 64
-
 	headerRoom = 4096 // for all but the payload of a request or a reply
+
+	// Offsets in struct fuse_in_header.
+	opcodeAt = 4
+	threadAt = 32
 )
 
 // The opcodes of linux/fuse.h that the workers tell apart.
 const (
+	opForget        = 2
 	opRead          = 15
 	opWrite         = 16
+	opRelease       = 18
 	opFsync         = 20
 	opFlush         = 25
+	opReleaseDir    = 29
 	opFsyncDir      = 30
 	opSetLock       = 32
 	opSetLockWait   = 33
+	opBatchForget   = 42
 	opCopyFileRange = 47
 )
 
@@ -45,21 +46,6 @@ type buffers struct {
 
 func newBuffers(payload int) *buffers {
 	return &buffers{request: make([]byte, headerRoom+payload), out: [1][]byte{make([]byte, headerRoom+payload)}}
-}
-
-// patience rations polling, which only does harm if the client is slow or needs this core.
-type patience struct{ pause, left int }
-
-func (p *patience) polls() bool {
-	p.left = max(p.left-1, 0)
-	return p.left == 0 && runtime.GOMAXPROCS(0) > 1
-}
-
-func (p *patience) rewarded() { p.pause /= 2 }
-
-func (p *patience) wasted() {
-	p.left = p.pause
-	p.pause = min(2*p.pause+1, maxPause)
 }
 
 // recruit starts a worker, unless one is waiting for a request already.
@@ -106,44 +92,29 @@ func (c *Channel) enlist() bool {
 	return false
 }
 
-// arm sees to it that a worker is started soon if none is listening by then.
-func (c *Channel) arm() {
-	if !c.armed.Load() && !c.armed.Swap(true) {
-		c.relief.Reset(reliefTime)
-	}
-}
-
-func (c *Channel) relieve() {
-	c.armed.Store(false)
-	c.recruit()
-	if !c.listening.Load() && !c.ended.Load() {
-		c.arm()
-	}
-}
-
 func (c *Channel) work() {
 	b, _ := c.buffers.Get().(*buffers)
-	for backlog := 0; ; {
+	for queue := (backlog{}); ; {
 		waited, ok := c.receive(b)
 		if !ok {
 			break
 		}
-		if backlog++; waited {
-			backlog = 0
-		}
-		c.arm()
-		switch binary.NativeEndian.Uint32(b.request[4:]) {
+		c.requests.Add(1)
+		c.watch.taken()
+		opcode := binary.NativeEndian.Uint32(b.request[opcodeAt:])
+		queue.note(opcode, binary.NativeEndian.Uint32(b.request[threadAt:]), waited)
+		switch opcode {
 		case opSetLock, opSetLockWait:
 			if b = c.answerAside(b); b == nil {
 				return
 			}
 			continue
 		case opRead, opWrite, opFsync, opFlush, opFsyncDir, opCopyFileRange: // may wait for the drives
-			if backlog > 0 || c.workers.Load() > 1 {
+			if queue.length > 0 || c.workers.Load() > 1 {
 				c.recruit()
 			}
 		default:
-			if backlog >= crowd {
+			if queue.length >= crowd {
 				c.recruit()
 			}
 		}
