@@ -1,12 +1,14 @@
 package fs
 
 import (
+	"errors"
 	"syscall"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/basaltstore/basalt/appliance/fault"
 	"github.com/basaltstore/basalt/appliance/files"
 	"github.com/basaltstore/basalt/appliance/record"
 )
@@ -20,6 +22,10 @@ const (
 
 	// aclKillsSetGID is FUSE_SETXATTR_ACL_KILL_SGID of linux/fuse.h.
 	aclKillsSetGID = 1
+
+	// labelName is kept if a copy brings it along, but SELinux labels a FUSE mount as
+	// a whole. So a file without it says "not supported", and ls -l stops asking.
+	labelName = "security.selinux"
 )
 
 func attrTimeout(attr *files.Attr) time.Duration {
@@ -80,7 +86,9 @@ func optionalTime(t time.Time, set bool) files.Optional[record.Time] {
 
 func (f *fileSystem) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string, out []byte) (uint32, fuse.Status) {
 	value, err := f.session.Xattr(f.cache.inode(in.NodeId), name)
-	if err != nil {
+	if name == labelName && errors.Is(err, fault.NoAttribute) {
+		return 0, fuse.ENOTSUP
+	} else if err != nil {
 		return 0, f.status(err)
 	}
 	return replyText(out, value)
