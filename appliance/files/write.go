@@ -2,6 +2,7 @@ package files
 
 import (
 	"context"
+	"slices"
 	"syscall"
 
 	"github.com/basaltstore/basalt/appliance/catalog"
@@ -56,6 +57,10 @@ func (h *Handle) modify(end int64, o WriteOptions, change func(context.Context, 
 	}
 	if !f.timesSet {
 		a.Modified = a.Changed
+	}
+	// The kernel removes them first, unless it has found none before and another mount set them since.
+	if _, capable := a.Extended.Get(capabilityName); capable && !o.Mapped {
+		a.Extended = without(slices.Clone(a.Extended), "", capabilityName)
 	}
 	if mode := withoutPrivileges(a.Mode); o.DropPrivileges && mode != a.Mode {
 		a.Mode = mode

@@ -24,6 +24,7 @@ const (
 	tagPrefix      = "user.s3.tag."
 	trustedPrefix  = "trusted."
 	securityPrefix = "security."
+	capabilityName = "security.capability"
 
 	// maxExtendedBytes bounds the names and values that are neither user metadata nor tags.
 	maxExtendedBytes = 128 << 10
