@@ -112,8 +112,9 @@ func fuseOptions(log *slog.Logger) *fuse.MountOptions {
 		ExplicitDataCacheControl: true,
 		// The kernel's write-back cache stays off: with it the kernel would own
 		// sizes and times, and ignore what another mount did to them.
-		ExtraCapabilities: fuse.CAP_ATOMIC_O_TRUNC | fuse.CAP_DONT_MASK | fuse.CAP_ASYNC_DIO |
-			fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_SETXATTR_EXT,
+		// So does asynchronous direct I/O: the pieces of an append would overtake
+		// each other, and no FSYNC would follow a write under O_DSYNC.
+		ExtraCapabilities: fuse.CAP_ATOMIC_O_TRUNC | fuse.CAP_DONT_MASK | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_SETXATTR_EXT,
 		// A file system that could pass through can't lie under overlayfs as freely.
 		DisabledCapabilities: fuse.CAP_PASSTHROUGH,
 	}
@@ -121,6 +122,9 @@ func fuseOptions(log *slog.Logger) *fuse.MountOptions {
 
 // Done is closed once the kernel has let go of the mount, whoever unmounted it.
 func (s *Server) Done() <-chan struct{} { return s.kernel.Done() }
+
+// Requests returns how many the kernel has sent.
+func (s *Server) Requests() uint64 { return s.kernel.Requests() }
 
 // Unmount removes the mount, even while it is in use, and publishes the files
 // that are still open. It may be called more than once, and also after Done.

@@ -107,6 +107,26 @@ func TestOpenFilesBehaveAsOnALocalDisk(t *testing.T) {
 			p.objectIs("named", "text")
 			equal(t, "the links", p.fstat(file).Nlink, 1)
 		},
+		"a large direct append keeps its order": func(_ *testing.T, p place) {
+			text := noise(1, 32<<20)
+			p.write("source", text)
+			p.sh("dd if=source of=file bs=16M iflag=fullblock oflag=direct,append conv=notrunc")
+			p.objectIs("file", text)
+		},
+		"each asynchronous direct write obeys O_DSYNC": func(t *testing.T, p place) {
+			p.enableVersioning()
+			p.put("file", noise(1, 16<<10))
+			p.sh("fio --name=job --filename=file --size=16k --bs=4k --rw=write --overwrite=1 --direct=1 --sync=dsync --ioengine=libaio")
+			equal(t, "the versions", len(p.versions("file").Versions), 1+4)
+		},
+		"writing clears capabilities that another mount gave": func(_ *testing.T, p place) {
+			file := p.open("file", os.O_CREATE|os.O_WRONLY)
+			p.writeAt(file, "after this the kernel believes that there are none", 0)
+			p.second().sh("setfattr -n security.capability -v 0x0100000200200000000000000000000000000000 file")
+			p.writeAt(file, "more", 0)
+			_, err := unix.Getxattr(p.path("file"), "security.capability", nil)
+			p.fails(err, unix.ENODATA)
+		},
 		"writing clears set-user-ID unless root writes": func(t *testing.T, p place) {
 			p.sh("echo > file && chmod 6777 file && echo root >> file")
 			equal(t, "after root", p.sh("stat -c %a file"), "6777")
