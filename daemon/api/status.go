@@ -73,6 +73,8 @@ type Mount struct {
 	Path    string `json:"path"`
 	Mounted bool   `json:"mounted"`
 	Error   string `json:"error,omitempty"` // why not
+
+	Requests uint64 `json:"requests"` // from the kernel, since it was mounted
 }
 
 // The states of a drive that call for different advice. The others are online, stale, draining, missing and faulted.

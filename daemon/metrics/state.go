@@ -79,6 +79,7 @@ func (s series) pool(status api.Status) {
 	}
 	for _, mount := range status.Mounts {
 		s.with("path", mount.Path).put("mount_up", "1 if a configured mount is served.", truth(mount.Mounted))
+		s.with("path", mount.Path).put("mount_requests_total", "Requests that the kernel has sent to a mount.", float64(mount.Requests))
 	}
 }
 

@@ -105,6 +105,8 @@ func (m *mount) report(status *api.Status) error {
 	report := api.Mount{Path: m.options.Path, Mounted: true}
 	if err := m.down(); err != nil {
 		report.Mounted, report.Error = false, err.Error()
+	} else {
+		report.Requests = m.server.Requests()
 	}
 	status.Mounts = append(status.Mounts, report)
 	return nil
