@@ -123,12 +123,13 @@ func (j *Journal) appendTransfers(requests []device.Request, c replica, op devic
 	return requests
 }
 
-// readCopy fills data from offset of a drive's ring. What can't be read comes back as zeros.
-// It returns false if the drive hung, and may still write to data.
-func (j *Journal) readCopy(c replica, data []byte, offset int64) (settled bool) {
+// readCopy fills data from offset of a drive's ring. The blocks that can't be
+// read come back as zeros, and it returns their offsets. Settled is false if the
+// drive hung, and may still write to data.
+func (j *Journal) readCopy(c replica, data []byte, offset int64) (unread []int64, settled bool) {
 	requests := j.appendTransfers(nil, c, device.Read, data, offset)
 	if j.pool.Do(requests) == nil {
-		return true
+		return nil, true
 	}
 	var blocks []device.Request
 	for _, r := range requests {
@@ -140,9 +141,10 @@ func (j *Journal) readCopy(c replica, data []byte, offset int64) (settled bool) 
 	for _, r := range blocks {
 		if r.Err != nil {
 			clear(r.Data)
+			unread = append(unread, r.Offset-j.pool.Ring().Start)
 		}
 	}
-	return !slices.ContainsFunc(slices.Concat(requests, blocks), func(r device.Request) bool { return errors.Is(r.Err, device.ErrTimeout) })
+	return unread, !slices.ContainsFunc(slices.Concat(requests, blocks), func(r device.Request) bool { return errors.Is(r.Err, device.ErrTimeout) })
 }
 
 // appendRun adds the blocks of a record to runs.

@@ -67,6 +67,21 @@ func TestLostRecordsAreDamageAndNotATornTail(t *testing.T) {
 	}
 }
 
+func TestAnUnreadableEndIsNoTornTail(t *testing.T) {
+	f := newFixture(t, 1)
+	f.append(5, 100)
+	f.crash()
+	f.machine.Drive("d1").MakeUnreadable(ringStart+4*4096, 4096)
+	others := map[string]sim.Image{"d2": f.machine.Remove("d2"), "d3": f.machine.Remove("d3")}
+	if err := f.open(pool.Options{}); !errors.Is(err, journal.ErrDamaged) {
+		t.Fatalf("the last record is unreadable on the only copy, and opening gave %v", err)
+	}
+	for path, image := range others {
+		must(t, f.machine.Attach(path, image))
+	}
+	f.restart()
+}
+
 func TestARecordThatRecoveryPassedOverNeverReturns(t *testing.T) {
 	f := newFixture(t, 1)
 	f.append(2, 100)

@@ -44,7 +44,7 @@ func (j *Journal) recover(ctx context.Context, salvage bool) (err error) {
 			r.copies = append(r.copies, replica{d, d.Device()})
 		}
 	}
-	found, err := j.scan(ctx)
+	found, unread, err := j.scan(ctx)
 	if err != nil {
 		return err
 	}
@@ -53,12 +53,11 @@ func (j *Journal) recover(ctx context.Context, salvage bool) (err error) {
 		return fmt.Errorf("%w: all that hold the journal are down, %s among them: %s", pool.ErrTooFewDrives, r.copies[0].drive, r.copies[0].drive.Reason())
 	}
 	chain := j.adopt(found)
-	if promised := max(m.Durable, found.durable()); j.last < promised {
-		err := fmt.Errorf("%w: records %d to %d were durable, and no copy has the first of them", ErrDamaged, j.last+1, promised)
+	if err := j.checkEnd(found, unread); err != nil {
 		if !salvage {
 			return err
 		}
-		j.log.Error("the newest changes are lost", "error", err)
+		j.log.Error("the newest changes may be lost", "error", err)
 	}
 	if j.recovered.Store(&chain); j.pool.Writable() == nil {
 		err = j.resume()
@@ -66,9 +65,31 @@ func (j *Journal) recover(ctx context.Context, salvage bool) (err error) {
 	return err
 }
 
-// scan reads every copy of the ring for the records that aren't sealed.
-func (j *Journal) scan(ctx context.Context) (finds, error) {
-	found := finds{}
+// checkEnd tells damage from a torn tail, at the end of the chain that was adopted.
+func (j *Journal) checkEnd(found finds, unread [][]int64) error {
+	r := &j.ring
+	if promised := max(j.manifest.Durable, found.durable()); j.last < promised {
+		return fmt.Errorf("%w: records %d to %d were durable, and no copy has the first of them", ErrDamaged, j.last+1, promised)
+	}
+	// A record that was acknowledged is on every copy, so one that can be read there proves that there is none.
+	largest := min(recordSize(MaxRecord), r.size()/2)
+	reach := r.place(largest) + largest - r.head
+	inReach := func(offset int64) bool { return (offset-r.head%r.size()+r.size())%r.size() < reach }
+	for _, offsets := range unread {
+		if !slices.ContainsFunc(offsets, inReach) {
+			return nil
+		}
+	}
+	if len(unread) == 0 {
+		return nil
+	}
+	return fmt.Errorf("%w: no copy can be read where record %d would be", ErrDamaged, j.last+1)
+}
+
+// scan reads every copy of the ring for the records that aren't sealed. For
+// each copy that is still there, it also returns the blocks that it couldn't read.
+func (j *Journal) scan(ctx context.Context) (found finds, unread [][]int64, _ error) {
+	found = finds{}
 	memory := buffer.NewPool(int64(buffer.Cost(len(j.ring.image))))
 	defer memory.Close()
 	for i, c := range j.ring.copies {
@@ -77,16 +98,20 @@ func (j *Journal) scan(ctx context.Context) (finds, error) {
 		}
 		b, err := memory.Get(ctx, len(j.ring.image))
 		if err != nil {
-			return nil, err
+			return nil, nil, err
 		}
-		if j.readCopy(c, b.Bytes(), 0) {
+		offsets, settled := j.readCopy(c, b.Bytes(), 0)
+		if c.intact() {
+			unread = append(unread, offsets)
+		}
+		if settled {
 			j.collect(found, b.Bytes(), 1<<i)
 		} else {
 			b.Quarantine()
 		}
 		b.Release()
 	}
-	return found, ctx.Err()
+	return found, unread, ctx.Err()
 }
 
 func (j *Journal) collect(found finds, image []byte, copyBit uint16) {
