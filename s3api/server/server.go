@@ -1,9 +1,10 @@
 // Package server runs the S3 listeners: HTTP/1.1 with and without TLS, under limits on connections,
 // headers and slow clients.
 //
-// net/http parses the requests, but its server isn't used. That starts a goroutine for each request to
-// watch the socket, sends a head and a large body in separate writes, and refuses expectations that
-// Amazon ignores. So here a request's context doesn't end when its client goes: a read or write fails instead.
+// net/http parses all but the plainest requests, but its server isn't used. That starts a goroutine for
+// each request to watch the socket, sends a head and a large body in separate writes, and refuses
+// expectations that Amazon ignores. So here a request's context doesn't end when its client goes: a read
+// or write fails instead. A handler must not keep a request or its header, which are used again.
 package server
 
 import (

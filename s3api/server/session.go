@@ -15,8 +15,7 @@ import (
 	"golang.org/x/net/http/httpguts"
 )
 
-// session serves the requests of one connection, one after the other. net/http
-// parses them; see the package's comment for why it doesn't also answer.
+// session serves the requests of one connection, one after the other.
 type session struct {
 	server *Server
 	socket *conn
@@ -26,6 +25,7 @@ type session struct {
 
 	limited io.LimitedReader // holds a head to MaxHeaderBytes
 	reader  *bufio.Reader
+	plain   plainHead
 	body    body
 	response
 }
@@ -46,7 +46,7 @@ func (s *Server) serve(socket *conn, secure *tls.Config) {
 		e.stream, e.secure = stream, new(stream.ConnectionState())
 		defer stream.CloseWrite() //nolint:errcheck // the answers are out
 	}
-	e.limited.R = e.stream
+	e.limited.R, e.plain.request = e.stream, *new(http.Request).WithContext(ctx)
 	e.reader = bufio.NewReader(&e.limited)
 	for e.awaitRequest() && e.exchange(ctx) {
 		now := time.Now()
@@ -73,7 +73,10 @@ func (e *session) awaitRequest() bool {
 }
 
 // readRequest returns the next request, or the status that refuses it.
-func (e *session) readRequest() (*http.Request, int) {
+func (e *session) readRequest(ctx context.Context) (*http.Request, int) {
+	if r := e.plain.read(e.reader); r != nil {
+		return r, 0
+	}
 	e.socket.allow(time.Now(), e.socket.owner.stall)
 	r, err := http.ReadRequest(e.reader)
 	_, silent := errors.AsType[*net.OpError](err)
@@ -95,13 +98,12 @@ func (e *session) readRequest() (*http.Request, int) {
 			return nil, http.StatusBadRequest
 		}
 	}
-	e.limited.N = math.MaxInt64
-	return r, 0
+	return r.WithContext(ctx), 0
 }
 
 // exchange answers one request, and reports whether another may follow.
 func (e *session) exchange(ctx context.Context) (again bool) {
-	r, refusal := e.readRequest()
+	r, refusal := e.readRequest(ctx)
 	if r == nil {
 		e.body, e.socket.unread = body{}, true
 		e.begin(&http.Request{ProtoMajor: 1, ProtoMinor: 1, Close: true})
@@ -114,7 +116,7 @@ func (e *session) exchange(ctx context.Context) (again bool) {
 		}
 		e.socket.unread = !e.body.ended && !e.body.stalled
 	}()
-	r = r.WithContext(ctx)
+	e.limited.N = math.MaxInt64
 	e.body = body{source: r.Body, session: e, left: r.ContentLength, ended: r.ContentLength == 0, awaited: ExpectsContinue(r)}
 	r.RemoteAddr, r.TLS, r.Body = e.peer, e.secure, &e.body
 	e.begin(r)
