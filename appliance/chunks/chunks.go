@@ -55,6 +55,8 @@ type Placement struct {
 type Config struct {
 	Store   *store.Store
 	Stripes *stripe.IO
+	// Buffers lends what it can spare for the frames that were read lately.
+	Buffers *buffer.Pool
 	// CacheBytes bounds the records kept in memory; 0 means 16 MiB.
 	CacheBytes int64
 }
@@ -66,6 +68,7 @@ type Store struct {
 	pool     *pool.Pool
 	space    *space.Space
 	cache    *cache
+	hot      *hotFrames
 	suspects chan ID
 	overflow chan struct{}
 	activity atomic.Uint64
@@ -81,6 +84,7 @@ func Open(config Config) (*Store, error) {
 	s := &Store{
 		store: config.Store, stripes: config.Stripes, pool: config.Stripes.Pool(), space: config.Stripes.Space(),
 		cache:    newCache(cmp.Or(config.CacheBytes, defaultCacheBytes)),
+		hot:      newHotFrames(config.Buffers),
 		suspects: make(chan ID, maxSuspects),
 		overflow: make(chan struct{}, 1),
 		salvage:  buffer.NewPool(int64(buffer.Cost(MaxSize))),
@@ -93,7 +97,10 @@ func Open(config Config) (*Store, error) {
 }
 
 // Close frees the store's own memory.
-func (s *Store) Close() { s.salvage.Close() }
+func (s *Store) Close() {
+	s.hot.close()
+	s.salvage.Close()
+}
 
 // shape fills in the defaults of p.
 func (s *Store) shape(p Placement) stripe.Shape {
@@ -123,15 +130,15 @@ func (s *Store) explain(err error) error {
 	case s.pool.Writable() != nil:
 		return fmt.Errorf("%w: %w", fault.New(fault.ReadOnly, "the pool takes no writes"), s.pool.Writable())
 	case errors.Is(err, space.ErrFull):
-		return fmt.Errorf("%w: %w", fault.New(fault.Full, "there is no room for the data"), err)
+		return fault.Wrap(fault.Full, "there is no room for the data", err)
 	case errors.Is(err, space.ErrTooFewDrives):
-		return fmt.Errorf("%w: %w", fault.New(fault.Unavailable, "the data can't be given its parity"), err)
+		return fault.Wrap(fault.Unavailable, "the data can't be given its parity", err)
 	}
 	return err
 }
 
 func damaged(id ID, cause error) error {
-	return fmt.Errorf("%w: %w", fault.Newf(fault.Damaged, "chunk %d can't be read", id), cause)
+	return fault.Wrap(fault.Damaged, fmt.Sprintf("chunk %d can't be read", id), cause)
 }
 
 // Activity counts the calls of Read and Write, so that background work can yield to them.

@@ -86,17 +86,27 @@ func (s *Store) Read(ctx context.Context, c *Chunk, first, count int, buf *buffe
 		return nil, fmt.Errorf("chunk %d has no %d frames from %d on that fit %d bytes", c.id, count, first, len(buf.Bytes()))
 	}
 	s.activity.Add(1)
+	w := c.window(first, count, buf.Bytes())
+	small := count <= maxHotFrames
+	if small && s.hot.get(w) && w.valid() {
+		return w.frames(w.first, w.end), nil
+	}
 	// The chunk may have moved since it was opened. Under the hold its new place stays its own.
 	defer s.space.Hold().Release()
 	c, err := s.Open(ctx, c.id)
 	if err != nil {
 		return nil, err
 	}
-	w := c.window(first, count, buf.Bytes())
+	if w.chunk = c; small && s.readWider(w) {
+		return w.frames(w.first, w.end), nil
+	}
 	if err = s.stripes.Read(c.stripe, w.offset, w.blocks); errors.Is(err, device.ErrGone) {
 		err = s.stripes.ReadAround(ctx, c.stripe, w.offset, w.blocks)
 	}
 	if err == nil && w.valid() {
+		if small {
+			s.hot.put(w)
+		}
 		return w.frames(w.first, w.end), nil
 	}
 	if errors.Is(err, device.ErrTimeout) {
@@ -111,6 +121,33 @@ func (s *Store) Read(ctx context.Context, c *Chunk, first, count int, buf *buffe
 		return nil, err
 	}
 	return w.frames(w.first, w.end), nil
+}
+
+// readWider fills w from a read that takes in its neighbours, if they are likely
+// to be wanted. It leaves all trouble to the plain read.
+func (s *Store) readWider(w window) bool {
+	c := w.chunk
+	first, end := s.hot.widen(c, w.first, w.end)
+	if end-first == w.end-w.first || s.Degraded(c) {
+		return false
+	}
+	buf := s.hot.pool.TryGet(hotReadBytes)
+	if buf == nil {
+		return false
+	}
+	defer buf.Release()
+	wide := c.window(first, end-first, buf.Bytes())
+	err := s.stripes.Read(c.stripe, wide.offset, wide.blocks)
+	if errors.Is(err, device.ErrTimeout) {
+		buf.Quarantine()
+	}
+	if err != nil || !wide.valid() {
+		s.suspect(c.id)
+		return false
+	}
+	s.hot.put(wide)
+	copy(w.frames(w.first, w.end), wide.frames(w.first, w.end))
+	return true
 }
 
 // recover fills w with the help of parity: at one go if it can, and otherwise

@@ -96,7 +96,7 @@ func (p *Pending) Commit(tx *store.Tx, refs int64) error {
 	tx.OnAborted(func() { p.move(committing, reserved) })
 	tx.OnApplied(p.applied)
 	c := p.chunk
-	tx.Put(recordKey(c.id), c.encode(refs))
+	tx.Adopt(recordKey(c.id), c.encode(refs))
 	count(tx, c, 1)
 	return p.store.occupy(tx, c.stripe, c.stripe.All(), p.began)
 }

@@ -63,6 +63,9 @@ func decodeMapExtent(value []byte) (extent, error) {
 
 // scanMap returns, whole, the first extents of a map that overlap [from, to).
 func scanMap(tx *store.Tx, id uint64, from, to int64, limit int) ([]extent, error) {
+	if e, ok := wholeRunAt(tx, id, from, to); ok {
+		return []extent{e}, nil
+	}
 	cursor := tx.Scan(extentKey(id, from+1), table.Extents.Key(id+1))
 	defer cursor.Close()
 	var found []extent
@@ -79,6 +82,21 @@ func scanMap(tx *store.Tx, id uint64, from, to int64, limit int) ([]extent, erro
 		}
 	}
 	return found, cursor.Err()
+}
+
+// wholeRunAt returns the extent that holds all of [from, to), if it ends where a
+// run of an unbroken stream would. A key is found in the store's cache, and a scan never is.
+func wholeRunAt(tx *store.Tx, id uint64, from, to int64) (extent, bool) {
+	end := from - from%maxChunkSize + maxChunkSize
+	if to > end {
+		return extent{}, false
+	}
+	value, _ := tx.Get(extentKey(id, end)) // a failure ends the transaction
+	if value == nil {
+		return extent{}, false
+	}
+	e, err := decodeMapExtent(value)
+	return e, err == nil && e.offset <= from
 }
 
 // walkMap calls visit with the extents of c in [from, to), clipped to it. It

@@ -92,13 +92,14 @@ func TestSmallRangeOfAGibibyteReadsOnlyItsFrames(t *testing.T) {
 				at := random.Int64N(1<<30/frame.Size-1)*frame.Size + []int64{0, frame.Size - 2048}[i%2]
 				var got bytes.Buffer
 				before := r.driveStats().ReadBytes
-				must(t, huge.Send(t.Context(), &got, at, 4096, Sealing{}))
 				if i%4 < 2 {
-					before = r.driveStats().ReadBytes
+					got.Write(make([]byte, 4096))
 					_, err := huge.ReadAt(t.Context(), got.Bytes(), at, Sealing{})
 					must(t, err)
+				} else {
+					must(t, huge.Send(t.Context(), &got, at, 4096, Sealing{}))
 				}
-				if read := r.driveStats().ReadBytes - before; read == 0 || read > 96<<10 {
+				if read := r.driveStats().ReadBytes - before; read == 0 && i == 0 || read > 96<<10 {
 					t.Fatalf("4 KiB at %d read %d bytes from the drives", at, read)
 				}
 				if want := data[at%maxChunkSize:]; !bytes.HasPrefix(got.Bytes(), want[:min(len(want), 4096)]) {

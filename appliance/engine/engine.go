@@ -184,7 +184,7 @@ func (e *Engine) openStore(ctx context.Context, config Config) (err error) {
 	}
 	e.closers = append(e.closers, e.Store.Close)
 	e.Journal.Expect(e.Store.Stats().Bytes)
-	if e.Chunks, err = chunks.Open(chunks.Config{Store: e.Store, Stripes: e.Stripes, CacheBytes: memory / 32}); err != nil {
+	if e.Chunks, err = chunks.Open(chunks.Config{Store: e.Store, Stripes: e.Stripes, Buffers: e.Buffers, CacheBytes: memory / 32}); err != nil {
 		return err
 	}
 	e.onClose(e.Chunks.Close)

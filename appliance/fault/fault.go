@@ -97,6 +97,15 @@ func Newf(code Code, format string, args ...any) error {
 	return &Error{code, fmt.Sprintf(format, args...)}
 }
 
+// Wrap returns an error of the kind given that has its cause in its chain, or nil if cause is nil.
+// A client is shown only the message.
+func Wrap(code Code, message string, cause error) error {
+	if cause == nil {
+		return nil
+	}
+	return fmt.Errorf("%w: %w", New(code, message), cause)
+}
+
 func (e *Error) Error() string { return e.Message }
 
 // Unwrap returns the code.

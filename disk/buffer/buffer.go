@@ -21,6 +21,7 @@ type Buffer struct {
 	memory      []byte // as long as the size class
 	length      int
 	held        bool
+	borrowed    bool
 	quarantined bool
 }
 

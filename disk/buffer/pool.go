@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 )
 
 // Errors of [Pool.Get].
@@ -18,18 +19,20 @@ var (
 // exceed its budget. Callers that must wait are served in order of arrival, so
 // small requests can't starve a large one.
 type Pool struct {
-	budget  int64
-	elastic bool
-	pages   pages
+	budget   int64
+	elastic  bool
+	pages    pages
+	giveBack func() bool // see SetBorrower
 
-	mu      sync.Mutex
-	inUse   int64
-	idle    int64
-	classes map[int]*class
-	clock   uint64 // counts loans, to tell which class was wanted least recently
-	waiters []*waiter
-	waits   uint64
-	closed  bool
+	mu       sync.Mutex
+	inUse    int64 // with what is borrowed
+	borrowed int64
+	idle     int64
+	classes  map[int]*class
+	clock    uint64 // counts loans, to tell which class was wanted least recently
+	waiters  []*waiter
+	waits    atomic.Uint64
+	closed   bool
 }
 
 // class holds the idle buffers of one size, the warmest last.
@@ -45,11 +48,12 @@ type waiter struct {
 
 // Stats describes a pool at one moment. Sizes are in bytes.
 type Stats struct {
-	Budget  int64
-	InUse   int64
-	Idle    int64  // kept for reuse
-	Waiting int    // callers blocked in Get
-	Waits   uint64 // calls of Get that have had to wait
+	Budget   int64
+	InUse    int64
+	Borrowed int64
+	Idle     int64  // kept for reuse
+	Waiting  int    // callers blocked in Get
+	Waits    uint64 // calls of Get that have had to wait
 }
 
 // NewPool returns a pool that holds at most budgetBytes. It takes memory only as it is asked for.
@@ -83,8 +87,10 @@ func (p *Pool) Get(ctx context.Context, n int) (*Buffer, error) {
 	}
 	w := &waiter{size: size, grant: make(chan *Buffer, 1)}
 	p.waiters = append(p.waiters, w)
-	p.waits++
 	p.mu.Unlock()
+	if p.recall(w); len(w.grant) == 0 {
+		p.waits.Add(1)
+	}
 
 	select {
 	case b := <-w.grant:
@@ -120,7 +126,7 @@ func (p *Pool) TryGet(n int) *Buffer {
 func (p *Pool) Stats() Stats {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return Stats{Budget: p.budget, InUse: p.inUse, Idle: p.idle, Waiting: len(p.waiters), Waits: p.waits}
+	return Stats{Budget: p.budget, InUse: p.inUse - p.borrowed, Borrowed: p.borrowed, Idle: p.idle, Waiting: len(p.waiters), Waits: p.waits.Load()}
 }
 
 // Close frees the idle buffers and fails those who wait. Buffers in use stay
@@ -209,7 +215,9 @@ func (p *Pool) release(b *Buffer) {
 	}
 	b.held = false
 	size := Cost(b.length)
-	p.inUse -= int64(size)
+	if p.inUse -= int64(size); b.borrowed {
+		b.borrowed, p.borrowed = false, p.borrowed-int64(size)
+	}
 	switch {
 	case b.memory == nil:
 	case b.quarantined || p.closed:
