@@ -74,7 +74,7 @@ func (c *Catalog) load(tx *store.Tx, name string, raw []byte) (*Bucket, error) {
 	}
 	stored, err := record.DecodeBucket(raw)
 	if err != nil {
-		return nil, fmt.Errorf("%w: %w", fault.Newf(fault.Damaged, "the record of bucket %q is damaged", name), err)
+		return nil, fault.Wrap(fault.Damaged, fmt.Sprintf("the record of bucket %q is damaged", name), err)
 	}
 	b := &Bucket{Bucket: stored, Name: strings.Clone(name)} // name may be cut from a large request
 	for kind := range record.SettingCount {

@@ -3,7 +3,6 @@ package catalog
 import (
 	"bytes"
 	"encoding/binary"
-	"fmt"
 
 	"github.com/basaltstore/basalt/appliance/fault"
 	"github.com/basaltstore/basalt/appliance/record"
@@ -151,8 +150,5 @@ func CountNewer(tx *store.Tx, b *Bucket, key string, written record.Time, most i
 }
 
 func damaged(err error) error {
-	if err == nil {
-		return nil
-	}
-	return fmt.Errorf("%w: %w", fault.New(fault.Damaged, "the record of a version is damaged"), err)
+	return fault.Wrap(fault.Damaged, "the record of a version is damaged", err)
 }

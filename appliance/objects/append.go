@@ -77,11 +77,7 @@ func (s *Service) openEnd(c *Call, w *Write, offset, size int64) (*Opened, error
 		if o.Bucket, err = s.bucket(tx, c); err != nil {
 			return err
 		}
-		if err := s.checkReplace(tx, c, o.Bucket, &w.If, offset+size); err != nil {
-			return err
-		}
-		p, err := catalog.Find(tx, o.Bucket, c.Key)
-		switch o.Version = p.Current(); {
+		switch o.Version, err = s.checkReplace(tx, c, o.Bucket, &w.If, offset+size); {
 		case err != nil:
 			return err
 		case o.Bucket.Versioned():

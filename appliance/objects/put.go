@@ -50,7 +50,7 @@ func (s *Service) admit(c *Call, w *Write, size int64) (k seal, err error) {
 			return err
 		}
 		if size < 0 || size > cheapBody || c.Actor.Authorize(policy.PutObject, b, c.Key, nil) != nil {
-			if err := s.checkReplace(tx, c, b, &w.If, size); err != nil {
+			if _, err := s.checkReplace(tx, c, b, &w.If, size); err != nil {
 				return err
 			}
 		}
@@ -65,22 +65,23 @@ func (s *Service) admit(c *Call, w *Write, size int64) (k seal, err error) {
 	return k, err
 }
 
-func (s *Service) checkReplace(tx *store.Tx, c *Call, b *catalog.Bucket, condition *Condition, size int64) error {
+// checkReplace returns the version that a write would replace, if it may.
+func (s *Service) checkReplace(tx *store.Tx, c *Call, b *catalog.Bucket, condition *Condition, size int64) (*record.Version, error) {
 	p, err := catalog.Find(tx, b, c.Key)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	if err := catalog.CheckWrite(c.Actor, b, p); err != nil {
-		return err
+		return nil, err
 	}
 	current := p.Current()
 	if err := condition.check(current); err != nil {
-		return err
+		return nil, err
 	}
 	if current != nil && b.Versioning != record.VersioningEnabled {
 		size -= current.Size
 	}
-	return s.catalog.CheckQuota(tx, b, size)
+	return current, s.catalog.CheckQuota(tx, b, size)
 }
 
 // checkTemplate refuses a new version that is wrong whatever is at its key.

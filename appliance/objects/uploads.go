@@ -48,10 +48,7 @@ func errNoSuchUpload() error {
 }
 
 func damaged(what string, err error) error {
-	if err == nil {
-		return nil
-	}
-	return fmt.Errorf("%w: %w", fault.New(fault.Damaged, "the record of "+what+" is damaged"), err)
+	return fault.Wrap(fault.Damaged, "the record of "+what+" is damaged", err)
 }
 
 // findUpload returns an upload of the call's key if the actor has the permission.

@@ -90,12 +90,15 @@ func validKey(key []byte) bool {
 }
 
 // Put sets the key's value, which may be empty. It copies both.
-func (tx *Tx) Put(key, value []byte) {
+func (tx *Tx) Put(key, value []byte) { tx.Adopt(key, append([]byte{}, value...)) }
+
+// Adopt is Put that keeps value itself, which must not be nil and must never change.
+func (tx *Tx) Adopt(key, value []byte) {
 	if len(value) > MaxValueBytes {
 		tx.abort(fault.Newf(fault.TooLarge, "a record of %d bytes is over the limit of %d", len(value), MaxValueBytes))
 		return
 	}
-	tx.change(key, func([]byte) []byte { return slices.Clip(append([]byte{}, value...)) })
+	tx.change(key, func([]byte) []byte { return slices.Clip(value) })
 }
 
 // Delete removes the key, if it exists.

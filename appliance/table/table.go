@@ -47,7 +47,7 @@ const (
 // Key returns the table's byte followed by each id in big-endian order, with
 // room to append a short name.
 func (t Table) Key(ids ...uint64) []byte {
-	key := make([]byte, 1, 1+8*len(ids)+39)
+	key := make([]byte, 1, 64) // a constant, so that it can lie on the stack
 	key[0] = byte(t)
 	for _, id := range ids {
 		key = binary.BigEndian.AppendUint64(key, id)

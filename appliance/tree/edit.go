@@ -35,7 +35,7 @@ func (e *Editor) NewDirectory(parent record.ID, name string) *record.Directory {
 // PutDirectory stores a directory's record. It must have been read since the
 // transaction last changed any of the directory's entries.
 func (e *Editor) PutDirectory(d *record.Directory) {
-	e.Tx.Put(table.Directories.Key(uint64(d.ID)), d.Encode())
+	e.Tx.Adopt(table.Directories.Key(uint64(d.ID)), d.Encode())
 }
 
 // DeleteDirectory removes the record of a directory that no entry names.
@@ -44,7 +44,7 @@ func (e *Editor) DeleteDirectory(id record.ID) { e.Tx.Delete(table.Directories.K
 // PutLinked stores a version in the inode table, or removes it from there once its Links is zero.
 func (e *Editor) PutLinked(v *record.Version) {
 	if key := table.Inodes.Key(uint64(v.Inode)); v.Links > 0 {
-		e.Tx.Put(key, v.Append(make([]byte, 0, v.SizeHint())))
+		e.Tx.Adopt(key, v.Append(make([]byte, 0, v.SizeHint())))
 	} else {
 		e.Tx.Delete(key)
 	}
@@ -114,7 +114,7 @@ func (e *Editor) replace(dir record.ID, name string, old, entry Entry) error {
 	e.Changes = append(e.Changes, Change{dir, name, old.Inode(), old.Inode() == entry.Inode()})
 	for {
 		if entry.Exists() {
-			e.Tx.Put(entryKey(dir, name), entry.encode())
+			e.Tx.Adopt(entryKey(dir, name), entry.encode())
 		} else {
 			e.Tx.Delete(entryKey(dir, name))
 		}

@@ -10,8 +10,6 @@
 package tree
 
 import (
-	"fmt"
-
 	"github.com/basaltstore/basalt/appliance/fault"
 	"github.com/basaltstore/basalt/appliance/record"
 	"github.com/basaltstore/basalt/appliance/store"
@@ -109,5 +107,5 @@ func decodeEntry(tx *store.Tx, value []byte) (Entry, error) {
 }
 
 func damaged(err error) error {
-	return fmt.Errorf("%w: %w", fault.New(fault.Damaged, "an entry of the namespace is damaged"), err)
+	return fault.Wrap(fault.Damaged, "an entry of the namespace is damaged", err)
 }

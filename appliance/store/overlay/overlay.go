@@ -61,6 +61,23 @@ type Table[M any] struct {
 	head   Node[M]
 	byHash [buckets]atomic.Pointer[Node[M]]
 	bytes  int
+
+	nodes    stock[Node[M]]
+	versions stock[Version[M]]
+	links    stock[atomic.Pointer[Node[M]]]
+	keys     stock[byte]
+}
+
+// stock hands out values from larger allocations, as all of a table's die together.
+type stock[T any] []T
+
+func (s *stock[T]) take(n, batch int) []T {
+	if len(*s) < n {
+		*s = make([]T, max(n, batch))
+	}
+	taken := (*s)[:n:n]
+	*s = (*s)[n:]
+	return taken
 }
 
 // New returns an empty table.
@@ -113,7 +130,9 @@ func (t *Table[M]) Write(key []byte, hash uint64, value []byte, seq uint64) (n *
 		return n, false
 	}
 	t.bytes += versionBytes
-	n.newest.Store(&Version[M]{Value: value, Seq: seq, older: newest})
+	v := &t.versions.take(1, 128)[0]
+	v.Value, v.Seq, v.older = value, seq, newest
+	n.newest.Store(v)
 	return n, true
 }
 
@@ -122,7 +141,9 @@ func (t *Table[M]) insert(key []byte, hash uint64) *Node[M] {
 	t.descend(key, &before)
 	height := min(1+bits.LeadingZeros64(hash)/2, maxHeight)
 	bucket := &t.byHash[hash%buckets]
-	n := &Node[M]{Key: bytes.Clone(key), next: make([]atomic.Pointer[Node[M]], height), sameHash: bucket.Load()}
+	n := &t.nodes.take(1, 64)[0]
+	n.Key, n.next, n.sameHash = t.keys.take(len(key), 2<<10), t.links.take(height, 128), bucket.Load()
+	copy(n.Key, key)
 	for level := range height {
 		n.next[level].Store(before[level].next[level].Load())
 		before[level].next[level].Store(n)
