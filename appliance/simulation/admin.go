@@ -124,6 +124,9 @@ func (w *world) revive(n *node, d *pool.Drive) error {
 	}
 	path := w.newPath()
 	w.trace.note("replace drive", "%s by %s", d, path)
+	if w.hasAll() {
+		w.trace.events.add("rebuild with every feature")
+	}
 	_, err := n.Repair.Replace(d.UUID().String(), path, w.intake())
 	return err
 }

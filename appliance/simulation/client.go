@@ -31,7 +31,7 @@ type client struct {
 type operation struct {
 	weight int
 	run    func(*client) error
-	// frees says that it must work in a full pool.
+	// frees says that it must work in a full pool, and at a quota.
 	frees bool
 }
 
@@ -71,20 +71,27 @@ func (c *client) any(of ...kind) (item, bool) {
 	return item{}, false
 }
 
-// work makes requests until the power is cut. No other failure is allowed, except that a tight pool is full.
+// work makes requests until the power is cut. No other failure is allowed, except that a tight
+// pool is full or a quota is reached.
 func (c *client) work(ctx context.Context, n *node, steps int) error {
 	c.ctx, c.node = ctx, n
 	var choices []operation
-	for _, op := range slices.Concat(objectOperations(c.tight), fileOperations()) {
+	for _, op := range slices.Concat(objectOperations(c.tight), fileOperations(), versionOperations()) {
 		choices = append(choices, slices.Repeat([]operation{op}, op.weight)...)
 	}
 	for range steps {
 		c.steps++
 		op := pick(c.random, choices...)
 		err := op.run(c)
-		if c.tight && !op.frees && errors.Is(err, fault.Full) {
+		switch {
+		case err == nil:
+			err = c.checkQuota()
+		case op.frees:
+		case c.tight && errors.Is(err, fault.Full):
 			c.trace.note("full", "%s %v", c.prefix, err)
 			err = c.reconcile(ctx, n)
+		case errors.Is(err, fault.Quota) && c.quota.bytes > 0:
+			err = c.overQuota(err)
 		}
 		switch {
 		case err != nil && (!c.machine.PowerIsCut() || errors.Is(err, errWrongBytes)):
@@ -119,7 +126,8 @@ func (c *client) sameBytes(it item, offset int, got []byte) error {
 func (c *client) reconcile(ctx context.Context, n *node) error {
 	c.ctx, c.node = ctx, n
 	found := state{}
-	if err := errors.Join(c.findObjects(found), c.findVersions(found), c.findParts(found), n.Store.Sync()); err != nil {
+	err := errors.Join(c.findObjects(found), c.findVersions(versionedBucket, found), c.findVersions(lockedBucket, found), c.findParts(found), n.Store.Sync())
+	if err != nil {
 		return fmt.Errorf("read back %s: %w", c.prefix, err)
 	}
 	var report strings.Builder
@@ -151,7 +159,13 @@ func (c *client) readAll(at objects.Call) (*blob, error) {
 	if err := o.Send(c.ctx, data, 0, o.Version.Size); err != nil {
 		return nil, fmt.Errorf("read %s: %w", at.Key, err)
 	}
-	return &blob{data.Bytes()}, nil
+	if c.encrypt && data.Len() > 0 && o.Version.Encryption.Cipher != record.MasterKey {
+		return nil, fmt.Errorf("%s is not encrypted", at.Key)
+	}
+	if o.Version.Remote.Only {
+		c.trace.events.add("read from the cloud")
+	}
+	return &blob{data.Bytes(), c.lockOf(o.Version)}, nil
 }
 
 func (c *client) findObjects(found state) error {
@@ -159,26 +173,35 @@ func (c *client) findObjects(found state) error {
 	if err != nil {
 		return err
 	}
+	inodes := map[record.ID]*blob{}
 	for _, each := range page.Items {
 		if strings.HasSuffix(each.Key, "/") {
 			continue
 		}
-		if found[objectAt(each.Key)], err = c.readAll(call(plainBucket, each.Key)); err != nil {
+		b, err := c.readAll(call(plainBucket, each.Key))
+		if err != nil {
 			return err
 		}
+		if other := inodes[each.Inode]; other != nil && other.equal(b) {
+			b = other
+		}
+		found[objectAt(each.Key)], inodes[each.Inode] = b, b
 	}
 	return nil
 }
 
 // versions returns the versions and markers of the client's keys, named as in the model.
-func (c *client) versions() (map[item]objects.Call, error) {
-	page, err := c.Objects.ListVersions(call(versionedBucket, ""), c.listing())
+func (c *client) versions(bucket string) (map[item]objects.Call, error) {
+	page, err := c.Objects.ListVersions(call(bucket, ""), c.listing())
 	if err != nil {
 		return nil, err
 	}
 	calls, counts := map[item]objects.Call{}, map[string]int{}
 	for _, each := range slices.Backward(page.Items) {
-		it, at := item{version, each.Key, counts[each.Key]}, call(versionedBucket, each.Key)
+		if strings.HasSuffix(each.Key, "/") {
+			continue
+		}
+		it, at := item{version, each.Key, counts[each.Key]}, call(bucket, each.Key)
 		if at.Version = each.ID(); each.DeleteMarker {
 			it.kind = marker
 		}
@@ -188,8 +211,8 @@ func (c *client) versions() (map[item]objects.Call, error) {
 	return calls, nil
 }
 
-func (c *client) findVersions(found state) error {
-	calls, err := c.versions()
+func (c *client) findVersions(bucket string, found state) error {
+	calls, err := c.versions(bucket)
 	for it, at := range calls {
 		if found[it] = new(blob); it.kind == marker {
 			continue
@@ -226,7 +249,7 @@ func (c *client) findParts(found state) error {
 		}
 		found[item{part, key, 0}] = new(blob)
 		for _, p := range page.Parts {
-			found[item{part, key, p.Number}] = &blob{make([]byte, p.Content.Size())}
+			found[item{part, key, p.Number}] = &blob{data: p.ETag.Sum[:]}
 		}
 	}
 	return err

@@ -46,8 +46,16 @@ func (w *world) empty(ctx context.Context, n *node) error {
 	if err := w.checkMirror(ctx, n); err != nil {
 		return err
 	}
+	if !w.tight { // a scan of a full pool has no room for its notes
+		if err := w.expire(ctx, n); err != nil {
+			return err
+		}
+	}
+	if err := w.unlockAll(n); err != nil {
+		return err
+	}
 	w.trace.note("empty", "")
-	for _, bucket := range []string{plainBucket, versionedBucket} {
+	for _, bucket := range buckets() {
 		page, err := n.Objects.ListVersions(call(bucket, ""), objects.Listing{Max: objects.MaxPage})
 		if err != nil {
 			return err
@@ -63,7 +71,7 @@ func (w *world) empty(ctx context.Context, n *node) error {
 	// A leak stays, while a rebuild that is under way holds space only for a moment.
 	var err error
 	for pause := time.Millisecond; pause < 10*time.Second; pause *= 2 {
-		if err = n.checkEmpty(ctx); err == nil {
+		if err = errors.Join(n.checkEmpty(ctx), w.cloud.checkEmpty(ctx, n)); err == nil {
 			break
 		}
 		time.Sleep(pause)

@@ -27,12 +27,12 @@ func fileOperations() []operation {
 }
 
 // place walks to the directory of a key, making the directories on the way.
-func (c *client) place(key string) (files.Name, error) {
-	dir, names := c.mount.Root(), strings.Split(key, "/")
+func place(mount *files.Session, key string) (files.Name, error) {
+	dir, names := mount.Root(), strings.Split(key, "/")
 	for _, name := range names[:len(names)-1] {
-		attr, err := c.mount.Lookup(dir, name)
+		attr, err := mount.Lookup(dir, name)
 		if errors.Is(err, fault.NoSuchKey) {
-			attr, err = c.mount.Make(dir, name, files.Spec{Mode: syscall.S_IFDIR | 0o755})
+			attr, err = mount.Make(dir, name, files.Spec{Mode: syscall.S_IFDIR | 0o755})
 		}
 		if err != nil {
 			return files.Name{}, fmt.Errorf("walk to %s: %w", key, err)
@@ -42,24 +42,24 @@ func (c *client) place(key string) (files.Name, error) {
 	return files.Name{Dir: dir, Name: path.Base(key)}, nil
 }
 
-func (c *client) inode(key string) (files.Inode, error) {
-	at, err := c.place(key)
+func inodeOf(mount *files.Session, key string) (files.Inode, error) {
+	at, err := place(mount, key)
 	if err != nil {
 		return 0, err
 	}
-	attr, err := c.mount.Lookup(at.Dir, at.Name)
+	attr, err := mount.Lookup(at.Dir, at.Name)
 	return attr.Inode, err
 }
 
 func (c *client) open(key string, write bool) (*files.Handle, error) {
 	if c.now()[objectAt(key)] != nil {
-		inode, err := c.inode(key)
+		inode, err := inodeOf(c.mount, key)
 		if err != nil {
 			return nil, err
 		}
 		return c.mount.Open(inode, files.OpenOptions{Read: true, Write: write})
 	}
-	at, err := c.place(key)
+	at, err := place(c.mount, key)
 	if err != nil {
 		return nil, err
 	}
@@ -106,11 +106,11 @@ func (c *client) writeFile() (err error) {
 	return c.acknowledged(h.Sync())
 }
 
-// acknowledgeDraft saves the drafts. In a full pool a saved draft may still be
-// dropped, when its writer hears that the file could not be closed.
+// acknowledgeDraft saves the drafts. A saved draft may still be dropped, if the pool
+// is full when it is published, or another client has used up the quota.
 func (c *client) acknowledgeDraft() error {
 	err := c.mount.SaveDrafts()
-	if c.tight {
+	if c.tight || c.quota.bytes > 0 {
 		return err
 	}
 	return c.acknowledged(err)
@@ -164,6 +164,17 @@ func (c *client) writeAt(key string, h *files.Handle, offset int, data []byte) e
 	return h.WriteAt(data, int64(offset), files.WriteOptions{})
 }
 
+// createHole makes a file that takes no space, and yet counts against a quota.
+func (c *client) createHole(key string, size int) error {
+	h, err := c.open(key, true)
+	if err != nil {
+		return err
+	}
+	c.expect(func(s state) { s.rewrite(key, make([]byte, size)) })
+	_, err = c.mount.Update(h.Inode(), files.Update{Size: files.To(int64(size)), Through: h})
+	return errors.Join(err, h.Close())
+}
+
 func overlaid(old []byte, offset int, data []byte) []byte {
 	result := make([]byte, max(len(old), offset+len(data)))
 	copy(result, old)
@@ -204,7 +215,7 @@ func (c *client) unlink() error {
 		return nil
 	}
 	c.trace.request("unlink", "%s", it.key)
-	at, err := c.place(it.key)
+	at, err := place(c.mount, it.key)
 	if err != nil {
 		return err
 	}
@@ -218,17 +229,17 @@ func (c *client) renameFile() error {
 		return nil
 	}
 	c.trace.request("rename file", "%s to %s", from, to)
-	return c.move(from, to, func() { c.expectMove(from, to) })
+	return move(c.mount, from, to, func() { c.expectMove(from, to) })
 }
 
-func (c *client) move(from, to string, expect func()) error {
-	source, err1 := c.place(from)
-	target, err2 := c.place(to)
+func move(mount *files.Session, from, to string, expect func()) error {
+	source, err1 := place(mount, from)
+	target, err2 := place(mount, to)
 	if err := errors.Join(err1, err2); err != nil {
 		return err
 	}
 	expect()
-	return c.mount.Rename(files.Caller{}, source, target, files.Replace)
+	return mount.Rename(files.Caller{}, source, target, files.Replace)
 }
 
 // renameDirectory moves a directory that has objects to a new name.
@@ -239,7 +250,7 @@ func (c *client) renameDirectory() error {
 		return nil
 	}
 	c.trace.request("rename directory", "%s to %s", from, to)
-	return c.move(from, to, func() {
+	return move(c.mount, from, to, func() {
 		c.expect(func(s state) {
 			for _, it := range inside {
 				s[objectAt(to+it.key[len(from):])] = s[it]
@@ -255,8 +266,8 @@ func (c *client) link() error {
 		return nil
 	}
 	c.trace.request("link", "%s as %s", from, to)
-	inode, err1 := c.inode(from)
-	target, err2 := c.place(to)
+	inode, err1 := inodeOf(c.mount, from)
+	target, err2 := place(c.mount, to)
 	if err := errors.Join(err1, err2); err != nil {
 		return err
 	}

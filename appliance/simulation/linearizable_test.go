@@ -86,7 +86,7 @@ func (n *node) serve(ctx context.Context, r request) (got reply, err error) {
 	switch r.verb {
 	case "get":
 		var data *blob
-		if data, err = (&client{node: n, ctx: ctx}).readAll(at); err == nil && !bytes.Equal(data.data, contentOf(len(data.data))) {
+		if data, err = (&client{world: new(world), node: n, ctx: ctx}).readAll(at); err == nil && !bytes.Equal(data.data, contentOf(len(data.data))) {
 			return got, errWrongBytes
 		} else if err == nil {
 			got.value = len(data.data)

@@ -13,7 +13,6 @@ import (
 
 	"github.com/basaltstore/basalt/appliance/catalog"
 	"github.com/basaltstore/basalt/appliance/coretest"
-	"github.com/basaltstore/basalt/appliance/objects"
 	"github.com/basaltstore/basalt/appliance/record"
 	"github.com/basaltstore/basalt/appliance/services"
 )
@@ -85,18 +84,16 @@ func (w *world) checkMirror(ctx context.Context, n *node) error {
 		}
 		time.Sleep(pause)
 	}
-	page, err := n.Objects.ListVersions(call(versionedBucket, ""), objects.Listing{Max: objects.MaxPage})
-	if err != nil {
-		return err
-	}
-	for _, v := range page.Items {
-		if v.DeleteMarker {
-			continue
+	for _, c := range w.clients {
+		for _, it := range c.now().items(version) {
+			if bucketOf(it.key) != versionedBucket {
+				continue
+			}
+			if _, there := w.mirror.received.Load(delivery{it.key, md5.Sum(c.now()[it].data)}); !there {
+				return fmt.Errorf("the mirror lacks %v", it)
+			}
+			w.trace.note("mirrored", "%s", it.key)
 		}
-		if _, there := w.mirror.received.Load(delivery{v.Key, v.ETag.Sum}); !there {
-			return fmt.Errorf("the mirror lacks version %v of %s", v.ID(), v.Key)
-		}
-		w.trace.note("mirrored", "%s", v.Key)
 	}
 	return nil
 }

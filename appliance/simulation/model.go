@@ -3,6 +3,7 @@ package simulation
 import (
 	"bytes"
 	"cmp"
+	"crypto/md5"
 	"encoding/binary"
 	"fmt"
 	"maps"
@@ -16,7 +17,7 @@ type kind string
 
 const (
 	object  kind = "object"  // in the plain bucket
-	version kind = "version" // the nth oldest of a key in the versioned bucket
+	version kind = "version" // the nth oldest of a key in a versioned bucket
 	marker  kind = "marker"  // a delete marker in that place
 	part    kind = "part"    // the nth of the key's upload; part 0 stands for the upload
 )
@@ -27,8 +28,15 @@ type item struct {
 	n    int
 }
 
-// blob is an item's bytes, which never change. Hard links share one.
-type blob struct{ data []byte }
+// blob is an item's bytes and lock, which never change. Hard links share one.
+type blob struct {
+	data []byte
+	lock lock
+}
+
+func (b *blob) equal(other *blob) bool {
+	return b.lock == other.lock && bytes.Equal(b.data, other.data)
+}
 
 // state is all that one client has stored.
 type state map[item]*blob
@@ -47,19 +55,27 @@ func (s state) history(key string) []item {
 	return slices.DeleteFunc(s.items(version, marker), func(it item) bool { return it.key != key })
 }
 
-func (s state) linked(b *blob) bool {
-	names := 0
+// current returns a versioned key's newest version, unless it has none or a marker covers it.
+func (s state) current(key string) (item, bool) {
+	it := item{version, key, len(s.history(key)) - 1}
+	return it, s[it] != nil
+}
+
+// add makes a version or a marker the newest of its key.
+func (s state) add(of kind, key string, b *blob) { s[item{of, key, len(s.history(key))}] = b }
+
+func (s state) names(b *blob) (names int) {
 	for _, each := range s {
 		if each == b {
 			names++
 		}
 	}
-	return names > 1
+	return names
 }
 
 // rewrite changes a file's bytes under all its names.
 func (s state) rewrite(key string, data []byte) {
-	old, fresh := s[objectAt(key)], &blob{data}
+	old, fresh := s[objectAt(key)], &blob{data: data}
 	for it, b := range s {
 		if b == old {
 			s[it] = fresh
@@ -73,15 +89,23 @@ func (s state) endUpload(key string) {
 }
 
 // differences describes how what was found differs from s. A part's bytes can't
-// be read before its upload is complete, so only its size counts.
+// be read before its upload is complete, so what is found of it is its MD5.
 func (s state) differences(found state) (lines []string) {
 	for it, want := range s {
 		switch got := found[it]; {
 		case got == nil:
 			lines = append(lines, fmt.Sprintf("%v is missing", it))
+		case it.kind == part:
+			if sum := md5.Sum(want.data); it.n > 0 && !bytes.Equal(got.data, sum[:]) {
+				lines = append(lines, fmt.Sprintf("%v has the wrong ETag", it))
+			}
+		case got.lock != want.lock:
+			lines = append(lines, fmt.Sprintf("%v has the lock %+v instead of %+v", it, got.lock, want.lock))
+		case found.names(got) != s.names(want):
+			lines = append(lines, fmt.Sprintf("%v has %d names instead of %d", it, found.names(got), s.names(want)))
 		case len(got.data) != len(want.data):
 			lines = append(lines, fmt.Sprintf("%v has %d bytes instead of %d", it, len(got.data), len(want.data)))
-		case it.kind != part && !bytes.Equal(got.data, want.data):
+		case !bytes.Equal(got.data, want.data):
 			lines = append(lines, fmt.Sprintf("%v has wrong bytes", it))
 		}
 	}

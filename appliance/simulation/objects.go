@@ -2,10 +2,12 @@ package simulation
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"slices"
 
 	"github.com/basaltstore/basalt/appliance/checksum"
+	"github.com/basaltstore/basalt/appliance/fault"
 	"github.com/basaltstore/basalt/appliance/objects"
 )
 
@@ -18,9 +20,9 @@ func objectOperations(tight bool) []operation {
 		{weight: 3, run: (*client).rename},
 		{weight: 4, run: (*client).delete, frees: true},
 		{weight: 1, run: (*client).deleteMany, frees: true},
-		{weight: 4, run: (*client).putVersion},
-		{weight: 3, run: (*client).deleteVersion, frees: true},
 		{weight: 6, run: (*client).upload},
+		{weight: 4, run: (*client).fillQuota},
+		{weight: 4, run: (*client).purge},
 	}
 	if tight {
 		all = append(all, operation{weight: 20, run: (*client).putLarge})
@@ -40,7 +42,7 @@ func (c *client) putLarge() error {
 
 func (c *client) putAt(key string, data []byte) error {
 	c.trace.request("put", "%s, %d bytes", key, len(data))
-	c.expect(func(s state) { s[objectAt(key)] = &blob{data} })
+	c.expect(func(s state) { s[objectAt(key)] = &blob{data: data} })
 	_, err := c.Objects.Put(c.ctx, call(plainBucket, key), new(objects.Write), body(data))
 	return c.acknowledged(err)
 }
@@ -89,7 +91,7 @@ func (c *client) copy() error {
 		return err
 	}
 	defer source.Close()
-	c.expect(func(s state) { s[objectAt(to)] = &blob{s[from].data} })
+	c.expect(func(s state) { s[objectAt(to)] = &blob{data: s[from].data} })
 	_, err = c.Objects.Copy(c.ctx, call(plainBucket, to), new(objects.Write), source, checksum.None)
 	return c.acknowledged(err)
 }
@@ -97,12 +99,16 @@ func (c *client) copy() error {
 func (c *client) append() error {
 	it, ok := c.any(object)
 	old, more := c.now()[it], c.source.body(c.random)
-	if !ok || c.now().linked(old) || len(more) == 0 {
+	if !ok || c.now().names(old) > 1 || len(more) == 0 {
 		return nil
 	}
 	c.trace.request("append", "%s, %d bytes", it.key, len(more))
-	c.expect(func(s state) { s[it] = &blob{slices.Concat(old.data, more)} })
+	c.expect(func(s state) { s[it] = &blob{data: slices.Concat(old.data, more)} })
 	_, err := c.Objects.Append(c.ctx, call(plainBucket, it.key), new(objects.Write), int64(len(old.data)), body(more))
+	if c.cloud != nil && errors.Is(err, fault.Archived) {
+		c.states = c.states[:len(c.states)-1]
+		return nil
+	}
 	return c.acknowledged(err)
 }
 
@@ -136,6 +142,10 @@ func (c *client) delete() error {
 	if !ok {
 		return nil
 	}
+	return c.deleteAt(it)
+}
+
+func (c *client) deleteAt(it item) error {
 	c.trace.request("delete", "%s", it.key)
 	c.expect(func(s state) { delete(s, it) })
 	_, err := c.Objects.Delete(call(plainBucket, it.key), objects.Condition{}, false)
@@ -167,43 +177,6 @@ func (n *node) removeAll(bucket string, removals []objects.Removal) error {
 	return err
 }
 
-func (c *client) putVersion() (err error) {
-	key, data := c.prefix+pick(c.random, "v", "dir/v"), c.source.body(c.random)
-	n := len(c.now().history(key))
-	if n > 0 && c.random.IntN(4) == 0 {
-		c.trace.request("delete marker", "%s", key)
-		c.expect(func(s state) { s[item{marker, key, n}] = new(blob) })
-		_, err = c.Objects.Delete(call(versionedBucket, key), objects.Condition{}, false)
-	} else {
-		c.trace.request("put version", "%s, %d bytes", key, len(data))
-		c.expect(func(s state) { s[item{version, key, n}] = &blob{data} })
-		_, err = c.Objects.Put(c.ctx, call(versionedBucket, key), new(objects.Write), body(data))
-	}
-	return c.acknowledged(err)
-}
-
-func (c *client) deleteVersion() error {
-	doomed, ok := c.any(version, marker)
-	if !ok {
-		return nil
-	}
-	c.trace.request("delete version", "%v", doomed)
-	calls, err := c.versions()
-	if _, listed := calls[doomed]; err != nil || !listed {
-		return fmt.Errorf("find %v: %w", doomed, err)
-	}
-	c.expect(func(s state) {
-		for _, it := range s.history(doomed.key)[doomed.n:] {
-			if it != doomed {
-				s[item{it.kind, it.key, it.n - 1}] = s[it]
-			}
-			delete(s, it)
-		}
-	})
-	_, err = c.Objects.Delete(calls[doomed], objects.Condition{}, false)
-	return c.acknowledged(err)
-}
-
 // upload takes a key's multipart upload one step further.
 func (c *client) upload() error {
 	key := c.prefix + pick(c.random, "x", "a/y")
@@ -231,7 +204,7 @@ func (c *client) upload() error {
 			it, data = first, c.source.cut(c.random, objects.MinPartSize)
 		}
 		c.trace.request("put part", "%v, %d bytes", it, len(data))
-		c.expect(func(s state) { s[it] = &blob{data} })
+		c.expect(func(s state) { s[it] = &blob{data: data} })
 		_, err = c.Objects.PutPart(c.ctx, at, objects.PartName{Upload: ids[key], Number: it.n}, body(data))
 	}
 	return c.acknowledged(err)

@@ -4,7 +4,8 @@
 // A run is a series of lives. In each, clients work through the object and the
 // file services at once while an admin scrubs, snapshots, changes drives and has
 // ILM move the versions, until the power is cut at a random request. In some runs
-// a bucket is mirrored meanwhile. Recovery and formatting are cut too. Up to
+// there is encryption, a quota, a mirror or a cloud pool, and in some all four.
+// Versions are locked in every run. Recovery and formatting are cut too. Up to
 // parity drives are harmed at a time, and between lives the index is rolled back,
 // spoilt or deleted. Each client keeps a model, and after each start must find its
 // keys in one of the states that they have had since its last acknowledged write.
@@ -23,12 +24,14 @@ import (
 	"math/rand/v2"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/basaltstore/basalt/appliance"
 	"github.com/basaltstore/basalt/appliance/content/frame"
 	"github.com/basaltstore/basalt/appliance/content/keyring"
 	"github.com/basaltstore/basalt/appliance/engine"
+	"github.com/basaltstore/basalt/appliance/record"
 	"github.com/basaltstore/basalt/disk/device"
 	"github.com/basaltstore/basalt/disk/device/sim"
 	"github.com/basaltstore/basalt/disk/pool"
@@ -59,6 +62,12 @@ type world struct {
 	keys        keyring.Keys
 	encrypt     bool
 	mirror      *mirror
+	cloud       *cloudPool
+	quota       quota
+	defaultMode record.LockMode // of the locked bucket's retention
+
+	began time.Time
+	hour  atomic.Int64 // how far the core's clock is ahead
 
 	clients []*client
 	drives  int                  // how many paths have been handed out
@@ -70,10 +79,7 @@ type world struct {
 // events. Its error ends with the last steps that were taken.
 func Run(ctx context.Context, seed uint64, dir string, events *Events) error {
 	w := newWorld(seed, dir, events)
-	if seed%4 == 1 && !w.tight {
-		w.mirror = newMirror()
-		defer w.mirror.Close()
-	}
+	defer w.equip(seed)()
 	done := make(chan error, 1)
 	go func() { done <- w.run(ctx) }()
 	var err error
@@ -88,13 +94,45 @@ func Run(ctx context.Context, seed uint64, dir string, events *Events) error {
 	return nil
 }
 
+// equip gives a run its features. One seed in eight has them all, and a tight pool no server or quota.
+func (w *world) equip(seed uint64) (release func()) {
+	w.defaultMode = pick(w.random, record.Unlocked, record.Unlocked, record.Unlocked, record.Governance, record.Compliance)
+	all := seed%8 == 5
+	if w.encrypt = w.encrypt || all; w.tight {
+		return func() {}
+	}
+	if all || w.random.IntN(4) == 0 {
+		w.quota = quota{pick(w.random, "", "", plainBucket, lockedBucket), int64(len(w.clients)) * (20_000 + w.random.Int64N(300_000))}
+	}
+	if all || w.random.IntN(7) == 0 {
+		w.mirror = newMirror()
+	}
+	if all || w.random.IntN(5) == 0 {
+		w.cloud = newCloudPool()
+	}
+	w.trace.note("features", "encryption %t, mirror %t, cloud pool %t, quota %+v, default retention %q",
+		w.encrypt, w.mirror != nil, w.cloud != nil, w.quota, w.defaultMode)
+	return func() {
+		if w.mirror != nil {
+			w.mirror.Close()
+		}
+		if w.cloud != nil {
+			w.cloud.Close()
+		}
+	}
+}
+
+func (w *world) hasAll() bool {
+	return w.encrypt && w.mirror != nil && w.cloud != nil && w.quota.bytes > 0
+}
+
 func newWorld(seed uint64, dir string, events *Events) *world {
 	random := rand.New(rand.NewPCG(seed, 1))
 	w := &world{
 		random: random, machine: sim.New(seed), dir: dir, trace: &trace{events: events}, source: newSource(random),
 		parity: pick(random, 1, 2, 2, 2, 3), driveSize: 128 * mib, tight: random.IntN(16) == 0,
 		compression: pick(random, frame.Off, frame.Fast), keys: keyring.Keys{{byte(seed), 1}}, encrypt: random.IntN(4) == 0,
-		harmed: map[string]bool{}, images: map[string]sim.Image{},
+		harmed: map[string]bool{}, images: map[string]sim.Image{}, began: time.Now().Truncate(time.Second),
 	}
 	if w.tight {
 		w.parity, w.driveSize = 2, 12*mib
@@ -115,6 +153,7 @@ func (w *world) run(ctx context.Context) error {
 	}
 	for life := range 1 + w.random.IntN(4) {
 		w.trace.note("life", "%d", life)
+		w.hour.Store(int64(life))
 		if err := w.live(ctx); err != nil {
 			return fmt.Errorf("life %d: %w", life, err)
 		}
@@ -161,7 +200,7 @@ func (w *world) format(ctx context.Context) error {
 func (w *world) config() appliance.Config {
 	paths := w.machine.Paths()
 	w.random.Shuffle(len(paths), func(i, j int) { paths[i], paths[j] = paths[j], paths[i] })
-	return appliance.Config{Compression: w.compression, Config: engine.Config{
+	return appliance.Config{Compression: w.compression, Limits: w.quota.limits, Now: w.clock, Config: engine.Config{
 		Drives: engine.Drives{Queue: w.queue}, Paths: paths, StateDir: w.stateDir(), Memory: 64 * mib,
 		RebuildAfter: pick(w.random, 0, time.Hour),
 		Progress:     w.trace.rebuilding,
@@ -182,8 +221,14 @@ func (w *world) live(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if err := w.compare(ctx, n); err != nil {
+	if err = w.compare(ctx, n); err == nil && w.cloud != nil && w.random.IntN(3) > 0 {
+		err = w.tier(ctx, n)
+	}
+	if err != nil {
 		return errors.Join(err, n.stop())
+	}
+	if w.hasAll() && n.Pool.Health() != pool.OK {
+		w.trace.events.add("degraded with every feature")
 	}
 	steps := 5 + w.random.IntN(40)
 	w.machine.CutPowerAfter(w.random.IntN(steps * len(w.clients) * 5 * (w.parity + 1)))
@@ -243,14 +288,14 @@ func (w *world) cutRecovery(ctx context.Context) error {
 	return nil
 }
 
-// compare has every client find its keys in a state that is allowed.
+// compare has every client find its keys in a state that is allowed, and the counters agree.
 func (w *world) compare(ctx context.Context, n *node) error {
 	for _, c := range w.clients {
 		if err := c.reconcile(ctx, n); err != nil {
 			return err
 		}
 	}
-	return nil
+	return w.checkUsage(n)
 }
 
 // meddle does what may happen to a stopped appliance.
