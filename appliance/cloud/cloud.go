@@ -53,6 +53,8 @@ type Pools struct {
 	mu    sync.Mutex
 	pools map[string]pool
 	busy  map[string]int // by a copy's key: the uploads and readers that keep it from being deleted
+	// purged is the newest state in which a copy was chosen for deletion. An older view may still name it.
+	purged store.Seq
 }
 
 // New returns no pools yet.

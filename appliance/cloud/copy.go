@@ -8,6 +8,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/content"
 	"github.com/basaltstore/basalt/appliance/fault"
 	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/store"
 )
 
 // The ranges that ReadAt asks for grow between these sizes while reads are sequential.
@@ -29,9 +30,18 @@ type Copy struct {
 	ahead  int64
 }
 
-// Open contacts nothing yet.
-func (p *Pools) Open(v *record.Version) *Copy {
-	return &Copy{frames: newFrames(v.Remote.Secret, v.Size), pools: p, remote: v.Remote, release: p.hold(v.Remote.Key)}
+// Open keeps the copy of a version that was read in tx, and contacts nothing yet.
+// In a view it may return content.ErrMoved.
+func (p *Pools) Open(tx *store.Tx, v *record.Version) (*Copy, error) {
+	release := p.hold(v.Remote.Key)
+	p.mu.Lock()
+	late := tx.Seq() < p.purged
+	p.mu.Unlock()
+	if late {
+		release()
+		return nil, content.ErrMoved
+	}
+	return &Copy{frames: newFrames(v.Remote.Secret, v.Size), pools: p, remote: v.Remote, release: release}, nil
 }
 
 // Size returns the length of the plain bytes.

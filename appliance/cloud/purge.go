@@ -73,21 +73,31 @@ func (p *Pools) doomed(name, after string) (keys []string, _ error) {
 	return keys, err
 }
 
-func (p *Pools) purgeCopy(ctx context.Context, target pool, r record.Remote) error {
+// claim reports whether nobody holds a copy, and then keeps the views before seen from opening any.
+func (p *Pools) claim(key string, seen store.Seq) bool {
 	p.mu.Lock()
-	busy := p.busy[r.Key] > 0
-	p.mu.Unlock()
-	if busy {
+	defer p.mu.Unlock()
+	if p.busy[key] > 0 {
+		return false
+	}
+	p.purged = max(p.purged, seen)
+	return true
+}
+
+func (p *Pools) purgeCopy(ctx context.Context, target pool, r record.Remote) error {
+	if !p.claim(r.Key, 0) {
 		return nil
 	}
 	// The note is read again, after the holds: an upload may have been adopted since the list was made.
 	// A view also waits until what doomed the copy is durable.
 	var note []byte
+	var seen store.Seq
 	err := p.store.View(func(tx *store.Tx) (err error) {
+		seen = tx.Seq()
 		note, err = tx.Get(doomedKey(r))
 		return err
 	})
-	if note == nil || err != nil {
+	if note == nil || err != nil || !p.claim(r.Key, seen) {
 		return err
 	}
 	if err := target.Purge(ctx, r.Key); err != nil {

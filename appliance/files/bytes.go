@@ -20,7 +20,7 @@ type bytes struct {
 // bytesOf keeps the bytes of a version that was read in tx.
 func (s *Service) bytesOf(tx *store.Tx, v *record.Version) (b bytes, err error) {
 	if v.Remote.Only {
-		b.remote = s.config.Clouds.Open(v)
+		b.remote, err = s.config.Clouds.Open(tx, v)
 	} else {
 		b.base, err = s.content.Pin(tx, v.Content)
 	}

@@ -69,7 +69,9 @@ func (s *Service) open(find func(*store.Tx, *Opened) error) (*Opened, error) {
 // pin keeps the bytes of o's version readable.
 func (s *Service) pin(tx *store.Tx, o *Opened) (err error) {
 	if o.remote = nil; o.Version.Remote.Only {
-		o.remote = s.clouds.Open(o.Version)
+		if o.remote, err = s.clouds.Open(tx, o.Version); err != nil {
+			return err
+		}
 	}
 	o.pinned, err = s.content.Pin(tx, o.Version.Content)
 	return err
