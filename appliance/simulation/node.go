@@ -79,7 +79,7 @@ func (w *world) furnish(n *node) error {
 			return err
 		}
 	}
-	if err := errors.Join(w.mirror.attach(n), w.cloud.attach(n)); err != nil {
+	if err := errors.Join(w.cloud.attach(n), w.mirror.attach(n)); err != nil {
 		return err
 	}
 	tenants, err := identity.Compile(identity.Config{Tenants: []identity.TenantConfig{{ID: coretest.Tenant, Name: "simulation"}}})

@@ -290,6 +290,9 @@ func (w *world) cutRecovery(ctx context.Context) error {
 
 // compare has every client find its keys in a state that is allowed, and the counters agree.
 func (w *world) compare(ctx context.Context, n *node) error {
+	if err := n.Clouds.Purge(ctx); err != nil { // a copy that is wrongly doomed goes before it is read
+		return err
+	}
 	for _, c := range w.clients {
 		if err := c.reconcile(ctx, n); err != nil {
 			return err

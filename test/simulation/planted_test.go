@@ -32,6 +32,21 @@ func plants() []plant {
 			sound:  "return outcome(after.written.wait(), err)",
 			faulty: `if planted("an acknowledgement before the journal") { after.written.hurry(); return err }; return outcome(after.written.wait(), err)`,
 		},
+		{
+			name: "a legal hold that is ignored", file: "appliance/catalog/remove.go",
+			sound:  "if v.LegalHold == record.HoldOn {",
+			faulty: `if v.LegalHold == record.HoldOn && !planted("a legal hold that is ignored") {`,
+		},
+		{
+			name: "a quota that is a byte too large", file: "appliance/catalog/usage.go",
+			sound:  "if more > limits.TenantBytes-used {",
+			faulty: `if more > limits.TenantBytes-used && (!planted("a quota that is a byte too large") || more > limits.TenantBytes-used+1) {`,
+		},
+		{
+			name: "a cloud copy deleted while in use", file: "appliance/ilm/curator/act.go",
+			sound:  "cloud.Keep(e.Tx, remote)",
+			faulty: `if !planted("a cloud copy deleted while in use") { cloud.Keep(e.Tx, remote) }`,
+		},
 	}
 }
 

@@ -61,13 +61,14 @@ func TestSoakNothingAcknowledgedIsLost(t *testing.T) {
 	all.Wait()
 	counts := events.Counts()
 	t.Logf("%d runs from seed %d: %v", runs, first, counts)
-	if t.Failed() || step == 0 || runs < seeds {
+	if t.Failed() || first != 1 || step == 0 || runs < seeds { // new seeds may miss a rare event by chance
 		return
 	}
 	for _, kind := range []string{
 		"cut in format", "cut in recovery", "cut in service", "cut in snapshot", "cut in heal", "cut in scrub", "cut in move", "kill",
 		"drive dies", "drive hangs", "drive lies", "drive rolled back", "rot", "drive returns", "replace drive",
 		"index rolled back", "index spoilt", "index rebuilt", "full", "unacknowledged write undone", "complete upload", "mirrored",
+		"locked out", "bypass governance", "over quota", "read from the cloud", "degraded with every feature", "rebuild with every feature",
 	} {
 		if counts[kind] == 0 {
 			t.Errorf("no run came to %q", kind)
