@@ -30,6 +30,9 @@ const (
 	// minMemtableBytes is the least with which Badger takes such a value.
 	minMemtableBytes = 7 << 20
 
+	// tablesGoal leaves an index room to grow eightfold, until the next start, within Linux's default of mappings.
+	tablesGoal = 8000
+
 	// stampKey is written by every batch, so that the newest timestamp survives
 	// compaction. Keys of the index's user start with a byte above zero.
 	stampKey = "\x00"
@@ -107,7 +110,7 @@ func open(config Config) (*Index, error) {
 // badgerOptions leaves tables uncompressed, so that they are read in place from
 // the page cache and Badger needs no caches on the heap.
 func badgerOptions(config Config) badger.Options {
-	return badger.DefaultOptions(config.Dir).
+	o := badger.DefaultOptions(config.Dir).
 		WithLogger(logger{config.Log}).
 		WithMetricsEnabled(false).
 		WithDetectConflicts(false).
@@ -117,9 +120,25 @@ func badgerOptions(config Config) badger.Options {
 		WithMemTableSize(max(2*config.BatchBytes, minMemtableBytes)).
 		WithNumMemtables(2).
 		WithNumCompactors(2).
-		WithBaseTableSize(max(config.BatchBytes, 256<<10)).
+		WithBaseTableSize(tableBytes(config)).
 		WithBaseLevelSize(64 << 20).
 		WithValueLogFileSize(1 << 20)
+	o.TableSizeMultiplier = 1
+	return o
+}
+
+// tableBytes is the size of the tables in every level. Compactions build up to
+// two dozen at once, each in twice its size of heap, so they stay small until
+// the index would have too many: each takes a descriptor and a mapping.
+func tableBytes(config Config) int64 {
+	paths, _ := filesOfKind(config.Dir, ".sst") // Badger reports a directory that can't be read
+	var total int64
+	for _, path := range paths {
+		if info, err := os.Stat(path); err == nil {
+			total += info.Size()
+		}
+	}
+	return max(config.BatchBytes/2, 256<<10, total/tablesGoal)
 }
 
 // Reached returns the number given with the last batch that the index holds any of.
