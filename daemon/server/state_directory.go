@@ -80,7 +80,7 @@ func giveTo(owner *unix.Stat_t, folder *os.File, name string) error {
 	if err != nil {
 		return err
 	}
-	defer unix.Close(fd) //nolint:errcheck // nothing was written
+	defer unix.Close(fd)
 	var file unix.Stat_t
 	if err := unix.Fstat(fd, &file); err != nil || file.Uid != 0 || file.Nlink > 1 && name != "." {
 		return err
