@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"encoding/binary"
+	"fmt"
 	"time"
 
 	"github.com/basaltstore/basalt/appliance/fault"
@@ -78,42 +79,50 @@ func (s *Service) Sweep(ctx context.Context) (failed error) {
 	return ctx.Err()
 }
 
-// sweepRows removes all that a dead bucket or upload has, and then its mark.
-func (s *Service) sweepRows(ctx context.Context, id uint64, kind byte) error {
+// sweepRows removes all that a dead bucket or upload has, and then its mark. A
+// row that fails stays for a check to name, and the mark stays with it.
+func (s *Service) sweepRows(ctx context.Context, id uint64, kind byte) (failed error) {
 	rows, end := table.Parts, s.dropPart
 	if kind == deadBucket {
 		rows, end = table.Uploads, endOrphan
 	}
-	for from := rows.Key(id); from != nil && ctx.Err() == nil; {
-		var next []byte
-		err := s.store.Apply(func(tx *store.Tx) error {
+	for from, limit := rows.Key(id), sweepBatch; ctx.Err() == nil; {
+		var batch []row
+		err := s.store.Apply(func(tx *store.Tx) (err error) {
 			tx.Freeing()
-			batch, err := readRows(tx, from, rows.Key(id+1))
+			batch, err = readRows(tx, from, rows.Key(id+1), limit)
 			for i := 0; i < len(batch) && err == nil; i++ {
 				tx.Delete(batch[i].key)
 				err = end(tx, batch[i])
 			}
-			if next = nil; len(batch) == sweepBatch {
-				next = batch[sweepBatch-1].key
-			} else {
+			if len(batch) < limit && failed == nil {
 				tx.Delete(table.DeadUploads.Key(id))
 			}
 			return err
 		})
-		if err != nil {
+		switch {
+		case err == nil && len(batch) < limit:
+			return failed
+		case err == nil:
+		case len(batch) == 0 || fault.CodeOf(err) == fault.ReadOnly:
 			return err
+		case limit > 1:
+			limit = 1 // until the row at fault is found
+			continue
+		default:
+			failed, limit = err, sweepBatch
 		}
-		from = next
+		from = append(bytes.Clone(batch[len(batch)-1].key), 0)
 	}
 	return ctx.Err()
 }
 
 type row struct{ key, value []byte }
 
-func readRows(tx *store.Tx, from, to []byte) (rows []row, _ error) {
+func readRows(tx *store.Tx, from, to []byte, limit int) (rows []row, _ error) {
 	cursor := tx.Scan(from, to)
 	defer cursor.Close()
-	for len(rows) < sweepBatch && cursor.Next() {
+	for len(rows) < limit && cursor.Next() {
 		rows = append(rows, row{bytes.Clone(cursor.Key()), bytes.Clone(cursor.Value())})
 	}
 	return rows, cursor.Err()
@@ -126,13 +135,23 @@ func endOrphan(tx *store.Tx, upload row) error {
 
 func isPartBytes(key []byte) bool { return binary.BigEndian.Uint16(key[len(key)-2:]) == 0 }
 
+// decodePartRow names a damaged part by its key.
+func decodePartRow(key, value []byte) (*record.Part, error) {
+	p, err := record.DecodePart(value)
+	if err != nil {
+		upload, number := record.ID(binary.BigEndian.Uint64(key[1:])), binary.BigEndian.Uint16(key[len(key)-2:])
+		return nil, damaged(fmt.Sprintf("part %d of upload %s", number, FormatUploadID(upload)), err)
+	}
+	return p, nil
+}
+
 func (s *Service) dropPart(tx *store.Tx, part row) error {
 	if isPartBytes(part.key) {
 		return nil
 	}
-	p, err := record.DecodePart(part.value)
+	p, err := decodePartRow(part.key, part.value)
 	if err != nil {
-		return damaged("a part", err)
+		return err
 	}
 	return s.content.Drop(tx, p.Content)
 }
@@ -146,8 +165,8 @@ func EachPart(tx *store.Tx, visit func(upload record.ID, p *record.Part, damage 
 		if isPartBytes(cursor.Key()) {
 			continue
 		}
-		p, err := record.DecodePart(cursor.Value())
-		if err := visit(record.ID(binary.BigEndian.Uint64(cursor.Key()[1:])), p, damaged("a part", err)); err != nil {
+		p, err := decodePartRow(cursor.Key(), cursor.Value())
+		if err := visit(record.ID(binary.BigEndian.Uint64(cursor.Key()[1:])), p, err); err != nil {
 			return err
 		}
 	}
