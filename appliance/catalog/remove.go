@@ -24,12 +24,18 @@ func (e *Edit) Cover(p *Place) error {
 	return err
 }
 
+// MarksNothing reports whether Remove would write a delete marker that hides no
+// object. There is no end to those, so a full pool refuses them like any write.
+func (e *Edit) MarksNothing(p *Place) bool { return e.Bucket.Versioned() && p.Current() == nil }
+
 func (e *Edit) remove(p *Place, nullMarker bool) (*record.Version, error) {
 	current := p.Current()
 	if err := e.checkRemove(p); err != nil {
 		return nil, err
 	}
-	e.Tx.Freeing()
+	if !e.MarksNothing(p) {
+		e.Tx.Freeing()
+	}
 	result, cause := current, CauseDelete
 	var err error
 	switch {

@@ -1,7 +1,6 @@
 package objects
 
 import (
-	"slices"
 	"strings"
 
 	"github.com/basaltstore/basalt/appliance/catalog"
@@ -47,27 +46,39 @@ func (s *Service) DeleteMany(c Call, removals []Removal, bypassGovernance bool) 
 	if err != nil {
 		return nil, err
 	}
-	for batch := range slices.Chunk(removals, removalBatch) {
-		if s.removeBatch(&c, batch, bypassGovernance) == nil {
+	for len(removals) > 0 {
+		batch := removals[:min(len(removals), removalBatch)]
+		done, err := s.removeBatch(&c, batch, bypassGovernance)
+		if err == nil {
+			removals = removals[done:]
 			continue
 		}
 		// Alone, a damaged key fails no other, and no transaction is too large.
 		for i := range batch {
-			if err := s.removeBatch(&c, batch[i:i+1], bypassGovernance); err != nil {
+			if _, err := s.removeBatch(&c, batch[i:i+1], bypassGovernance); err != nil {
 				batch[i].Result, batch[i].Err = nil, err
 			}
 		}
+		removals = removals[len(batch):]
 	}
 	return b, nil
 }
 
-func (s *Service) removeBatch(c *Call, batch []Removal, bypassGovernance bool) error {
-	return s.catalog.Update(c.Actor, c.Bucket, func(e *catalog.Edit) error {
-		for i := range batch {
-			r := &batch[i]
+// removeBatch carries out the first removals, at least one. Markers that hide
+// nothing share no transaction with the others, which a full pool lets in.
+func (s *Service) removeBatch(c *Call, batch []Removal, bypassGovernance bool) (done int, err error) {
+	err = s.catalog.Update(c.Actor, c.Bucket, func(e *catalog.Edit) error {
+		var onlyAdding bool
+		for done = 0; done < len(batch); done++ {
+			r := &batch[done]
 			p, err := catalog.Find(e.Tx, e.Bucket, r.Key)
 			if err != nil {
 				return err
+			}
+			if adds := r.Version == record.Current && e.MarksNothing(p); done == 0 {
+				onlyAdding = adds
+			} else if adds != onlyAdding {
+				break
 			}
 			r.Result, r.Err = remove(e, p, r.Version, &r.If, bypassGovernance)
 			if r.Err != nil && !refusal(r.Err) {
@@ -76,6 +87,7 @@ func (s *Service) removeBatch(c *Call, batch []Removal, bypassGovernance bool) e
 		}
 		return nil
 	})
+	return done, err
 }
 
 // refusal reports whether a removal failed before it had changed anything.
