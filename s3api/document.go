@@ -8,6 +8,7 @@ import (
 	"errors"
 	"io"
 	"slices"
+	"sync/atomic"
 
 	"github.com/basaltstore/basalt/s3api/s3err"
 	"github.com/basaltstore/basalt/s3api/s3xml"
@@ -24,6 +25,8 @@ const (
 	// All requests together hold at most maxDocumentMemory beyond freeDocumentBytes each.
 	maxDocumentMemory = 32 << 20
 	freeDocumentBytes = 16 << 10
+	// maxAnonymousMemory is the share of senders who have proved no key. Either half holds the longest list.
+	maxAnonymousMemory = maxDocumentMemory / 2
 )
 
 // document returns a whole body of at most limit bytes, verified against every digest that came with it.
@@ -97,10 +100,24 @@ func (r *request) readAll(source io.Reader, limit int64) ([]byte, error) {
 }
 
 func (r *request) chargeDocument(size int) error {
-	r.documentBytes += int64(size)
-	if size > 0 && r.handler.documentBytes.Add(int64(size)) > maxDocumentMemory {
+	if size == 0 {
+		return nil
+	}
+	if r.actor.Principal == nil {
+		if err := charge(&r.handler.anonymousBytes, &r.anonymousBytes, int64(size), maxAnonymousMemory); err != nil {
+			return err
+		}
+	}
+	return charge(&r.handler.documentBytes, &r.documentBytes, int64(size), maxDocumentMemory)
+}
+
+// charge adds size to what all requests hold and to what one holds, unless that passes the limit.
+func charge(all *atomic.Int64, own *int64, size, limit int64) error {
+	if all.Add(size) > limit {
+		all.Add(-size)
 		return s3err.SlowDown.New("Too many large documents are arriving at once; send the request again.")
 	}
+	*own += size
 	return nil
 }
 

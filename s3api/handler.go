@@ -57,8 +57,9 @@ type Handler struct {
 	requests sync.Pool
 	selects  *s3select.Runner
 
-	lastID        atomic.Uint64
-	documentBytes atomic.Int64 // see maxDocumentMemory
+	lastID         atomic.Uint64
+	documentBytes  atomic.Int64 // see maxDocumentMemory
+	anonymousBytes atomic.Int64 // see maxAnonymousMemory
 }
 
 // New returns a handler.

@@ -114,7 +114,6 @@ func TestOnlyTrustedProxiesNameTheClient(t *testing.T) {
 	}
 }
 
-// onRead calls a function when it is reached, and holds nothing.
 func TestAClientCannotOutvoteItsProxyOnTheScheme(t *testing.T) {
 	h := newHandler(t)
 	h.SetOptions(Options{TrustedProxies: []netip.Prefix{netip.MustParsePrefix("10.0.0.0/8")}})
@@ -155,6 +154,23 @@ func TestNoPartOfASettingIsPassedOver(t *testing.T) {
 		</Rule></ServerSideEncryptionConfiguration>`)), http.StatusNotImplemented)
 }
 
+func TestAMisspeltElementDeletesNothing(t *testing.T) {
+	h := newHandler(t)
+	expect(t, h, signed(t, "PUT /bkt/k", strings.NewReader("x")), http.StatusOK)
+	for name, list := range map[string]string{
+		"VersionID": "<Object><Key>k</Key><VersionID>1</VersionID></Object>",
+		"Etag":      "<Object><Key>k</Key></Object><Object><Key>k</Key><Etag>1</Etag></Object>",
+		"VersionId": "<Object><Key>k</Key></Object><VersionId>1</VersionId>",
+	} {
+		answer := expect(t, h, signed(t, "POST /bkt?delete", strings.NewReader("<Delete>"+list+"</Delete>")), http.StatusBadRequest)
+		if !strings.Contains(answer, name) {
+			t.Errorf("%s isn't named in %s", name, answer)
+		}
+	}
+	expect(t, h, signed(t, "GET /bkt/k", nil), http.StatusOK)
+}
+
+// onRead calls a function when it is reached, and holds nothing.
 type onRead func()
 
 func (f onRead) Read([]byte) (int, error) {
@@ -183,6 +199,25 @@ func TestDocumentsShareAMemoryLimit(t *testing.T) {
 	}
 	if send(); open < 4 || h.documentBytes.Load() != 0 {
 		t.Fatalf("%d documents were let in, and %d bytes are still charged", open, h.documentBytes.Load())
+	}
+}
+
+func TestAnonymousSendersLeaveRoomForTheLongestSignedDocument(t *testing.T) {
+	h := newHandler(t)
+	const list = "<Delete><Object><Key>k</Key></Object></Delete>"
+	padding, refused := strings.Repeat(" ", maxListBytes-len(list)), false
+	// Each request starts the next while its own body is still arriving, until one is refused.
+	var send func()
+	send = func() {
+		w := httptest.NewRecorder()
+		h.ServeHTTP(w, httptest.NewRequest(http.MethodPost, "/bkt?delete", io.MultiReader(strings.NewReader(padding[:1<<20]), onRead(send))))
+		if w.Code == http.StatusServiceUnavailable {
+			refused = true
+			expect(t, h, signed(t, "POST /bkt?delete", strings.NewReader(list+padding)), http.StatusOK)
+		}
+	}
+	if send(); !refused || h.anonymousBytes.Load() != 0 || h.documentBytes.Load() != 0 {
+		t.Fatalf("refused: %v; %d and %d bytes are still charged", refused, h.anonymousBytes.Load(), h.documentBytes.Load())
 	}
 }
 

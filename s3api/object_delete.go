@@ -1,6 +1,8 @@
 package s3api
 
 import (
+	"cmp"
+	"encoding/xml"
 	"net/http"
 
 	"github.com/basaltstore/basalt/appliance/objects"
@@ -43,12 +45,31 @@ type deletion struct {
 	Modified string `xml:"LastModifiedTime"`
 	Size     string `xml:"Size"`
 
+	Unknown *struct{ XMLName xml.Name } `xml:",any"`
+
 	refused error // why it wasn't attempted
 }
 
 type deletionList struct {
 	Quiet   bool       `xml:"Quiet"`
 	Objects []deletion `xml:"Object"`
+
+	Unknown *struct{ XMLName xml.Name } `xml:",any"`
+}
+
+// check refuses an unknown element: without its misspelt version or condition, a key would simply be deleted.
+func (l *deletionList) check() error {
+	unknown := l.Unknown
+	for i := range l.Objects {
+		unknown = cmp.Or(unknown, l.Objects[i].Unknown)
+	}
+	if unknown != nil {
+		return s3err.MalformedXML.Newf("The element %.100s is unknown or out of place, so nothing was deleted.", unknown.XMLName.Local)
+	}
+	if len(l.Objects) == 0 || len(l.Objects) > maxDeletions {
+		return s3err.MalformedXML.Newf("One request deletes 1 to %d keys.", maxDeletions)
+	}
+	return nil
 }
 
 func (d *deletion) removal() (removal objects.Removal, err error) {
@@ -74,8 +95,8 @@ func (r *request) deleteObjects() error {
 	if err := s3xml.Decode(body, &list); err != nil {
 		return err
 	}
-	if len(list.Objects) == 0 || len(list.Objects) > maxDeletions {
-		return s3err.MalformedXML.Newf("One request deletes 1 to %d keys.", maxDeletions)
+	if err := list.check(); err != nil {
+		return err
 	}
 	removals := make([]objects.Removal, 0, len(list.Objects))
 	for i := range list.Objects {

@@ -42,8 +42,9 @@ type request struct {
 	event  audit.Request
 	logged bool // the handler has written lines of its own instead
 
-	body          payload
-	documentBytes int64 // charged to the handler
+	body           payload
+	documentBytes  int64 // charged to the handler
+	anonymousBytes int64 // charged to the share of anonymous senders as well
 	response
 }
 
@@ -125,7 +126,8 @@ func (r *request) end() {
 	if config.Observe != nil {
 		config.Observe(name, r.status, r.body.received, r.sent, config.Now().Sub(r.event.Started))
 	}
-	if r.documentBytes > 0 {
+	if r.documentBytes > 0 || r.anonymousBytes > 0 {
+		r.handler.anonymousBytes.Add(-r.anonymousBytes)
 		r.handler.documentBytes.Add(-r.documentBytes)
 	}
 	query, buffer := r.target.Query, r.xml.Bytes
