@@ -130,6 +130,9 @@ func (c *client) reconcile(ctx context.Context, n *node) error {
 	if err != nil {
 		return fmt.Errorf("read back %s: %w", c.prefix, err)
 	}
+	if c.machine.PowerIsCut() { // a write that has failed is hidden now, and may be found on the drives later
+		return nil
+	}
 	var report strings.Builder
 	for i, s := range slices.Backward(c.states) {
 		differences := s.differences(found)

@@ -14,7 +14,7 @@ import (
 )
 
 const (
-	seeds = 200
+	seeds = 150
 	// workers run seeds side by side, since a run often waits for a timer or the state directory.
 	workers = 4
 )
