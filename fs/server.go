@@ -39,9 +39,6 @@ type Server struct {
 	unmount func() error
 }
 
-// ClearDead removes what a killed daemon left mounted at path.
-func ClearDead(path string) error { return mountpoint.ClearDead(path) }
-
 // Mount shows the scope's buckets at the path, which it creates if need be. The
 // mount is ready on return.
 func Mount(service *files.Service, options Options) (*Server, error) {
