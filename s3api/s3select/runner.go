@@ -42,6 +42,7 @@ func (r *Runner) Run(ctx context.Context, j *Job, object Object, w io.Writer) er
 	defer cancel()
 	in := &input{ctx: ctx, object: object}
 	out := newStream(w, in, j.RequestProgress.Enabled, cancel)
+	defer out.stop() // after a panic too: w is soon another request's
 	return out.end(r.scan(j, in, out))
 }
 

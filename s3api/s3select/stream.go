@@ -75,12 +75,19 @@ func (s *stream) flush() {
 	}
 }
 
-// end stops the timer, and completes the stream unless the query has failed.
-func (s *stream) end(failure error) error {
+// stop returns once the timer writes no more.
+func (s *stream) stop() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.timer.Stop()
-	if s.timer = nil; failure != nil {
+	if s.timer != nil {
+		s.timer.Stop()
+		s.timer = nil
+	}
+}
+
+// end stops the timer, and completes the stream unless the query has failed.
+func (s *stream) end(failure error) error {
+	if s.stop(); failure != nil {
 		return cmp.Or(s.err, failure)
 	}
 	// The last events leave together, so that a short answer is one packet.

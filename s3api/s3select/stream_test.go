@@ -126,3 +126,19 @@ func BenchmarkQueries(b *testing.B) {
 		}
 	}
 }
+
+func TestAQueryThatPanicsWritesNothingAfterwards(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		job, err := query{sql: "SELECT * FROM S3Object", in: headedCSV}.prepare(t)
+		must(t, err)
+		object := s3select.Object{Size: 1, ReadAt: func(context.Context, []byte, int64) (int, error) { panic("planted") }}
+		var written strings.Builder
+		defer func() {
+			bug := recover()
+			if time.Sleep(2 * s3select.Heartbeat); bug == nil || written.Len() > 0 {
+				t.Errorf("the panic is %v, and %d bytes followed it", bug, written.Len())
+			}
+		}()
+		_ = s3select.NewRunner().Run(t.Context(), job, object, &written)
+	})
+}
