@@ -74,36 +74,40 @@ func TestResponsesAreFramedSoThatNoneRunsIntoTheNext(t *testing.T) {
 	)
 	long := strings.Repeat("x", 20_000)
 	for sent, want := range map[string]string{
-		"PUT /echo" + host + "Content-Length: 2||ab|":                      ok + "Content-Length: 2||ab" + empty,
-		"PUT /echo" + host + "Transfer-Encoding: chunked||2|ab|0||":        ok + "Content-Length: 2||ab" + empty,
-		"PUT /echo" + host + "Content-Length: 20000||" + long:              ok + "Transfer-Encoding: chunked||4e20|" + long + "|0||" + empty,
-		"PUT /echo" + host + "Expect: 100-continue|Content-Length: 1||a":   "HTTP/1.1 100 Continue||" + ok + "Content-Length: 1||a" + empty,
-		"PUT /echo" + host + "Expect: 200|Content-Length: 1||a":            ok + "Content-Length: 1||a" + empty,
-		"PUT /unread" + host + "Content-Length: 18||GET /none HTTP/1.1":    empty + empty,
-		"PUT /unread" + host + "Expect: 100-continue|Content-Length: 99||": last,
-		"PUT /unread" + host + "Content-Length: 999999||":                  last,
-		"PUT /unread" + host + "Transfer-Encoding: chunked||":              last,
-		"GET /" + host + "Connection: close||":                             last,
-		"GET / HTTP/1.0|Connection: keep-alive||":                          ok + "Content-Length: 0|Connection: keep-alive||" + empty,
-		"GET /flush HTTP/1.0|Connection: keep-alive||":                     ok + "Connection: close||abc",
-		"GET /flush" + host + "|":                                          ok + "Transfer-Encoding: chunked||1|a|2|bc|0||" + empty,
-		"HEAD /short" + host + "|":                                         ok + "Content-Length: 9||" + empty,
-		"GET /short" + host + "|":                                          ok + "Content-Length: 9||ab",
-		"GET /none" + host + "|":                                           "HTTP/1.1 204 No Content||" + empty,
-		"GET /inject" + host + "|":                                         ok + "X: a  Y: b|Content-Length: 0||" + empty,
-		"GET /panic" + host + "|":                                          "",
+		"PUT /echo" + host + "Content-Length: 2||ab|":                                             ok + "Content-Length: 2||ab" + empty,
+		"PUT /echo" + host + "Transfer-Encoding: chunked||2|ab|0||":                               ok + "Content-Length: 2||ab" + empty,
+		"PUT /echo" + host + "Content-Length: 20000||" + long:                                     ok + "Transfer-Encoding: chunked||4e20|" + long + "|0||" + empty,
+		"PUT /echo" + host + "Expect: 100-continue|Content-Length: 1||a":                          "HTTP/1.1 100 Continue||" + ok + "Content-Length: 1||a" + empty,
+		"PUT /echo" + host + "Expect: 200|Content-Length: 1||a":                                   ok + "Content-Length: 1||a" + empty,
+		"PUT /unread" + host + "Content-Length: 18||GET /none HTTP/1.1":                           empty + empty,
+		"PUT /unread" + host + "Expect: 100-continue|Content-Length: 99||":                        last,
+		"PUT /unread" + host + "Content-Length: 999999||":                                         last,
+		"PUT /unread" + host + "Transfer-Encoding: chunked||":                                     last,
+		"GET /" + host + "Connection: close||":                                                    last,
+		"GET / HTTP/1.0|Connection: keep-alive||":                                                 ok + "Content-Length: 0|Connection: keep-alive||" + empty,
+		"GET /flush HTTP/1.0|Connection: keep-alive||":                                            ok + "Connection: close||abc",
+		"GET /flush" + host + "|":                                                                 ok + "Transfer-Encoding: chunked||1|a|2|bc|0||" + empty,
+		"HEAD /short" + host + "|":                                                                ok + "Content-Length: 9||" + empty,
+		"GET /short" + host + "|":                                                                 ok + "Content-Length: 9||ab",
+		"GET /none" + host + "|":                                                                  "HTTP/1.1 204 No Content||" + empty,
+		"GET /inject" + host + "|":                                                                ok + "X: a  Y: b|Content-Length: 0||" + empty,
+		"PUT /echo" + host + "content-length: 99|Transfer-Encoding: chunked||0||":                 last,
+		"PUT /echo" + host + "Transfer-Encoding: chunked|X: " + long + "|Content-Length: 99||0||": last,
+		"PUT /echo" + host + "Transfer-Encoding: chunked||11|\nContent-Length: |0||":              ok + "Content-Length: 17||\nContent-Length: " + empty,
+		"GET /panic" + host + "|":                                                                 "",
 	} {
 		if got := converse(t, s, sent+next); got != want {
 			t.Errorf("%.100q:\n got %.200q\nwant %.200q", sent, got, want)
 		}
 	}
 	for sent, status := range map[string]string{
-		"GET / HTTP/1.1||":                                       "400",
-		"GET /" + host + "Content-Length : 1||":                  "400",
-		"GET /" + host + "X: a\x01||":                            "400",
-		"PUT /" + host + "Content-Length: 1|Content-Length: 2||": "400",
-		"PUT /" + host + "Transfer-Encoding: gzip, chunked||0||": "400",
-		"PRI * HTTP/2.0||SM||":                                   "505",
+		"GET / HTTP/1.1||":                                                   "400",
+		"GET /" + host + "Content-Length : 1||":                              "400",
+		"GET /" + host + "X: a\x01||":                                        "400",
+		"PUT /" + host + "Content-Length: 1|Content-Length: 2||":             "400",
+		"PUT /" + host + "Transfer-Encoding: gzip, chunked||0||":             "400",
+		"PUT / HTTP/1.0|Connection: keep-alive|Transfer-Encoding: chunked||": "400",
+		"PRI * HTTP/2.0||SM||":                                               "505",
 	} {
 		if got := converse(t, s, sent+next); !strings.HasPrefix(got, "HTTP/1.1 "+status) || strings.Count(got, "HTTP/1.1") != 1 {
 			t.Errorf("%q: %q", sent, got)

@@ -2,6 +2,7 @@ package server
 
 import (
 	"bufio"
+	"bytes"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -78,7 +79,7 @@ func (e *session) readRequest(ctx context.Context) (*http.Request, int) {
 		return r, 0
 	}
 	e.socket.allow(time.Now(), e.socket.owner.stall)
-	r, err := http.ReadRequest(e.reader)
+	r, head, err := e.parseRequest()
 	_, silent := errors.AsType[*net.OpError](err)
 	switch {
 	case err != nil && e.limited.N == 0:
@@ -98,7 +99,24 @@ func (e *session) readRequest(ctx context.Context) (*http.Request, int) {
 			return nil, http.StatusBadRequest
 		}
 	}
+	// A proxy may have seen the body end elsewhere, so what follows isn't taken for a request (RFC 9112, 6.1).
+	if head = bytes.ToLower(head); bytes.Contains(head, []byte("\ntransfer-encoding:")) {
+		if r.ProtoMinor == 0 {
+			return nil, http.StatusBadRequest
+		}
+		r.Close = r.Close || bytes.Contains(head, []byte("\ncontent-length:"))
+	}
 	return r.WithContext(ctx), 0
+}
+
+// parseRequest also returns the head as it was sent, because net/http drops the fields that it overrules.
+func (e *session) parseRequest() (*http.Request, []byte, error) {
+	arrived, _ := e.reader.Peek(e.reader.Buffered()) // it reads nothing
+	sent := bytes.NewBuffer(bytes.Clone(arrived))
+	e.limited.R = io.TeeReader(e.stream, sent)
+	r, err := http.ReadRequest(e.reader)
+	e.limited.R = e.stream
+	return r, sent.Bytes()[:sent.Len()-e.reader.Buffered()], err
 }
 
 // exchange answers one request, and reports whether another may follow.
