@@ -69,17 +69,18 @@ func (s *Service) DeleteMany(c Call, removals []Removal, bypassGovernance bool) 
 func (s *Service) removeBatch(c *Call, batch []Removal, bypassGovernance bool) (done int, err error) {
 	err = s.catalog.Update(c.Actor, c.Bucket, func(e *catalog.Edit) error {
 		var onlyAdding bool
-		for done = 0; done < len(batch); done++ {
-			r := &batch[done]
+		for i := range batch {
+			r := &batch[i]
 			p, err := catalog.Find(e.Tx, e.Bucket, r.Key)
 			if err != nil {
 				return err
 			}
-			if adds := r.Version == record.Current && e.MarksNothing(p); done == 0 {
+			if adds := r.Version == record.Current && e.MarksNothing(p); i == 0 {
 				onlyAdding = adds
 			} else if adds != onlyAdding {
 				break
 			}
+			done = i + 1
 			r.Result, r.Err = remove(e, p, r.Version, &r.If, bypassGovernance)
 			if r.Err != nil && !refusal(r.Err) {
 				return r.Err
