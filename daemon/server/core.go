@@ -32,6 +32,7 @@ func (d *daemon) openCore(ctx context.Context) error {
 	settings, err := coreConfig(d.Config, d.log.Logger, func(doing string) {
 		d.log.Info(doing)
 		d.showProgress(doing)
+		d.notify(d.manager.Feed()) // its watchdog keeps running while the daemon starts again by itself
 	})
 	if err != nil {
 		return err
