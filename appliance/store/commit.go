@@ -12,6 +12,9 @@ import (
 const (
 	// overlap is how many records may be on their way to the drives.
 	overlap = 2
+	// crowd is how many transactions earn a group a record while another is on its way.
+	// A record costs the processor as much as several transactions do.
+	crowd = 16
 	// maxQueuedGroups bounds the groups that wait their turn.
 	maxQueuedGroups = 32
 	// linger is how long a group that nobody waits for stays open.
@@ -25,6 +28,8 @@ const (
 type group struct {
 	*ticket
 	seq       Seq // its last transaction
+	members   int
+	crowded   chan struct{} // closed when it need not wait for the record before it
 	nodes     []*node
 	size      int
 	drives    []uint32
@@ -34,6 +39,20 @@ type group struct {
 	payload []byte
 	hash    uint64
 	written func() error
+}
+
+func (g *group) isCrowded() bool { return g.members >= crowd || g.size >= eagerGroupBytes }
+
+// grow counts in a transaction.
+func (g *group) grow(tx *Tx) {
+	before := g.isCrowded()
+	g.seq, g.size, g.members = tx.seq, g.size+tx.size, g.members+1
+	if !before && g.isCrowded() {
+		close(g.crowded)
+	}
+	if g.size >= eagerGroupBytes {
+		g.hurry()
+	}
 }
 
 func (g *group) add(t table.Table, change sum) {
@@ -76,7 +95,7 @@ func (s *Store) startCommitting(at position) {
 	s.committing.Go(func() { s.acknowledge(sent, buffers) })
 }
 
-func (s *Store) sendGroups(at *position, buffers <-chan []byte, sent chan<- *group) {
+func (s *Store) sendGroups(at *position, buffers chan []byte, sent chan<- *group) {
 	timer := time.NewTimer(linger)
 	defer timer.Stop()
 	for g := range s.groups {
@@ -89,6 +108,13 @@ func (s *Store) sendGroups(at *position, buffers <-chan []byte, sent chan<- *gro
 			timer.Stop()
 		}
 		buffer := <-buffers
+		if len(buffers) == 0 {
+			select {
+			case <-g.crowded:
+			case returned := <-buffers:
+				buffers <- returned
+			}
+		}
 		s.writer.Lock()
 		if s.open == g {
 			s.open = nil

@@ -84,6 +84,23 @@ func TestWritersThatWaitTogetherShareARecord(t *testing.T) {
 	}
 }
 
+func TestAFewWritersWaitForTheRecordThatIsOnItsWay(t *testing.T) {
+	r := newRig(t)
+	r.journal.Pause()
+	var waiting []<-chan error
+	for i := range 8 {
+		waiting = append(waiting, begin(r.Update, put(fmt.Sprint("k", i), "")))
+		time.Sleep(time.Millisecond) // so that each could have a record to itself
+	}
+	r.journal.Resume()
+	for _, done := range waiting {
+		must(t, <-done)
+	}
+	if records := r.Stats().Records; records > 2 {
+		t.Errorf("8 writers took %d records", records)
+	}
+}
+
 func TestAnApplyBecomesDurableByItself(t *testing.T) {
 	r := newRig(t)
 	durable := make(chan struct{})

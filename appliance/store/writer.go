@@ -141,7 +141,7 @@ func (s *Store) join(tx *Tx, promised bool) origin {
 		s.open = nil
 	}
 	if s.open == nil {
-		s.open = &group{ticket: newTicket(tx.seq)}
+		s.open = &group{ticket: newTicket(tx.seq), crowded: make(chan struct{})}
 		s.last = s.open.ticket
 		s.groups <- s.open
 	}
@@ -164,10 +164,7 @@ func (s *Store) join(tx *Tx, promised bool) origin {
 		}
 	}
 	g.onDurable = append(g.onDurable, tx.onDurable...)
-	g.seq, g.size = tx.seq, g.size+tx.size
-	if g.size >= eagerGroupBytes {
-		g.hurry()
-	}
+	g.grow(tx)
 	return made
 }
 
