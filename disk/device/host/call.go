@@ -79,7 +79,8 @@ func (c *call) route(t *transfer) error {
 
 func (c *call) Wait() error {
 	q := c.queue
-	if len(c.batch) > 0 {
+	// Whoever waits for a write mostly does so for many, who have better use for the processor.
+	if len(c.batch) > 0 && c.requests[0].Op == device.Read {
 		q.ring.Linger(&c.outstanding)
 	}
 	<-c.done

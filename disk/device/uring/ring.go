@@ -6,7 +6,7 @@
 // queue meanwhile. Completions are collected by whoever comes first:
 //
 //   - any caller, just after it submits, at no cost in system calls;
-//   - a caller that has the ring to itself, which sleeps in the kernel as it
+//   - a reader that has the ring to itself, which sleeps in the kernel as it
 //     would in pread and is woken by the drive directly;
 //   - otherwise a goroutine that waits in Go's network poller, where it holds
 //     neither a thread nor a processor.
@@ -40,7 +40,7 @@ const (
 	maxWorkers = 4096
 
 	// linger is how long a lone caller sleeps in the kernel before it leaves
-	// the wait to the poller. It covers a flash drive's flush.
+	// the wait to the poller. It covers a read from flash.
 	linger = time.Millisecond
 )
 
@@ -89,6 +89,7 @@ type Ring struct {
 	inFlight   atomic.Int32
 	collecting atomic.Bool // held by the one goroutine that may take completions
 	lingering  atomic.Bool
+	mayLinger  bool // a thread in the kernel keeps its processor for a while, so others need a second
 }
 
 // New sets up a ring. It fails where the kernel is too old or forbids io_uring.
@@ -104,6 +105,7 @@ func newRing(submissions, completions uint32) (*Ring, error) {
 		return nil, errors.Join(fmt.Errorf("eventfd: %w", err), kernel.close())
 	}
 	r := &Ring{kernel: kernel, signal: os.NewFile(uintptr(fd), "io_uring completions"), stopped: make(chan struct{})}
+	r.mayLinger = runtime.GOMAXPROCS(0) > 1
 	poller, err := r.signal.SyscallConn()
 	if err = errors.Join(err, kernel.signalOn(int32(fd)), kernel.allowWorkers(maxWorkers)); err != nil {
 		return nil, errors.Join(err, r.signal.Close(), kernel.close())
@@ -216,7 +218,7 @@ func (r *Ring) drain() {
 // number is in outstanding. If they are all that the ring has, it waits a short
 // while for them in the kernel.
 func (r *Ring) Linger(outstanding *atomic.Int32) {
-	if r.inFlight.Load() != outstanding.Load() || !r.lingering.CompareAndSwap(false, true) {
+	if !r.mayLinger || r.inFlight.Load() != outstanding.Load() || !r.lingering.CompareAndSwap(false, true) {
 		return
 	}
 	r.kernel.silence(true)
