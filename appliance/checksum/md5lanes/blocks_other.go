@@ -2,6 +2,6 @@
 
 package md5lanes
 
-func wide() bool { return false }
+func width() int { return 0 }
 
 func blocks(*[4][lanes]uint32, *[lanes]*byte, int) { panic("md5lanes: this processor has no lanes") }

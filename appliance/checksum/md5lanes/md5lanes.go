@@ -1,7 +1,7 @@
 // Package md5lanes takes the MD5 of several streams at once.
 //
 // Each step of MD5 waits for the one before, so one stream can't use a wide
-// processor, but sixteen side by side cost little more than two do one by one.
+// processor, but eight or sixteen side by side cost little more than two do one by one.
 // No goroutine is set aside: whoever finds others waiting works for them all.
 package md5lanes
 
@@ -32,8 +32,15 @@ const (
 
 // Group is the streams that may share the work. The zero value is ready.
 type Group struct {
-	open atomic.Int32
+	open   atomic.Int32
+	opened atomic.Uint32
 
+	forming    sync.Once
+	processors int
+	teams      []team // one for every two processors, since each keeps only one busy
+}
+
+type team struct {
 	mu      sync.Mutex
 	waiting []*Stream
 	working bool
@@ -49,6 +56,7 @@ type narrow interface {
 type Stream struct {
 	narrow
 	group *Group
+	team  *team
 	saved []byte
 
 	// While it waits, these are the worker's.
@@ -59,16 +67,21 @@ type Stream struct {
 
 // New returns the MD5 of a new stream, which must be closed.
 func (g *Group) New() *Stream {
+	g.forming.Do(func() {
+		g.processors = max(runtime.GOMAXPROCS(0), fewestLanes)
+		g.teams = make([]team, g.processors/2)
+	})
 	g.open.Add(1)
 	h, _ := md5.New().(narrow)
-	return &Stream{narrow: h, group: g}
+	return &Stream{narrow: h, group: g, team: &g.teams[g.opened.Add(1)%uint32(len(g.teams))]}
 }
 
 // Close says that no more will be written.
 func (s *Stream) Close() { s.group.open.Add(-1) }
 
 func (s *Stream) Write(p []byte) (int, error) {
-	if len(p) < shortest || !wide() || s.group.open.Load() <= fewestLanes {
+	// A stream that has a processor to itself is quicker alone.
+	if len(p) < shortest || width() == 0 || int(s.group.open.Load()) <= s.group.processors {
 		return s.narrow.Write(p)
 	}
 	s.saved, _ = s.AppendBinary(s.saved[:0]) // none of the calls on crypto/md5 can fail
@@ -80,7 +93,7 @@ func (s *Stream) Write(p []byte) (int, error) {
 	}
 	whole := (len(p) - head) &^ (md5.BlockSize - 1)
 	s.rest = p[head : head+whole]
-	s.group.share(s)
+	s.team.share(s)
 
 	done := whole - len(s.rest)
 	for i, word := range s.words {
@@ -96,33 +109,33 @@ func (s *Stream) Write(p []byte) (int, error) {
 }
 
 // share hashes s.rest, for as long as it has company.
-func (g *Group) share(s *Stream) {
+func (t *team) share(s *Stream) {
 	if s.turn == nil {
 		s.turn = make(chan bool, 1)
 	}
-	g.mu.Lock()
-	g.waiting = append(g.waiting, s)
-	follows := g.working
-	g.working = true
-	g.mu.Unlock()
+	t.mu.Lock()
+	t.waiting = append(t.waiting, s)
+	follows := t.working
+	t.working = true
+	t.mu.Unlock()
 	if follows && <-s.turn {
 		return
 	}
 	runtime.Gosched() // streams that are ready to run get to join
-	g.work(s)
+	t.work(s)
 }
 
 // work takes turns until own, the first that waits, is done or alone, and then passes the work on.
-func (g *Group) work(own *Stream) {
+func (t *team) work(own *Stream) {
 	var batch [lanes]*Stream
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	for len(own.rest) > 0 && len(g.waiting) >= fewestLanes {
-		n := copy(batch[:], g.waiting)
-		g.mu.Unlock()
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for len(own.rest) > 0 && len(t.waiting) >= fewestLanes {
+		n := copy(batch[:width()], t.waiting)
+		t.mu.Unlock()
 		advance(batch[:n])
-		g.mu.Lock()
-		g.waiting = slices.DeleteFunc(g.waiting, func(s *Stream) bool {
+		t.mu.Lock()
+		t.waiting = slices.DeleteFunc(t.waiting, func(s *Stream) bool {
 			done := s != own && len(s.rest) == 0
 			if done {
 				s.turn <- true
@@ -130,9 +143,9 @@ func (g *Group) work(own *Stream) {
 			return done
 		})
 	}
-	g.waiting = slices.Delete(g.waiting, 0, 1)
-	if g.working = len(g.waiting) > 0; g.working {
-		g.waiting[0].turn <- false
+	t.waiting = slices.Delete(t.waiting, 0, 1)
+	if t.working = len(t.waiting) > 0; t.working {
+		t.waiting[0].turn <- false
 	}
 }
 

@@ -5,11 +5,20 @@ import (
 	"crypto/md5"
 	"fmt"
 	"math/rand/v2"
+	"runtime"
 	"sync"
 	"testing"
 )
 
 func TestStreamsOfAnyLengthsAndWritesGetTheirOwnMD5(t *testing.T) {
+	for _, processors := range []int{2, 8} {
+		before := runtime.GOMAXPROCS(processors)
+		checkStreams(t)
+		runtime.GOMAXPROCS(before)
+	}
+}
+
+func checkStreams(t *testing.T) {
 	var group Group
 	var streams sync.WaitGroup
 	for seed := range uint64(40) {
