@@ -113,6 +113,23 @@ func TestQueryStopsWhenItsClientHasGone(t *testing.T) {
 	}
 }
 
+func TestACanceledQueryStopsInsideARecord(t *testing.T) {
+	job, err := query{sql: all + " WHERE " + strings.Repeat("_1 LIKE _2 OR ", 1000) + "1/0 = 1", in: plainCSV}.prepare(t)
+	must(t, err)
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	object := objectOf(strings.Repeat("a", 100_000) + ",%" + strings.Repeat("_", 100) + "b%")
+	canceling := s3select.Object{Size: object.Size, ReadAt: func(ctx context.Context, dst []byte, offset int64) (int, error) {
+		if offset+int64(len(dst)) >= object.Size {
+			cancel()
+		}
+		return object.ReadAt(ctx, dst, offset)
+	}}
+	if err := s3select.NewRunner().Run(ctx, job, canceling, io.Discard); !errors.Is(err, context.Canceled) {
+		t.Fatal(err)
+	}
+}
+
 func BenchmarkQueries(b *testing.B) {
 	for format, in := range map[string]string{"csv": headedCSV, "json": lines} {
 		data := sales(16<<20, in)

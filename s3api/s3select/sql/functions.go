@@ -1,6 +1,7 @@
 package sql
 
 import (
+	"context"
 	"strings"
 
 	"github.com/basaltstore/basalt/s3api/s3select/value"
@@ -17,6 +18,10 @@ func (p *parser) strict(f function, arguments ...node) node {
 			if values[i] = arguments[i].eval(e); values[i].Absent() || e.err != nil {
 				return value.OfNull()
 			}
+		}
+		// The calls for one long record can take minutes together.
+		if e.stopped.Load() {
+			return e.fail(context.Canceled)
 		}
 		return f(e, values)
 	}, arguments...)

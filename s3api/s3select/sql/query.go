@@ -8,6 +8,7 @@ import (
 	"errors"
 	"strconv"
 	"strings"
+	"sync/atomic"
 
 	"github.com/basaltstore/basalt/s3api/s3select/value"
 )
@@ -95,6 +96,7 @@ type env struct {
 	scratch []byte // holds the texts that are computed for one record
 	texts   value.Texts
 	err     error
+	stopped atomic.Bool // nobody waits for the result any more
 }
 
 func (e *env) check(v value.Value, err error) value.Value {
@@ -124,6 +126,7 @@ func (e *env) keep(grown []byte) value.Value {
 // Run sends the result to sink. It stops reading when LIMIT is reached.
 func (q *Query) Run(ctx context.Context, source Source, sink Sink) error {
 	e := &env{row: make([]value.Value, len(q.Columns))}
+	defer context.AfterFunc(ctx, func() { e.stopped.Store(true) })()
 	fields := make([]Field, len(q.items))
 	for i, name := range q.names {
 		fields[i].Name = []byte(name)
