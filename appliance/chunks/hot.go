@@ -11,8 +11,9 @@ const (
 	// streams, which would only push out what is read again.
 	maxHotFrames = 4
 	// hotReadBytes is up to where a read of a hot chunk is widened. A drive
-	// takes about as long for this as for one block.
-	hotReadBytes = 64 << 10
+	// takes about as long for this as for one block, and a small range that
+	// straddles two reads stays within 96 KiB.
+	hotReadBytes = 48 << 10
 	sheetBytes   = 2 << 20
 	// A chunk takes this many times the size of its index, so that the heap holds a small share.
 	indexWeight = 16

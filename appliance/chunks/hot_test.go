@@ -43,7 +43,7 @@ func TestOnlyAChunkThatIsReadAgainIsReadWider(t *testing.T) {
 	defer pending.Release()
 	c, err := b.Chunks.Open(t.Context(), pending.ID())
 	b.Must(err)
-	for _, step := range []struct{ frame, cost int }{{10, length}, {20, 64 << 10}, {27, 0}, {63, 64 << 10}, {56, 0}, {19, 64 << 10}, {12, 0}, {11, length}} {
+	for _, step := range []struct{ frame, cost int }{{10, length}, {20, 48 << 10}, {25, 0}, {63, 48 << 10}, {58, 0}, {19, 48 << 10}, {14, 0}, {11, 3 * length}} {
 		read := cost(b, func() {
 			got, err := b.Chunks.Read(t.Context(), c, step.frame, 1, buf)
 			if b.Must(err); got[0] != byte(step.frame) {
