@@ -61,7 +61,7 @@ func (f *fileSystem) replyAttr(out *fuse.AttrOut, attr files.Attr, err error) fu
 
 func (f *fileSystem) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
 	attr, err := f.session.Stat(f.cache.inode(in.NodeId))
-	return f.replyAttr(out, attr, err)
+	return f.replyAttr(out, attr, f.retries.note(in.Pid, err))
 }
 
 func (f *fileSystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
@@ -77,7 +77,7 @@ func (f *fileSystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.At
 		update.Through = f.handles.get(number)
 	}
 	attr, err := f.session.Update(f.cache.inode(in.NodeId), update)
-	return f.replyAttr(out, attr, err)
+	return f.replyAttr(out, attr, f.retries.note(in.Pid, err))
 }
 
 func optionalTime(t time.Time, set bool) files.Optional[record.Time] {
@@ -89,7 +89,7 @@ func (f *fileSystem) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string,
 	if name == labelName && errors.Is(err, fault.NoAttribute) {
 		return 0, fuse.ENOTSUP
 	} else if err != nil {
-		return 0, f.status(err)
+		return 0, f.status(f.retries.note(in.Pid, err))
 	}
 	return replyText(out, value)
 }

@@ -16,11 +16,11 @@ import (
 // retryTime is how long a thread is given to come back after ESTALE.
 const retryTime = 5 * time.Second
 
-// retryTable makes open(2) succeed on a file that is replaced over and over.
+// retryTable makes open(2) and stat(2) succeed on a file that is replaced over and over.
 //
-// Opening a replaced file is answered with ESTALE, after which the kernel looks
-// the name up again, but only once. So a thread's next lookup holds the file
-// that it finds, and the thread opens that file whatever has happened since.
+// A request about a replaced file is answered with ESTALE, after which the kernel
+// looks the name up again, but only once. So a thread's next lookup holds the file
+// that it finds, and the thread gets that file whatever has happened since.
 type retryTable struct {
 	count   atomic.Int32 // of threads, so that the usual lookup takes no lock
 	mu      sync.Mutex
@@ -38,10 +38,20 @@ func (t *retryTable) expect(thread uint32) {
 	if t.threads == nil {
 		t.threads = map[uint32]*retry{}
 	}
-	if t.threads[thread] == nil {
-		t.threads[thread] = &retry{expiry: time.AfterFunc(retryTime, func() { letGo(t.end(thread)) })}
-		t.count.Add(1)
+	if r := t.threads[thread]; r != nil {
+		r.expiry.Reset(retryTime)
+		return
 	}
+	t.threads[thread] = &retry{expiry: time.AfterFunc(retryTime, func() { letGo(t.end(thread)) })}
+	t.count.Add(1)
+}
+
+// note passes on the outcome of a request by which the kernel follows or uses a path.
+func (t *retryTable) note(thread uint32, err error) error {
+	if err != nil && errors.Is(err, fault.Stale) {
+		t.expect(thread)
+	}
+	return err
 }
 
 func (t *retryTable) expects(thread uint32) bool {
@@ -114,8 +124,5 @@ func (f *fileSystem) open(inode files.Inode, options files.OpenOptions) (*files.
 	options.Held = f.retries.end(options.PID)
 	defer letGo(options.Held)
 	handle, err := f.session.Open(inode, options)
-	if errors.Is(err, fault.Stale) {
-		f.retries.expect(options.PID)
-	}
-	return handle, err
+	return handle, f.retries.note(options.PID, err)
 }

@@ -188,6 +188,9 @@ func TestAFileThatIsReplacedOverAndOverAlwaysOpensWhole(t *testing.T) {
 	}
 	defer writers.Wait()
 	for done.Load() < 2 {
+		if _, err := os.Stat(p.path("key")); err != nil {
+			t.Fatal(err)
+		}
 		got, err := os.ReadFile(p.path("key"))
 		if err != nil || len(got) == 0 || !bytes.Equal(got, version(int(got[0]))) {
 			t.Fatalf("read %d bytes: %v", len(got), err)
