@@ -82,7 +82,7 @@ func coreConfig(c *config.Config, log *slog.Logger, progress func(string)) (appl
 		Progress: func(done, total int64) {
 			if time.Since(told) >= progressInterval {
 				told = time.Now()
-				progress(fmt.Sprintf("rebuilding the index from the drives: %v of %v", config.Size(done), config.Size(total)))
+				progress(fmt.Sprintf("rebuilding the index from the drives: %d%%", 100*done/max(total, done, 1)))
 			}
 		},
 	}}, err
