@@ -39,6 +39,8 @@ type Device interface {
 	// drive can't be opened again until they have ended, so that a late write
 	// never lands on a drive that is back in use.
 	Close() error
+	// Claimed is true until it has been closed and those requests have ended.
+	Claimed() bool
 }
 
 // Queue carries requests to the drives that it has opened.

@@ -4,12 +4,16 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/disk/device"
 	"github.com/basaltstore/basalt/disk/pool"
 	"github.com/basaltstore/basalt/firmware-hooks/health"
 	"github.com/basaltstore/basalt/firmware-hooks/sysfs"
 )
+
+const releasePatience = 10 * time.Second
 
 // Offline closes a member so that another program can have it, if the pool can do without it. No
 // spare takes its place, and it stays out until Online or a restart.
@@ -30,9 +34,23 @@ func (m *Monitor) Offline(drive *pool.Drive) error {
 	}
 	m.reportChanges()
 	m.change(drive, func(known *member) { known.offline = true })
+	opened := drive.Device()
 	m.Pool.Fault(drive.ID(), errors.New("the admin took it out of service"))
 	m.reportChanges()
-	return m.Pool.Settle()
+	if err := m.Pool.Settle(); err != nil || opened == nil {
+		return err
+	}
+	return awaitRelease(opened)
+}
+
+// awaitRelease waits for the requests that a closed drive still has.
+func awaitRelease(closed device.Device) error {
+	for began := time.Now(); closed.Claimed(); time.Sleep(time.Millisecond) {
+		if time.Since(began) > releasePatience {
+			return fault.Newf(fault.Unavailable, "%s is out of service, but has not ended its last requests in %v", closed.Path(), releasePatience)
+		}
+	}
+	return nil
 }
 
 // Online brings back a member that is down, wherever among the pool's paths it now is, unless it predicts its failure.

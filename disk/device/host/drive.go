@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"runtime"
 	"sync"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 
@@ -28,6 +29,7 @@ type drive struct {
 	sectorSize int
 	isImage    bool
 	counters   device.Counters
+	released   atomic.Bool
 	blocking   chan *transfer // the steps that bypass the ring; nil if there is no ring
 
 	mu      sync.Mutex
@@ -181,6 +183,7 @@ func (d *drive) measureBlockDevice() error {
 func (d *drive) Path() string        { return d.path }
 func (d *drive) Size() int64         { return d.size }
 func (d *drive) SectorSize() int     { return d.sectorSize }
+func (d *drive) Claimed() bool       { return !d.released.Load() }
 func (d *drive) Stats() device.Stats { return d.counters.Stats() }
 
 func (d *drive) Close() error {
@@ -198,6 +201,7 @@ func (d *drive) Close() error {
 // release unlocks before it closes: a child process that is between fork and
 // exec shares the descriptor, and would keep the lock.
 func (d *drive) release() error {
+	defer d.released.Store(true)
 	if d.blocking != nil {
 		close(d.blocking)
 	}

@@ -86,7 +86,7 @@ func TestAHungDriveTimesOutAloneAndStaysClaimedUntilItAnswers(t *testing.T) {
 				t.Errorf("a later request: %v", err)
 			}
 			must(t, hung.Close())
-			if _, err := queue.Open(hung.Path()); !errors.Is(err, device.ErrBusy) {
+			if _, err := queue.Open(hung.Path()); !errors.Is(err, device.ErrBusy) || !hung.Claimed() {
 				t.Errorf("opening it with writes under way: %v", err)
 			}
 			thaw()

@@ -206,6 +206,11 @@ func (h *handle) Size() int64         { return h.size }
 func (h *handle) SectorSize() int     { return SectorSize }
 func (h *handle) Stats() device.Stats { return h.counters.Stats() }
 
+func (h *handle) Claimed() bool {
+	defer h.drive.lock()()
+	return h.drive.user == h || len(h.drive.late) > 0
+}
+
 func (h *handle) Close() error {
 	defer h.drive.lock()()
 	if h.drive.user == h {
