@@ -122,6 +122,11 @@ func (s *Store) Usable(p Placement) int64 {
 	return s.stripes.Space().Usable(shape.Class, shape.Parity)
 }
 
+// Unplaced reports whether a write failed because its placement lacks drives or room.
+func Unplaced(err error) bool {
+	return errors.Is(err, space.ErrTooFewDrives) || errors.Is(err, space.ErrFull)
+}
+
 // explain gives a failure to write the code by which front ends know it.
 func (s *Store) explain(err error) error {
 	switch {

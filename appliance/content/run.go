@@ -77,6 +77,9 @@ func (s *Store) write(ctx context.Context, r *run, options Options, mayInline bo
 	}
 	data := chunks.Data{Buffer: stored, Lengths: lengths, Header: header, Plain: len(r.plain)}
 	pending, err := s.chunks.Write(ctx, data, options.Placement)
+	if options.OrDefault && chunks.Unplaced(err) {
+		pending, err = s.chunks.Write(ctx, data, chunks.Placement{})
+	}
 	if err != nil {
 		return e, err
 	}

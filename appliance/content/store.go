@@ -26,6 +26,8 @@ type Config struct {
 type Options struct {
 	Sealing   Sealing
 	Placement chunks.Placement
+	// OrDefault lets a chunk go to the default placement if its own lacks drives or room.
+	OrDefault bool
 }
 
 // Store holds the contents of one pool. It is safe for concurrent use.

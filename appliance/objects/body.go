@@ -42,7 +42,8 @@ func (s *Service) ingest(ctx context.Context, body Body, k *seal) (u upload, err
 	if body.Algorithm != checksum.None {
 		hashes = append(hashes, body.Algorithm.New())
 	}
-	if u.Staged, err = s.content.Ingest(ctx, body.Reader, body.Size, content.Options{Sealing: k.sealing, Placement: k.placement}, hashes...); err != nil {
+	options := content.Options{Sealing: k.sealing, Placement: k.placement.Placement, OrDefault: k.placement.orDefault}
+	if u.Staged, err = s.content.Ingest(ctx, body.Reader, body.Size, options, hashes...); err != nil {
 		return u, err
 	}
 	digest := hashes[0].Sum(nil)

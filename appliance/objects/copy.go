@@ -39,14 +39,18 @@ func (s *Service) Copy(ctx context.Context, c Call, w *Write, source *Opened, al
 }
 
 // share stages a piece with the chunks that it has, or with copies of those that ILM wants elsewhere.
-func (s *Service) share(ctx context.Context, piece content.Piece, placement chunks.Placement) (*content.Staged, error) {
+func (s *Service) share(ctx context.Context, piece content.Piece, to target) (*content.Staged, error) {
 	shared, err := s.content.Compose(ctx, []content.Piece{piece})
 	if err != nil || !s.Policy().Places() {
 		return shared, err
 	}
 	pinned := shared.Pin()
 	defer pinned.Release()
-	moved, err := pinned.Relocate(ctx, placement, func(int) error { return nil })
+	unpaced := func(int) error { return nil }
+	moved, err := pinned.Relocate(ctx, to.Placement, unpaced)
+	if to.orDefault && chunks.Unplaced(err) {
+		moved, err = pinned.Relocate(ctx, chunks.Placement{}, unpaced)
+	}
 	if moved == nil && err == nil {
 		return shared, nil
 	}

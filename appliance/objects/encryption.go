@@ -5,7 +5,6 @@ import (
 	"crypto/sha256"
 
 	"github.com/basaltstore/basalt/appliance/catalog"
-	"github.com/basaltstore/basalt/appliance/chunks"
 	"github.com/basaltstore/basalt/appliance/content"
 	"github.com/basaltstore/basalt/appliance/content/keyring"
 	"github.com/basaltstore/basalt/appliance/fault"
@@ -23,7 +22,7 @@ type seal struct {
 	record.Encryption
 	sealing   content.Sealing
 	customer  *keyring.Key
-	placement chunks.Placement
+	placement target
 }
 
 // SetAlwaysEncrypt says whether new objects are encrypted without being asked.

@@ -30,8 +30,14 @@ func (s *Service) SetPolicy(p *ilm.Policy) { s.policy.Store(p) }
 // Activity counts the requests, so that background work can yield to them.
 func (s *Service) Activity() uint64 { return s.activity.Load() }
 
+// target is where a new version's bytes go.
+type target struct {
+	chunks.Placement
+	orDefault bool // if it stops fitting while they are written
+}
+
 // place chooses where a new version's bytes go. A negative size is unknown.
-func (s *Service) place(c *Call, b *catalog.Bucket, template *record.Version, size int64) (placement chunks.Placement, _ error) {
+func (s *Service) place(c *Call, b *catalog.Bucket, template *record.Version, size int64) (placement target, _ error) {
 	rules := s.Policy()
 	if !rules.Places() {
 		return placement, nil
@@ -40,9 +46,9 @@ func (s *Service) place(c *Call, b *catalog.Bucket, template *record.Version, si
 	v.Size, v.Written = size, record.TimeOf(s.catalog.Now())
 	wanted, ingest := rules.AtIngest(b, c.Key, &v)
 	switch {
-	case wanted == placement:
+	case wanted == placement.Placement:
 	case s.drives.Fits(wanted, size):
-		placement = wanted
+		placement = target{wanted, ingest != ilm.Strict}
 	case ingest == ilm.Strict:
 		return placement, fault.Newf(fault.Unavailable, "ILM demands the placement %q, which lacks drives or room", ilm.Placement{Placement: wanted})
 	}

@@ -295,6 +295,33 @@ func TestIngestBehavioursDifferWhenThePlacementLacksDrives(t *testing.T) {
 	}
 }
 
+// losingDrives is a body during which two drives fail.
+type losingDrives struct {
+	*bytes.Reader
+	w *world
+}
+
+func (l losingDrives) Read(p []byte) (int, error) {
+	for _, d := range l.w.Pool.Drives()[:2] {
+		l.w.Pool.Fault(d.ID(), errors.New("it was pulled"))
+	}
+	return l.Reader.Read(p)
+}
+
+func TestOnlyAStrictUploadFailsWhenItsPlacementLosesDrives(t *testing.T) {
+	for _, ingest := range []ilm.Ingest{ilm.Balanced, ilm.Strict} {
+		w, data := newWorld(t, 0, record.Bucket{}), noise(100_000)
+		rule := placing("", 0, chunks.Placement{Data: 1, Parity: 4})
+		rule.Ingest = ingest
+		w.setRules(rule)
+		body := objects.Body{Reader: losingDrives{bytes.NewReader(data), w}, Size: int64(len(data))}
+		_, err := w.Objects.Put(t.Context(), call("key"), &objects.Write{}, body)
+		if ingest == ilm.Strict && fault.CodeOf(err) != fault.Unavailable || ingest == ilm.Balanced && (err != nil || !w.placed("key", data, chunks.Placement{})) {
+			t.Errorf("%v: %v", ingest, err)
+		}
+	}
+}
+
 func BenchmarkScan(b *testing.B) {
 	const versions = 100_000
 	w := newWorld(b, 0, record.Bucket{})
