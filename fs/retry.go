@@ -48,7 +48,7 @@ func (t *retryTable) expect(thread uint32) {
 
 // note passes on the outcome of a request by which the kernel follows or uses a path.
 func (t *retryTable) note(thread uint32, err error) error {
-	if err != nil && errors.Is(err, fault.Stale) {
+	if errors.Is(err, fault.Stale) {
 		t.expect(thread)
 	}
 	return err

@@ -68,17 +68,23 @@ func TestEachKindOfTransactionWaitsForWhatItMust(t *testing.T) {
 	}
 }
 
-func TestWritersThatWaitTogetherShareARecord(t *testing.T) {
-	r := newRig(t)
+// writeWhilePaused has writers arrive, some time apart, while the journal makes nothing durable.
+func (r *rig) writeWhilePaused(writers int, apart time.Duration) {
 	r.journal.Pause()
 	var waiting []<-chan error
-	for i := range 100 {
+	for i := range writers {
 		waiting = append(waiting, begin(r.Update, put(fmt.Sprint("k", i), "")))
+		time.Sleep(apart)
 	}
 	r.journal.Resume()
 	for _, done := range waiting {
-		must(t, <-done)
+		must(r.t, <-done)
 	}
+}
+
+func TestWritersThatWaitTogetherShareARecord(t *testing.T) {
+	r := newRig(t)
+	r.writeWhilePaused(100, 0)
 	if records := r.Stats().Records; records > 4 {
 		t.Errorf("100 writers took %d records", records)
 	}
@@ -86,16 +92,7 @@ func TestWritersThatWaitTogetherShareARecord(t *testing.T) {
 
 func TestAFewWritersWaitForTheRecordThatIsOnItsWay(t *testing.T) {
 	r := newRig(t)
-	r.journal.Pause()
-	var waiting []<-chan error
-	for i := range 8 {
-		waiting = append(waiting, begin(r.Update, put(fmt.Sprint("k", i), "")))
-		time.Sleep(time.Millisecond) // so that each could have a record to itself
-	}
-	r.journal.Resume()
-	for _, done := range waiting {
-		must(t, <-done)
-	}
+	r.writeWhilePaused(8, time.Millisecond) // so that each could have a record to itself
 	if records := r.Stats().Records; records > 2 {
 		t.Errorf("8 writers took %d records", records)
 	}
