@@ -78,6 +78,15 @@ type status struct {
 	faulted bool
 	reason  string
 	since   time.Time
+	slow    *Slowness // nil unless the drive is up and slow
+}
+
+// Slowness describes a drive that answers far later than its peers.
+type Slowness struct {
+	// Latency is how long the drive takes over a request, and Peers how long the other drives of its class take.
+	Latency, Peers time.Duration
+	// Since is when the drive was found to be slow.
+	Since time.Time
 }
 
 func (d *Drive) update(change func(*status)) {
@@ -145,6 +154,18 @@ func (d *Drive) State() State {
 		return Stale
 	}
 	return Online
+}
+
+// Slow returns nil unless the drive is up and far slower than its peers. Such a
+// drive keeps its state and its data, but is used only where no other can stand in.
+func (d *Drive) Slow() *Slowness {
+	if d == nil {
+		return nil
+	}
+	if s := d.status.Load(); s.device != nil {
+		return s.slow
+	}
+	return nil
 }
 
 // Reason says why the drive is down.
