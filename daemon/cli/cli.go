@@ -10,6 +10,7 @@ import (
 
 	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/daemon/config"
+	"github.com/basaltstore/basalt/daemon/crash"
 )
 
 // The exit statuses.
@@ -32,6 +33,9 @@ type app struct {
 
 // Main runs a command and returns its exit status.
 func Main(args []string) int {
+	if err := crash.Prepare(); err != nil {
+		fmt.Fprintln(os.Stderr, "basalt: warning:", err)
+	}
 	root := newRoot()
 	root.SetArgs(args)
 	started := false
