@@ -17,14 +17,14 @@ func driveIdentifyCommand() *cobra.Command {
 		Example: "  basalt drive identify /dev/sdc",
 		Args:    cobra.ExactArgs(1),
 		RunE: func(command *cobra.Command, args []string) error {
-			contents, err := server.Inspect(args[0])
+			identity, err := server.Identify(args[0])
 			if err != nil {
 				return err
 			}
-			if contents.Drive == (pool.UUID{}) {
+			if identity.Drive == (pool.UUID{}) {
 				return fmt.Errorf("%s has no label that this version reads", args[0])
 			}
-			fmt.Fprintf(command.OutOrStdout(), "BASALT_POOL=%v\nBASALT_DRIVE=%v\n", contents.Pool, contents.Drive)
+			fmt.Fprintf(command.OutOrStdout(), "BASALT_POOL=%v\nBASALT_DRIVE=%v\n", identity.Pool, identity.Drive)
 			return nil
 		},
 	}

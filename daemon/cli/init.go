@@ -6,6 +6,7 @@ import (
 	"io"
 	"io/fs"
 	"strings"
+	"sync"
 
 	"github.com/spf13/cobra"
 
@@ -38,7 +39,7 @@ func (a *app) initCommand() *cobra.Command {
 		Use:   "init",
 		Short: "Make a new pool of the configured drives",
 		Long: "Formats the drives, and creates image files and the master key if they don't exist. It touches\n" +
-			"nothing if any drive holds a partition table, a file system or a pool, unless --force is given.",
+			"nothing if any drive holds data of any kind, unless --force is given.",
 		Example: "  basalt init --dry-run\n  basalt init",
 		Args:    cobra.NoArgs,
 		RunE:    func(command *cobra.Command, _ []string) error { return a.initPool(command, flags) },
@@ -90,16 +91,26 @@ func tooFewDrives(c *config.Config, drives []config.Drive) error {
 	return usagef("pool.drives matches %s, and parity %d needs at least %d", plural(len(drives), "drive"), c.Pool.Parity, c.Pool.Parity+1)
 }
 
-func plan(c *config.Config, drives []config.Drive) (planned []plannedDrive, failures error) {
-	for _, drive := range drives {
-		contents, err := server.Inspect(drive.Path)
-		found := plannedDrive{Path: drive.Path, Class: drive.Class, SizeBytes: contents.Size, Blank: contents.Blank, Holds: contents.Holds}
-		if errors.Is(err, fs.ErrNotExist) && !strings.HasPrefix(drive.Path, "/dev/") {
-			found.Create, found.SizeBytes, err = true, int64(c.Pool.ImageSize), nil
-		}
-		planned, failures = append(planned, found), errors.Join(failures, err)
+// plan inspects the drives side by side, since a blank hard drive takes seconds.
+func plan(c *config.Config, drives []config.Drive) ([]plannedDrive, error) {
+	const atOnce = 16
+	planned, failures := make([]plannedDrive, len(drives)), make([]error, len(drives))
+	turns := make(chan struct{}, atOnce)
+	var inspections sync.WaitGroup
+	for i, drive := range drives {
+		turns <- struct{}{}
+		inspections.Go(func() {
+			defer func() { <-turns }()
+			contents, err := server.Inspect(drive.Path)
+			found := plannedDrive{Path: drive.Path, Class: drive.Class, SizeBytes: contents.Size, Blank: contents.Blank, Holds: contents.Holds}
+			if errors.Is(err, fs.ErrNotExist) && !strings.HasPrefix(drive.Path, "/dev/") {
+				found.Create, found.SizeBytes, err = true, int64(c.Pool.ImageSize), nil
+			}
+			planned[i], failures[i] = found, err
+		})
 	}
-	return planned, failures
+	inspections.Wait()
+	return planned, errors.Join(failures...)
 }
 
 func (r initReport) occupied() string {
@@ -122,7 +133,7 @@ func printInit(out io.Writer, r initReport) {
 		} else if drive.Blank {
 			erases = "nothing: it is blank"
 		} else if erases == "" {
-			erases = "whatever is on it; nothing is recognized"
+			erases = "nothing: a pool that was never finished"
 		}
 		row(out, drive.Path, drive.Class, size(drive.SizeBytes), erases)
 		raw += drive.SizeBytes

@@ -11,18 +11,24 @@ import (
 	"github.com/basaltstore/basalt/appliance"
 	"github.com/basaltstore/basalt/appliance/engine"
 	"github.com/basaltstore/basalt/daemon/config"
+	"github.com/basaltstore/basalt/disk/device"
 	"github.com/basaltstore/basalt/disk/device/host"
 	"github.com/basaltstore/basalt/disk/pool"
 )
 
 // Inspect reads what a drive holds, without claiming it.
-func Inspect(path string) (pool.Contents, error) {
+func Inspect(path string) (pool.Contents, error) { return observe(path, pool.Inspect) }
+
+// Identify reads a drive's labels, without claiming it.
+func Identify(path string) (pool.Identity, error) { return observe(path, pool.Identify) }
+
+func observe[T any](path string, look func(device.Queue, string) (T, error)) (found T, err error) {
 	queue, err := host.NewQueue(host.Options{Mode: host.Sync, Observe: true})
 	if err != nil {
-		return pool.Contents{}, err
+		return found, err
 	}
-	contents, err := pool.Inspect(queue, path)
-	return contents, errors.Join(err, queue.Close())
+	found, err = look(queue, path)
+	return found, errors.Join(err, queue.Close())
 }
 
 // Stopped is an appliance that no daemon is serving, and none can until Close.

@@ -63,6 +63,9 @@ func Format(queue device.Queue, options FormatOptions) (err error) {
 	if err := p.checkSize(smallest); err != nil {
 		return err
 	}
+	if err := dropPartitions(devices...); err != nil {
+		return err
+	}
 	for i, dev := range devices {
 		if err := signature.Erase(queue, dev); err != nil {
 			return err
@@ -148,7 +151,7 @@ func (p *Pool) holds(dev device.Device) (string, error) {
 	if d := p.byUUID(contents.Drive); d != nil && !d.Vacated() {
 		return "a member of this pool, or a copy of one", nil
 	}
-	return "", nil
+	return besideLabel(p.queue, dev)
 }
 
 func (p *Pool) checkSize(dev device.Device) error {

@@ -51,6 +51,9 @@ func (p *Pool) Add(drive NewDrive, intake Intake) (*Drive, error) {
 		return nil, err
 	}
 	if err = p.checkSize(dev); err == nil {
+		err = dropPartitions(dev)
+	}
+	if err == nil {
 		err = signature.Erase(p.queue, dev)
 	}
 	id := newUUID()
@@ -220,7 +223,7 @@ func (p *Pool) Remove(id DriveID) error {
 	p.mu.Unlock()
 	if dev != nil {
 		if err == nil {
-			_ = signature.Erase(p.queue, dev) // if its labels stay, the members' newer ones disown it
+			_ = signature.Release(p.queue, dev) // if its labels stay, the members' newer ones disown it
 		}
 		err = errors.Join(err, dev.Close())
 	}

@@ -148,6 +148,15 @@ func (s *survey) visit(path string) {
 	s.refused = append(s.refused, Refusal{path, err})
 }
 
+// visitRemembered looks for a member where it was last seen. If it has been found under
+// another name, it is busy there because the survey holds it, and that is no refusal.
+func (s *survey) visitRemembered(m member) {
+	s.visit(m.path)
+	if slices.ContainsFunc(s.seen, func(seen sighting) bool { return seen.label.Drive == m.UUID }) {
+		s.refused = slices.DeleteFunc(s.refused, func(r Refusal) bool { return r.Path == m.path && errors.Is(r.Err, device.ErrBusy) })
+	}
+}
+
 func (s *survey) take(seen sighting) {
 	s.seen = slices.DeleteFunc(s.seen, func(other sighting) bool { return other == seen })
 }
@@ -175,7 +184,7 @@ func (s *survey) conclude() (*label, error) {
 	}
 	for _, m := range s.newest(id).members {
 		if m.Flags&flagUnlisted != 0 {
-			s.visit(m.path)
+			s.visitRemembered(m)
 		}
 	}
 	for _, r := range s.refused {

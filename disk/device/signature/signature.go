@@ -101,6 +101,9 @@ func kinds() []kind {
 		{"a QCOW disk image", at("QFI\xfb", 0)},
 		{"a VMDK disk image", at("KDMV", 0)},
 		{"a VHDX disk image", at("vhdxfile", 0)},
+		{"a tar archive", at("ustar", 257)},
+		{"a ZIP archive", at("PK\x03\x04", 0)},
+		{"an SQLite database", at("SQLite format 3\x00", 0)},
 		{"an ext4 file system", isExt(4)},
 		{"an ext3 file system", isExt(3)},
 		{"an ext2 file system", isExt(2)},
@@ -121,17 +124,6 @@ func Identify(queue device.Queue, drive device.Device) (string, error) {
 		}
 	}
 	return "", nil
-}
-
-// Blank reports whether both ends of a drive hold only zeros, or only ones as erased flash may.
-func Blank(queue device.Queue, drive device.Device) (bool, error) {
-	e, err := readEnds(queue, drive)
-	if err != nil {
-		return false, err
-	}
-	filler := e.head[:1]
-	uniform := bytes.Count(e.head, filler) == len(e.head) && bytes.Count(e.tail, filler) == len(e.tail)
-	return uniform && (filler[0] == 0 || filler[0] == 0xff), nil
 }
 
 // Erase durably zeroes both ends of a drive, so that no other software takes it for its own.

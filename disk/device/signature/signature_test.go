@@ -38,7 +38,7 @@ func TestWhatRealToolsMakeIsNamedUntilItIsErased(t *testing.T) {
 			for _, want := range []string{want, ""} {
 				got, err := signature.Identify(queue, drive)
 				blank, blankErr := signature.Blank(queue, drive)
-				if err = errors.Join(err, blankErr, signature.Erase(queue, drive)); err != nil || got != want || blank != (want == "") {
+				if err = errors.Join(err, blankErr, signature.Erase(queue, drive)); err != nil || got != want || blank && want != "" {
 					t.Fatalf("it holds %q and blank is %v, %v; want %q", got, blank, err, want)
 				}
 			}
