@@ -166,7 +166,10 @@ func (r *request) expectWhole(how *objects.Completion) error {
 }
 
 func (r *request) completeMultipartUpload() (err error) {
-	how := objects.Completion{Upload: r.upload(), If: r.writeCondition()}
+	how := objects.Completion{Upload: r.upload()}
+	if how.If, err = r.writeCondition(); err != nil {
+		return err
+	}
 	if how.Customer, err = r.customerKey(); err != nil {
 		return err
 	}

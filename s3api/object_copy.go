@@ -41,6 +41,10 @@ func (r *request) withSource(use func(objects.Call, *objects.Opened) error) erro
 	if err != nil {
 		return err
 	}
+	// A copy replaces its destination, so it refuses the unreadable dates that a read ignores.
+	if _, err := r.changeCondition(headerCopySource + "-"); err != nil {
+		return err
+	}
 	key, err := r.sourceKey()
 	if err != nil {
 		return err
@@ -177,17 +181,18 @@ func (r *request) renameObject() error {
 		return invalidArgument("x-amz-rename-source", r.header(header), "The source must be given as KEY or /BUCKET/KEY, and neither key takes a version.")
 	}
 	r.event.From = r.call.Bucket + "/" + key
-	o, err := r.objects.Rename(r.call, key, r.renameCondition(header+"-"), r.renameCondition(""))
+	onSource, err := r.changeCondition(header + "-")
+	if err != nil {
+		return err
+	}
+	onTarget, err := r.writeCondition()
+	if err != nil {
+		return err
+	}
+	o, err := r.objects.Rename(r.call, key, onSource, onTarget)
 	if err != nil {
 		return err
 	}
 	r.event.Version = &o.Version.Summary
 	return r.reply(http.StatusOK)
-}
-
-func (r *request) renameCondition(prefix string) objects.Condition {
-	c := objects.Condition{Match: r.header(prefix + "If-Match"), NoneMatch: r.header(prefix + "If-None-Match")}
-	c.ModifiedSince, _ = condition.Date(r.header(prefix + "If-Modified-Since"))
-	c.UnmodifiedSince, _ = condition.Date(r.header(prefix + "If-Unmodified-Since"))
-	return c
 }

@@ -7,7 +7,6 @@ import (
 
 	"github.com/basaltstore/basalt/appliance/objects"
 	"github.com/basaltstore/basalt/appliance/record"
-	"github.com/basaltstore/basalt/s3api/condition"
 	"github.com/basaltstore/basalt/s3api/s3err"
 	"github.com/basaltstore/basalt/s3api/s3xml"
 )
@@ -17,9 +16,8 @@ const maxDeletions = 1000
 // parseDeleteCondition refuses a value that it can't read: to ignore it would delete what the client meant to keep.
 func parseDeleteCondition(etag, modified, size string) (c objects.Condition, err error) {
 	c.Match = etag
-	var readable bool
-	if c.Modified, readable = condition.Date(modified); !readable && modified != "" {
-		return c, invalidArgument("x-amz-if-match-last-modified-time", modified, "The time of a conditional delete must be an HTTP date.")
+	if c.Modified, err = parseConditionDate("x-amz-if-match-last-modified-time", modified); err != nil {
+		return c, err
 	}
 	c.Size, err = parseSize("x-amz-if-match-size", size)
 	return c, err
@@ -30,6 +28,11 @@ func (r *request) deleteObject() error {
 	if err != nil {
 		return err
 	}
+	standard, err := r.writeCondition()
+	if err != nil {
+		return err
+	}
+	c.NoneMatch, c.ModifiedSince, c.UnmodifiedSince = standard.NoneMatch, standard.ModifiedSince, standard.UnmodifiedSince
 	o, err := r.objects.Delete(r.call, c, r.bypassesGovernance())
 	if err != nil {
 		return err

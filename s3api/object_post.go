@@ -64,7 +64,7 @@ func (r *request) authenticateForm(form *postform.Form) (err error) {
 }
 
 // adoptFields replaces the headers, which the form's policy doesn't cover. Only the two that describe the
-// browser stay, and no field can stand in for them.
+// browser stay, for which no field can stand in, and the conditions, which can only make the upload fail.
 func (r *request) adoptFields(form *postform.Form) {
 	r.headers = http.Header{}
 	for name, value := range form.Fields {
@@ -74,6 +74,11 @@ func (r *request) adoptFields(form *postform.Form) {
 		r.headers.Set(name, value)
 	}
 	r.headers["Referer"], r.headers["User-Agent"] = r.in.Header["Referer"], r.in.Header["User-Agent"]
+	for _, name := range [...]string{"If-Match", "If-None-Match", "If-Modified-Since", "If-Unmodified-Since"} {
+		if r.header(name) == "" {
+			r.headers[name] = r.in.Header[name]
+		}
+	}
 }
 
 func (r *request) adoptTagging(document string, w *objects.Write) (err error) {

@@ -93,17 +93,15 @@ func (r *request) describeObject(w *objects.Write) (err error) {
 	t.ACL = r.actor.ACL.Stored()
 	r.actor.Tags, r.actor.Retention, r.actor.LegalHold = t.Tags, t.Retention, t.LegalHold
 	r.event.Retention, r.event.LegalHold = t.Retention, t.LegalHold
-	w.If = r.writeCondition()
+	if w.If, err = r.writeCondition(); err != nil {
+		return err
+	}
 	if w.Encryption, err = r.requestedEncryption(); err != nil {
 		// A policy that demands one kind of encryption refuses every other, also those that don't exist here.
 		_, refusal := r.objects.Bucket(r.call)
 		return cmp.Or(refusal, err)
 	}
 	return nil
-}
-
-func (r *request) writeCondition() objects.Condition {
-	return objects.Condition{Match: r.header("If-Match"), NoneMatch: r.header("If-None-Match")}
 }
 
 // requestedClass takes the classes of Amazon's that are read without a restore, and those that

@@ -137,7 +137,7 @@ func (r *request) refuseUnimplemented() error {
 		}
 		return s3err.XNotImplemented.New("A header asks for something that isn't implemented.").With("Header", strings.ToLower(name))
 	}
-	return nil
+	return r.refuseIgnoredCondition()
 }
 
 // hasCopySource looks at the query too, because a row is chosen before the query's values count as headers.

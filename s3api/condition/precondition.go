@@ -1,9 +1,10 @@
 package condition
 
 import (
-	"net/http"
 	"strings"
 	"time"
+
+	"github.com/basaltstore/basalt/s3api/httpdate"
 )
 
 // Set holds the values of the four conditional headers; "" is an absent one.
@@ -26,14 +27,14 @@ func (s Set) Evaluate(etag string, modified time.Time) Outcome {
 		if !ListHas(s.Match, etag) {
 			return Failed
 		}
-	} else if limit, ok := Date(s.UnmodifiedSince); ok && modified.Unix() > limit.Unix() {
+	} else if limit, ok := httpdate.Parse(s.UnmodifiedSince); ok && modified.Unix() > limit.Unix() {
 		return Failed
 	}
 	if s.NoneMatch != "" {
 		if ListHas(s.NoneMatch, etag) {
 			return NotModified
 		}
-	} else if limit, ok := Date(s.ModifiedSince); ok && modified.Unix() <= limit.Unix() {
+	} else if limit, ok := httpdate.Parse(s.ModifiedSince); ok && modified.Unix() <= limit.Unix() {
 		return NotModified
 	}
 	return Proceed
@@ -41,7 +42,7 @@ func (s Set) Evaluate(etag string, modified time.Time) Outcome {
 
 // RangeHolds reports whether an If-Range header, which may be absent, lets the Range header apply.
 func RangeHolds(ifRange, etag string, modified time.Time) bool {
-	if date, ok := Date(ifRange); ok {
+	if date, ok := httpdate.Parse(ifRange); ok {
 		return date.Unix() == modified.Unix()
 	}
 	return ifRange == "" || strings.Trim(ifRange, `"`) == etag
@@ -60,17 +61,4 @@ func ListHas(list, etag string) bool {
 // Unquote returns the bare form of an ETag.
 func Unquote(etag string) string {
 	return strings.Trim(strings.TrimPrefix(strings.TrimSpace(etag), "W/"), `"`)
-}
-
-// Date reads an HTTP date, or the forms with a numeric zone that some clients send instead.
-func Date(value string) (time.Time, bool) {
-	if value == "" {
-		return time.Time{}, false
-	}
-	for _, layout := range [...]string{http.TimeFormat, time.RFC1123Z, time.RFC850, time.ANSIC, time.RFC3339} {
-		if t, err := time.Parse(layout, value); err == nil {
-			return t, true
-		}
-	}
-	return time.Time{}, false
 }

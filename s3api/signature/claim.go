@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/basaltstore/basalt/s3api/httpdate"
 	"github.com/basaltstore/basalt/s3api/s3err"
 	"github.com/basaltstore/basalt/s3api/uri"
 )
@@ -142,10 +143,11 @@ func signingTime(h http.Header) (time.Time, error) {
 		values = h["Date"]
 	}
 	if len(values) > 0 {
-		for _, layout := range [...]string{stampLayout, http.TimeFormat, time.RFC1123Z, time.RFC1123, time.RFC850, time.ANSIC} {
-			if t, err := time.Parse(layout, values[0]); err == nil && t.Unix() >= 0 {
-				return t, nil
-			}
+		if t, err := time.Parse(stampLayout, values[0]); err == nil && t.Unix() >= 0 {
+			return t, nil
+		}
+		if t, ok := httpdate.Parse(values[0]); ok && t.Unix() >= 0 {
+			return t, nil
 		}
 	}
 	return time.Time{}, s3err.AccessDenied.New("A signed request needs a valid Date or x-amz-date header.")
