@@ -87,7 +87,10 @@ func encodedRows(n int) (rows []encodedRow, csv string) {
 }
 
 func codecs() []compress.Codec {
-	return []compress.Codec{&parquet.Uncompressed, &parquet.Snappy, &parquet.Gzip, &parquet.Zstd, &parquet.Lz4Raw, &parquet.Brotli}
+	return []compress.Codec{
+		&parquet.Uncompressed, &parquet.Snappy, &parquet.Gzip, &parquet.Zstd, &parquet.Lz4Raw, &parquet.Brotli,
+		oldLZ4{&parquet.Lz4Raw, hadoopLZ4}, oldLZ4{&parquet.Lz4Raw, bareLZ4}, oldLZ4{&parquet.Lz4Raw, framedLZ4},
+	}
 }
 
 func TestParquetCodecsEncodingsAndPageVersions(t *testing.T) {

@@ -16,8 +16,11 @@ import (
 )
 
 const (
-	// bufferSize is also the longest header of a page.
 	bufferSize = 64 << 10
+	// The header of a page is short, unless its writer has put whole values in it as statistics.
+	usualHeader, maxHeader = 256, 4 << 20
+	// columnCost is the memory of a column that is read, besides its buffers and its name.
+	columnCost = 1024
 	// valueCost is the most memory that decoding takes for each value, besides its bytes.
 	valueCost = 16
 	// oldDictionary is PLAIN_DICTIONARY, which older writers put for RLE_DICTIONARY.
@@ -44,24 +47,17 @@ type column struct {
 	current                        value.Value
 }
 
-// chunkStart returns where a column's first page is.
-func chunkStart(m *format.ColumnMetaData) int64 {
-	if m.DictionaryPageOffset > 0 && (m.DictionaryPageOffset < m.DataPageOffset || m.DataPageOffset == 0) {
-		return m.DictionaryPageOffset
-	}
-	return m.DataPageOffset
-}
-
-func (c *column) open(m *format.ColumnMetaData) error {
-	start := chunkStart(m)
+func (c *column) open(m *chunkMetadata) error {
+	start := m.start()
 	if start < 0 || m.TotalCompressedSize < 0 || m.TotalCompressedSize > c.reader.file.Size-start || m.Type != c.Type.V {
 		return errors.New("the footer puts it outside the file, or gives it two types")
 	}
-	if err := c.reader.charge(&c.inputCost, bufferSize); err != nil {
-		return err
-	}
-	if c.input == nil {
-		c.input = bufio.NewReaderSize(nil, bufferSize)
+	// A small column gets a small buffer, so that a file may have thousands of them.
+	if size := min(max(m.TotalCompressedSize, usualHeader), bufferSize); c.inputCost < size || c.inputCost > bufferSize {
+		if err := c.reader.charge(&c.inputCost, size); err != nil {
+			return err
+		}
+		c.input = bufio.NewReaderSize(nil, int(size))
 	}
 	c.input.Reset(io.NewSectionReader(c.reader.file, start, m.TotalCompressedSize))
 	c.codec, c.dictionary, c.rows, c.row = m.Codec, values{}, 0, 0
@@ -91,7 +87,14 @@ func (c *column) advance() (err error) {
 }
 
 func (c *column) readHeader() (h format.PageHeader, err error) {
-	for size := 256; ; size *= 16 {
+	for size := usualHeader; size <= maxHeader; size *= 4 {
+		if size > c.input.Size() {
+			// Decoding copies the header. A cost above bufferSize also makes open drop this chain of buffers.
+			if err := c.reader.charge(&c.inputCost, c.inputCost+bufferSize+2*int64(size)); err != nil {
+				return h, err
+			}
+			c.input = bufio.NewReaderSize(c.input, size)
+		}
 		head, err := c.input.Peek(size)
 		w := walker{rest: head}
 		if w.thrift(thriftStruct, 0); !w.failed {
@@ -100,9 +103,10 @@ func (c *column) readHeader() (h format.PageHeader, err error) {
 			return h, thrift.Unmarshal(new(thrift.CompactProtocol), head, &h)
 		}
 		if err != nil {
-			return h, errors.New("a page is missing, or its header is malformed")
+			break
 		}
 	}
+	return h, errors.New("a page is missing, or its header is malformed")
 }
 
 func (c *column) readPage() error {

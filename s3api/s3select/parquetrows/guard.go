@@ -87,7 +87,7 @@ func (w *walker) prefixed() []byte {
 	return nil
 }
 
-// The types of Thrift's compact protocol that Parquet uses.
+// The types of Thrift's compact protocol.
 const (
 	thriftTrue   = 1
 	thriftFalse  = 2
@@ -98,7 +98,10 @@ const (
 	thriftDouble = 7
 	thriftBinary = 8
 	thriftList   = 9
+	thriftSet    = 10
+	thriftMap    = 11
 	thriftStruct = 12
+	thriftUUID   = 13
 )
 
 func (w *walker) thrift(kind byte, depth int) {
@@ -114,8 +117,12 @@ func (w *walker) thrift(kind byte, depth int) {
 		w.take(8)
 	case thriftBinary:
 		w.take(w.varint())
-	case thriftList:
+	case thriftUUID:
+		w.take(16)
+	case thriftList, thriftSet:
 		w.thriftList(depth)
+	case thriftMap:
+		w.thriftMap(depth)
 	case thriftStruct:
 		for head := w.byte(); head != 0; head = w.byte() {
 			if head>>4 == 0 {
@@ -143,6 +150,17 @@ func (w *walker) thriftList(depth int) {
 	}
 }
 
+func (w *walker) thriftMap(depth int) {
+	n := w.varint()
+	if n == 0 {
+		return
+	}
+	for kinds := w.byte(); n > 0 && !w.failed; n-- {
+		w.thrift(kinds>>4, depth+1)
+		w.thrift(kinds&15, depth+1)
+	}
+}
+
 var errCounts = errors.New("its counts disagree with its data")
 
 // runsOf returns the prefix of data, in the hybrid of runs and packed bits, that holds n values.
@@ -167,24 +185,4 @@ func runsOf(data []byte, width, n int) ([]byte, error) {
 		return nil, errCounts
 	}
 	return data[:len(data)-len(w.rest)], nil
-}
-
-// deltas steps over n integers of so many bits in DELTA_BINARY_PACKED.
-func (w *walker) deltas(n int, bits byte) {
-	blockSize, parts := w.varint(), w.varint()
-	if w.varint() != uint64(n) || blockSize > 1<<16 || parts == 0 || parts > blockSize {
-		w.fail()
-	}
-	w.varint()
-	for left := n - 1; left > 0 && !w.failed; {
-		w.varint()
-		for _, width := range w.take(parts) {
-			if left > 0 && width > bits {
-				w.fail()
-			} else if left > 0 {
-				w.take(blockSize / parts * uint64(width) / 8)
-			}
-			left -= int(blockSize / parts)
-		}
-	}
 }

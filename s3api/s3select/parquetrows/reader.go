@@ -7,25 +7,14 @@
 package parquetrows
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
 	"slices"
 
-	"github.com/parquet-go/parquet-go/encoding/thrift"
-	"github.com/parquet-go/parquet-go/format"
-
 	"github.com/basaltstore/basalt/appliance/fault"
 	"github.com/basaltstore/basalt/s3api/s3select/sql"
 	"github.com/basaltstore/basalt/s3api/s3select/value"
-)
-
-const (
-	magic = "PAR1"
-	// objectCost is the most memory that one of a footer's structures takes, and
-	// footerCost the most that any other byte of it does.
-	objectCost, footerCost = 1024, 17
 )
 
 // File is a Parquet file. Only the row groups that start in [From, To) are read.
@@ -40,8 +29,8 @@ type reader struct {
 	file    File
 	query   *sql.Query
 	leaves  []*leaf
-	groups  []format.RowGroup // those that are left
-	ordered bool              // the footer defines the order of its statistics
+	groups  []rowGroup // those that are left
+	ordered bool       // the footer defines the order of its statistics
 
 	columns []*column // those that are read
 	bound   []*column // for each of the query's columns
@@ -80,48 +69,6 @@ func explain(err error, place string) error {
 	return value.Errorf("ParquetParsingError", "%s: %.200v", place, err)
 }
 
-func (r *reader) readFooter() error {
-	var tail [8]byte
-	if _, err := r.file.ReadAt(tail[:], max(r.file.Size-8, 0)); err != nil || string(tail[4:]) != magic {
-		return errors.New("the object doesn't end in PAR1: it is not Parquet, is cut short, or is encrypted")
-	}
-	var held int64
-	size := int64(binary.LittleEndian.Uint32(tail[:]))
-	if size > r.file.Size-12 {
-		return errors.New("it is longer than the file")
-	}
-	if err := r.charge(&held, size*footerCost); err != nil {
-		return err
-	}
-	footer := make([]byte, size)
-	if _, err := r.file.ReadAt(footer, r.file.Size-8-size); err != nil {
-		return err
-	}
-	w := walker{rest: footer}
-	if w.thrift(thriftStruct, 0); w.failed {
-		return errCounts
-	}
-	if err := r.charge(&held, held+w.objects*objectCost); err != nil {
-		return err
-	}
-	var metadata format.FileMetaData
-	err := thrift.Unmarshal(new(thrift.CompactProtocol), footer, &metadata)
-	if err != nil || len(metadata.Schema) == 0 {
-		return errors.Join(err, errors.New("it has no readable schema"))
-	}
-	if r.leaves, _, err = appendLeaves(nil, metadata.Schema, leaf{}); err != nil {
-		return err
-	}
-	r.groups, r.ordered = metadata.RowGroups, len(metadata.ColumnOrders) == len(r.leaves)
-	for _, g := range r.groups {
-		// Without a column to read, nothing else would end a count of rows that is wrong.
-		if len(g.Columns) != len(r.leaves) || g.NumRows < 0 || g.NumRows > 0 && (len(g.Columns) == 0 || g.NumRows > g.Columns[0].MetaData.NumValues) {
-			return errors.New("a row group doesn't fit the schema")
-		}
-	}
-	return nil
-}
-
 func (r *reader) bind() error {
 	read := make(map[*leaf]*column)
 	use := func(l *leaf) error {
@@ -129,6 +76,9 @@ func (r *reader) bind() error {
 			return value.Errorf("UnsupportedParquetType", "the column %.80q is a list, a map or of a type that Select lacks; select other columns", l.name())
 		}
 		if read[l] == nil {
+			if err := r.charge(new(int64), columnCost+2*int64(l.nameLength)); err != nil {
+				return err
+			}
 			read[l] = &column{leaf: l, reader: r}
 			r.columns, r.names = append(r.columns, read[l]), append(r.names, []byte(l.name()))
 		}
@@ -164,7 +114,7 @@ func (r *reader) find(path sql.Path) (found *leaf, err error) {
 			return l, nil
 		case n != len(path) || n != len(l.path):
 			if len(names) < 100 {
-				names = append(names, l.name())
+				names = append(names, fmt.Sprintf("%.80s", l.name()))
 			}
 		case found != nil:
 			return nil, value.Errorf("AmbiguousFieldName", "two columns are called %.80s; put the name in double quotes", path)
@@ -179,11 +129,11 @@ func (r *reader) find(path sql.Path) (found *leaf, err error) {
 }
 
 // wanted reports whether a row group is in the scan range and may hold a match.
-func (r *reader) wanted(g *format.RowGroup) bool {
+func (r *reader) wanted(g *rowGroup) bool {
 	if g.NumRows == 0 {
 		return false
 	}
-	if start := chunkStart(&g.Columns[0].MetaData); start < r.file.From || start >= r.file.To && r.file.To < r.file.Size {
+	if start := g.Columns[0].MetaData.start(); start < r.file.From || start >= r.file.To && r.file.To < r.file.Size {
 		return false
 	}
 	ranges := make([]sql.Range, len(r.bound))
@@ -194,7 +144,7 @@ func (r *reader) wanted(g *format.RowGroup) bool {
 }
 
 func (r *reader) Next(row []value.Value) (bool, error) {
-	var opening *format.RowGroup
+	var opening *rowGroup
 	for ; r.left == 0; r.groups = r.groups[1:] {
 		if len(r.groups) == 0 {
 			return false, nil

@@ -3,6 +3,7 @@ package parquetrows
 import (
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"math"
 	"math/big"
 	"slices"
@@ -17,44 +18,56 @@ import (
 	"github.com/basaltstore/basalt/s3api/s3select/value"
 )
 
+// maxNameLength bounds a name with those of the structures around it, which the file holds only once.
+const maxNameLength = 64 << 10
+
+// leafCost is the memory of a leaf, and pathCost that of each step of its path.
+const leafCost, pathCost = 192, 32
+
 // leaf is a column of the schema.
 type leaf struct {
 	*format.SchemaElement
-	index    int // among a row group's columns
-	path     []string
-	defined  byte // the level of a value that isn't null
-	repeated bool
-	width    int // of a value; zero if it varies
+	index      int // among a row group's columns
+	path       []string
+	nameLength int  // of the path with its dots
+	defined    byte // the level of a value that isn't null
+	repeated   bool
+	width      int // of a value; zero if it varies
 	// convert is nil for a type that Select doesn't have. A string is good until its next call.
 	convert func([]byte) (value.Value, error)
 }
 
 func (l *leaf) name() string { return strings.Join(l.path, ".") }
 
-// appendLeaves flattens the children of the first element, and returns the elements after them.
-func appendLeaves(leaves []*leaf, elements []format.SchemaElement, parent leaf) ([]*leaf, []format.SchemaElement, error) {
+// addLeaves flattens the children of the first element, and returns the elements after them.
+func (r *reader) addLeaves(elements []format.SchemaElement, parent leaf) (_ []format.SchemaElement, err error) {
 	children, elements := elements[0].NumChildren.V, elements[1:]
 	for range children {
 		if len(elements) == 0 || len(parent.path) == maxNesting {
-			return nil, nil, errors.New("the schema is cut short or nests too deeply")
+			return nil, errors.New("the schema is cut short or nests too deeply")
+		}
+		if err := r.charge(new(int64), leafCost+pathCost*int64(len(parent.path)+1)); err != nil {
+			return nil, err
 		}
 		l := parent
-		l.SchemaElement, l.index = &elements[0], len(leaves)
-		l.path = append(slices.Clip(l.path), l.Name)
+		l.SchemaElement, l.index = &elements[0], len(r.leaves)
+		l.path, l.nameLength = append(slices.Clip(l.path), l.Name), l.nameLength+min(len(l.path), 1)+len(l.Name)
+		if l.nameLength > maxNameLength {
+			return nil, fmt.Errorf("a column's name is longer than %d bytes", maxNameLength)
+		}
 		if l.RepetitionType.V != format.Required {
 			l.defined, l.repeated = l.defined+1, l.repeated || l.RepetitionType.V == format.Repeated
 		}
 		if l.NumChildren.V > 0 || !l.Type.Valid {
-			var err error
-			if leaves, elements, err = appendLeaves(leaves, elements, l); err != nil {
-				return nil, nil, err
+			if elements, err = r.addLeaves(elements, l); err != nil {
+				return nil, err
 			}
 			continue
 		}
 		l.describe()
-		leaves, elements = append(leaves, &l), elements[1:]
+		r.leaves, elements = append(r.leaves, &l), elements[1:]
 	}
-	return leaves, elements, nil
+	return elements, nil
 }
 
 // logical returns the leaf's logical type, which older files give as a converted type.
@@ -126,7 +139,7 @@ func physicalConverter(physical format.Type) func([]byte) (value.Value, error) {
 	case format.Int32, format.Int64:
 		return always(func(b []byte) value.Value { return value.OfInt(signed(b)) })
 	case format.Float:
-		return always(func(b []byte) value.Value { return value.OfFloat(float64(math.Float32frombits(uint32(signed(b))))) })
+		return always(func(b []byte) value.Value { return value.OfFloat32(math.Float32frombits(uint32(signed(b)))) })
 	case format.Double:
 		return always(func(b []byte) value.Value { return value.OfFloat(math.Float64frombits(uint64(signed(b)))) })
 	case format.Int96:
@@ -196,7 +209,7 @@ func decimalConverter(integer bool, places int32) func([]byte) (value.Value, err
 }
 
 // bounds returns the range of a column's values in a row group, as far as its statistics can be trusted.
-func (l *leaf) bounds(s *format.Statistics) (r sql.Range) {
+func (l *leaf) bounds(s *statistics) (r sql.Range) {
 	low, high := s.MinValue, s.MaxValue
 	if l.width > 0 && (len(low) != l.width || len(high) != l.width) || low == nil || high == nil || l.Type.V == format.Int96 {
 		return r

@@ -44,7 +44,7 @@ func (a *aggregate) add(e *env) {
 	switch a.count++; {
 	case a.name == "COUNT":
 	case summing && a.count > 1:
-		sum, err := value.Arithmetic('+', a.result, v)
+		sum, err := value.Arithmetic('+', a.result.Float64(), v) // in 32 bits a long sum would lose its small terms
 		if err != nil {
 			sum = e.check(value.Arithmetic('+', a.widened(), v))
 		}

@@ -109,7 +109,19 @@ func Arithmetic(op byte, a, b Value) (_ Value, err error) {
 	case Decimal:
 		return decimalArithmetic(op, a, b)
 	}
-	return OfFloat(floatArithmetic(op, a.Float(), b.Float())), nil
+	if a.Kind() == Float && !a.single() || b.Kind() == Float && !b.single() {
+		return OfFloat(floatArithmetic(op, a.Float(), b.Float())), nil
+	}
+	return narrow(floatArithmetic(op, narrow(a.Float()).Float(), narrow(b.Float()).Float())), nil
+}
+
+// narrow rounds a number to a FLOAT of 32 bits, unless it is too large or too small for one.
+func narrow(f float64) Value {
+	rounded := float32(f)
+	if math.IsInf(float64(rounded), 0) && !math.IsInf(f, 0) || rounded == 0 && f != 0 {
+		return OfFloat(f)
+	}
+	return OfFloat32(rounded)
 }
 
 func integerArithmetic(op byte, a, b int64) (int64, bool) {
@@ -142,6 +154,9 @@ func floatArithmetic(op byte, a, b float64) float64 {
 
 func compareNumbers(a, b Value) int {
 	if a.Kind() == Float || b.Kind() == Float {
+		if a.single() || b.single() { // 19.99 must find the value that was stored for 19.99
+			a, b = narrow(a.Float()), narrow(b.Float())
+		}
 		return cmp.Compare(a.Float(), b.Float())
 	}
 	if x, y, _, ok := align(a, b); ok {

@@ -36,13 +36,13 @@ func (k Kind) String() string {
 // words, the most that the compiler keeps in registers: with more, queries spend
 // most of their time copying values.
 type Value struct {
-	head  uint64 // the Kind; and then dateOnly, the zone and fine at their shifts
+	head  uint64 // the Kind; and then dateOnly, single, the zone and fine at their shifts
 	n     int64  // an integer, a float's bits, Unix seconds, or the digits of a small decimal
 	text  *[]byte
 	large *apd.Decimal
 }
 
-const dateOnlyShift, zoneShift, fineShift = 8, 16, 32
+const dateOnlyShift, singleShift, zoneShift, fineShift = 8, 9, 16, 32
 
 // fine returns a timestamp's nanoseconds, or the exponent of a small decimal.
 func (v Value) fine() int32 { return int32(v.head >> fineShift) }
@@ -63,6 +63,24 @@ func OfInt(n int64) Value { return Value{head: uint64(Int), n: n} }
 
 // OfFloat returns a FLOAT.
 func OfFloat(f float64) Value { return Value{head: uint64(Float), n: int64(math.Float64bits(f))} }
+
+// OfFloat32 returns a FLOAT of 32 bits. It is compared, computed with and written at that precision.
+func OfFloat32(f float32) Value {
+	v := OfFloat(float64(f))
+	v.head |= 1 << singleShift
+	return v
+}
+
+// single reports a FLOAT of 32 bits.
+func (v Value) single() bool { return v.head == uint64(Float)|1<<singleShift }
+
+// Float64 returns a FLOAT of 32 bits as the same number in 64, and any other value as it is.
+func (v Value) Float64() Value {
+	if v.single() {
+		return OfFloat(v.Float())
+	}
+	return v
+}
 
 // OfText returns a String, Untyped or JSON value that is whatever UTF-8 text points to.
 func OfText(kind Kind, text *[]byte) Value { return Value{head: uint64(kind), text: text} }
@@ -132,10 +150,14 @@ func (v Value) Append(b []byte) []byte {
 	case Decimal:
 		return v.appendDecimal(b)
 	case Float:
-		if f := math.Abs(v.Float()); f != 0 && (f < 1e-6 || f >= 1e21) {
-			return strconv.AppendFloat(b, v.Float(), 'e', -1, 64)
+		bits, least := 64, 1e-6
+		if v.single() {
+			bits, least = 32, float64(float32(least))
 		}
-		return strconv.AppendFloat(b, v.Float(), 'f', -1, 64)
+		if f := math.Abs(v.Float()); f != 0 && (f < least || f >= 1e21) {
+			return strconv.AppendFloat(b, v.Float(), 'e', -1, bits)
+		}
+		return strconv.AppendFloat(b, v.Float(), 'f', -1, bits)
 	case Timestamp:
 		return v.appendTimestamp(b)
 	}
