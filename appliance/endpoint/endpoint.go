@@ -119,6 +119,16 @@ func BlamesRequest(status int) bool {
 	return false
 }
 
+// MayBlameRequest reports whether servers use a status both for faults of their own and for one
+// request: a firewall denies one body with 403, and a handler that can't parse one answers 500.
+func MayBlameRequest(status int) bool {
+	switch status {
+	case http.StatusUnauthorized, http.StatusRequestTimeout, http.StatusTooManyRequests:
+		return false
+	}
+	return status >= http.StatusBadRequest && status <= http.StatusNotImplemented
+}
+
 // Failure returns the error for a response that isn't a success, with the start of its body.
 func Failure(response *http.Response) error {
 	start, _ := io.ReadAll(io.LimitReader(response.Body, 200)) // the status is enough

@@ -2,8 +2,9 @@
 //
 // A message is stored by the transaction that causes it, and is sent only once
 // that is durable. It is removed after it has been delivered, so a crash may
-// repeat it but can't lose it. Messages with one subject keep their order.
-// Each queue has a courier of its own, so no endpoint waits for another.
+// repeat it but can't lose it. Messages with one subject keep their order, and
+// a message that fails holds up no other subject. Each queue has a courier of
+// its own, so no endpoint waits for another.
 package outbox
 
 import (
@@ -16,6 +17,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/basaltstore/basalt/appliance/endpoint"
 	"github.com/basaltstore/basalt/appliance/record"
 	"github.com/basaltstore/basalt/appliance/store"
 	"github.com/basaltstore/basalt/appliance/table"
@@ -46,14 +48,21 @@ type Message struct {
 
 // Sender delivers messages to an endpoint.
 type Sender interface {
-	// Send delivers messages, all on different subjects, and sets failures[i]
-	// unless the endpoint has taken messages[i].
+	// Send delivers messages in any order, and sets failures[i] unless the endpoint has taken messages[i].
 	Send(ctx context.Context, messages []Message, failures []error)
 	Close()
 }
 
-// Refusal is a failure that concerns one message rather than its endpoint. The
-// message is tried again later, and meanwhile holds up only its own subject.
+// Overwriter is a Sender whose messages each set the whole state of something at the endpoint.
+// Order is kept for each such target rather than for each subject, and a message that has
+// failed is replaced by the next one for its target instead of holding that up.
+type Overwriter interface {
+	Sender
+	Target(Message) string
+}
+
+// Refusal is a failure that concerns one message rather than its endpoint. The message is
+// tried again later, and others follow at once. After any other failure the courier pauses.
 type Refusal struct{ Err error }
 
 func (r Refusal) Error() string { return r.Err.Error() }
@@ -66,6 +75,35 @@ func Refused(err error) bool {
 	_, is := errors.AsType[Refusal](err)
 	return is
 }
+
+// Ambiguous is a failure that may concern either one message or its endpoint, such as the
+// status 500. The rest of the batch is still tried, and then the courier pauses.
+type Ambiguous struct{ Err error }
+
+func (a Ambiguous) Error() string { return a.Err.Error() }
+
+// Unwrap returns the cause.
+func (a Ambiguous) Unwrap() error { return a.Err }
+
+// MayConcernMessage reports whether a failure is a Refusal or Ambiguous.
+func MayConcernMessage(err error) bool {
+	_, is := errors.AsType[Ambiguous](err)
+	return is || Refused(err)
+}
+
+// WithStatus returns err as the kind of failure that an HTTP status stands for.
+func WithStatus(err error, status int) error {
+	switch {
+	case endpoint.BlamesRequest(status):
+		return Refusal{err}
+	case endpoint.MayBlameRequest(status):
+		return Ambiguous{err}
+	}
+	return err
+}
+
+// errNotSent is the failure of a message that was not tried, because its endpoint seemed to be down.
+var errNotSent = errors.New("not sent")
 
 // MaxBacklogWhenFull is the backlog at which a queue in a full pool takes no more from Offer.
 const MaxBacklogWhenFull = 10_000
@@ -183,19 +221,17 @@ func (o *Outbox) Status() ([]Status, error) {
 	}), err
 }
 
-// Each sends messages one to a request, a few at a time.
+// Each sends messages one to a request, a few at a time. It stops early if the endpoint seems to be down.
 func Each(messages []Message, failures []error, send func(Message) error) {
 	const lanes = 8
 	var sending sync.WaitGroup
 	for lane := range min(lanes, len(messages)) {
 		sending.Go(func() {
-			var down error
+			down := false
 			for i := lane; i < len(messages); i += lanes {
-				if failures[i] = down; down == nil {
+				if failures[i] = errNotSent; !down {
 					failures[i] = send(messages[i])
-				}
-				if !Refused(failures[i]) {
-					down = failures[i]
+					down = failures[i] != nil && !MayConcernMessage(failures[i])
 				}
 			}
 		})

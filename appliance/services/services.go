@@ -52,6 +52,7 @@ func CheckEndpoint(urn endpoint.URN, server endpoint.Server) error {
 }
 
 func newSender(urn endpoint.URN, server endpoint.Server, source *objects.Service) (outbox.Sender, error) {
+	server.Region = cmp.Or(server.Region, urn.Region())
 	switch urn.Service() {
 	case endpoint.S3:
 		return mirror.NewSender(server, urn, source)

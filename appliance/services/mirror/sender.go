@@ -3,6 +3,7 @@ package mirror
 import (
 	"context"
 	"errors"
+	"net/http"
 	"strings"
 
 	"github.com/basaltstore/basalt/appliance/catalog"
@@ -92,6 +93,8 @@ func (s *sender) copy(ctx context.Context, which objects.Exact, class string) er
 		return s.setState(which, record.MirrorCompleted)
 	case bucket.RefusesKey(err), code == fault.Damaged, code == fault.Archived, code == fault.KeyUnavailable, code == fault.Unavailable:
 		return outbox.Refusal{Err: errors.Join(err, s.setState(which, record.MirrorFailed))}
+	case bucket.Status(err) == http.StatusInternalServerError:
+		return outbox.Ambiguous{Err: err}
 	}
 	return err
 }

@@ -88,7 +88,12 @@ func (k *kafka) Send(ctx context.Context, messages []outbox.Message, failures []
 }
 
 func blamesRecords(err error) bool {
-	return errors.Is(err, kerr.MessageTooLarge) || errors.Is(err, kerr.RecordListTooLarge) || errors.Is(err, kerr.InvalidRecord)
+	cause, _ := errors.AsType[*kerr.Error](err)
+	switch cause {
+	case kerr.MessageTooLarge, kerr.RecordListTooLarge, kerr.InvalidRecord, kerr.CorruptMessage, kerr.PolicyViolation:
+		return true
+	}
+	return false
 }
 
 func (k *kafka) produce(ctx context.Context, messages []outbox.Message, failures []error) {

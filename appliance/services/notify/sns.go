@@ -1,7 +1,6 @@
 package notify
 
 import (
-	"cmp"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -24,7 +23,6 @@ type topic struct {
 
 // NewSNS returns a sender that publishes to the topic whose ARN is urn.
 func NewSNS(server endpoint.Server, urn endpoint.URN) (outbox.Sender, error) {
-	server.Region = cmp.Or(server.Region, urn.Region())
 	client, err := endpoint.NewClient(server)
 	if err != nil {
 		return nil, err
@@ -43,7 +41,8 @@ func (t *topic) Send(ctx context.Context, messages []outbox.Message, failures []
 		}
 		_, err := t.sns.Publish(ctx, input)
 		// SNS answers 400 when it throttles too, so the status says nothing.
-		if _, invalid := errors.AsType[*types.InvalidParameterValueException](err); invalid {
+		_, invalid := errors.AsType[*types.InvalidParameterException](err)
+		if _, invalidValue := errors.AsType[*types.InvalidParameterValueException](err); invalid || invalidValue {
 			return outbox.Refusal{Err: err}
 		}
 		return err

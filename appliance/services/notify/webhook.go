@@ -36,12 +36,9 @@ func (w webhook) post(ctx context.Context, body []byte) error {
 		return err
 	}
 	defer response.Body.Close()
-	switch status := response.StatusCode; {
-	case status/100 == 2:
+	if response.StatusCode/100 == 2 {
 		_, _ = io.CopyN(io.Discard, response.Body, 64<<10) // only so that the connection can be used again
 		return nil
-	case endpoint.BlamesRequest(status):
-		return outbox.Refusal{Err: endpoint.Failure(response)}
 	}
-	return endpoint.Failure(response)
+	return outbox.WithStatus(endpoint.Failure(response), response.StatusCode)
 }

@@ -2,7 +2,6 @@ package search
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/json"
@@ -36,7 +35,6 @@ func NewSender(server endpoint.Server, urn endpoint.URN) (outbox.Sender, error) 
 	if len(path) < 3 || path[len(path)-2] == "" {
 		return nil, errors.New("the URN must end in domain/index/type")
 	}
-	server.Region = cmp.Or(server.Region, urn.Region())
 	client, err := endpoint.NewClient(server)
 	if err != nil {
 		return nil, err
@@ -45,25 +43,39 @@ func NewSender(server endpoint.Server, urn endpoint.URN) (outbox.Sender, error) 
 	return &index{client, bulk, strings.HasPrefix(string(urn), "arn:aws") && server.AccessKey != ""}, err
 }
 
+// Target returns the id of the document that a message writes or deletes.
+func (*index) Target(m outbox.Message) string {
+	action, _, _ := bytes.Cut(m.Body, []byte("\n"))
+	_, id, _ := bytes.Cut(action, []byte(`"_id":`))
+	return string(id)
+}
+
 // outcome is what a server says about one action of a bulk request.
 type outcome struct {
 	Status int
-	Error  *struct{ Type, Reason string }
+	Error  *cause
+}
+
+type cause struct {
+	Type, Reason string
+	CausedBy     *cause `json:"caused_by"`
 }
 
 func (o outcome) failure() error {
 	if o.Error == nil && o.Status/100 == 2 {
 		return nil
 	}
-	why := ""
-	if o.Error != nil {
-		why = o.Error.Type + ": " + o.Error.Reason
+	why, remedy := "", ""
+	if root := o.Error; root != nil {
+		// The outer reason is often just "failed to parse".
+		for why = root.Type + ": "; root.CausedBy != nil; {
+			root = root.CausedBy
+		}
+		if why += root.Reason; strings.Contains(why, "Limit of total fields") {
+			remedy = "; raise its index.mapping.total_fields.limit, or map metadata and tags as flat fields"
+		}
 	}
-	err := fmt.Errorf("the index answered %d %.300q", o.Status, why)
-	if endpoint.BlamesRequest(o.Status) {
-		return outbox.Refusal{Err: err}
-	}
-	return err
+	return outbox.WithStatus(fmt.Errorf("the index answered %d %.300q%s", o.Status, why, remedy), o.Status)
 }
 
 func (x *index) Send(ctx context.Context, messages []outbox.Message, failures []error) {
@@ -72,7 +84,7 @@ func (x *index) Send(ctx context.Context, messages []outbox.Message, failures []
 		body = append(body, m.Body...)
 	}
 	items, err := x.post(ctx, body)
-	if outbox.Refused(err) && len(messages) > 1 { // too large, or spoilt by one document
+	if outbox.MayConcernMessage(err) && len(messages) > 1 { // too large, or spoilt by one document
 		half := len(messages) / 2
 		x.Send(ctx, messages[:half], failures[:half])
 		x.Send(ctx, messages[half:], failures[half:])
@@ -117,11 +129,8 @@ func (x *index) post(ctx context.Context, body []byte) ([]item, error) {
 		return nil, err
 	}
 	defer response.Body.Close()
-	if endpoint.BlamesRequest(response.StatusCode) {
-		return nil, outbox.Refusal{Err: endpoint.Failure(response)}
-	}
 	if response.StatusCode != http.StatusOK {
-		return nil, endpoint.Failure(response)
+		return nil, outbox.WithStatus(endpoint.Failure(response), response.StatusCode)
 	}
 	var answer struct{ Items []item }
 	if err := json.NewDecoder(io.LimitReader(response.Body, maxAnswer)).Decode(&answer); err != nil {
