@@ -111,22 +111,23 @@ func (w NoncurrentWhen) due(s *Subject, day Day) record.Time {
 	return day.Due(s.Replaced, optional.Value(w.Days))
 }
 
-// Expiry returns when a version goes. governed says that a rule decides that,
-// even if its present answer is Never. A current delete marker goes only if it
-// is also the last of its key, which the caller checks.
+// Expiry returns when a version goes. governed says that an enabled rule's filter
+// matches the version, so that the lifecycle alone decides, even if no rule ever
+// expires it. A current delete marker goes only if it is also the last of its key,
+// which the caller checks.
 func (c *Configuration) Expiry(s *Subject, day Day) (first Action, governed bool) {
 	first.At = Never
 	for r := range c.matching(s.Key, s.Version) {
 		at := Never
+		governed = true
 		switch {
 		case s.Replaced != 0 && r.NoncurrentExpiration != nil:
-			at, governed = r.NoncurrentExpiration.due(s, day), true
+			at = r.NoncurrentExpiration.due(s, day)
 		case s.Replaced != 0 || r.Expiration == nil:
 		case s.Version.DeleteMarker && r.removesMarkers():
 			at = s.Version.Written
 		default:
 			at = r.Expiration.due(s.Version.Written, day)
-			governed = governed || at != Never
 		}
 		if at < first.At {
 			first = Action{At: at, Rule: r.ID}

@@ -160,6 +160,22 @@ func TestILMDeletesOnlyWhatNoLifecycleGovernsAndBringsNoOldVersionBack(t *testin
 	w.expect(4, "governed", "layered!", "layered")
 }
 
+func TestILMDeletesNothingThatALifecycleRulesFilterMatches(t *testing.T) {
+	for _, action := range []string{
+		"<Expiration><Days>100</Days></Expiration>",
+		"<Expiration><ExpiredObjectDeleteMarker>true</ExpiredObjectDeleteMarker></Expiration>",
+		"<NoncurrentVersionExpiration><NoncurrentDays>100</NoncurrentDays></NoncurrentVersionExpiration>",
+		"<AbortIncompleteMultipartUpload><DaysAfterInitiation>1</DaysAfterInitiation></AbortIncompleteMultipartUpload>",
+		"<Transition><Days>1</Days><StorageClass>COLD</StorageClass></Transition>",
+	} {
+		w := newWorld(t, 0, record.Bucket{Versioning: record.VersioningEnabled})
+		w.setLifecycle("<Prefix>docs/</Prefix>" + action + "</Rule><Rule><Status>Disabled</Status><Prefix>video/</Prefix>" + action)
+		w.setRules(ilm.Rule{Name: "short", Steps: []ilm.Step{{Day: 3, Delete: true}}})
+		w.putAll("docs/a", "docs/a", "other", "video/b")
+		w.expect(50, "docs/a", "docs/a")
+	}
+}
+
 func TestOldUploadsAndCompliantObjectsGoByThemselves(t *testing.T) {
 	w := newWorld(t, 0, record.Bucket{Compliance: record.LegacyCompliance{Enabled: true, RetentionMinutes: 20 * 24 * 60, AutoDelete: true}})
 	w.putAll("a")
