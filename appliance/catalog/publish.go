@@ -13,13 +13,25 @@ import (
 // its permissions, write-once or legacy compliance.
 func CheckWrite(actor Actor, b *Bucket, p *Place) error {
 	current := p.Current()
-	if err := actor.Authorize(policy.PutObject, b, p.Key, current); err != nil || current == nil {
+	if err := actor.Authorize(policy.PutObject, b, p.Key, current); err != nil {
+		return err
+	}
+	if err := checkReplica(actor, b); err != nil || current == nil {
 		return err
 	}
 	if b.Compliance.Enabled {
 		return fault.New(fault.Compliance, "an object in a bucket with legacy compliance can't be overwritten")
 	}
 	return actor.Authorize(policy.PutOverwriteObject, b, p.Key, current)
+}
+
+// checkReplica keeps other servers' mirrors out of a bucket with legacy compliance. A mirror
+// sends a key again whenever it changes, and such a bucket would keep only the first state.
+func checkReplica(actor Actor, b *Bucket) error {
+	if b.Compliance.Enabled && actor.Origin().Replica {
+		return fault.New(fault.Denied, "access denied: a bucket with legacy compliance can't be the destination of a mirror")
+	}
+	return nil
 }
 
 // Publish makes v the current version of a place's key. It takes over the

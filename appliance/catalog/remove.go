@@ -144,7 +144,10 @@ func (e *Edit) promote(p *Place, h *history, v *record.Version) error {
 // checkRemove returns what keeps the actor from deleting a key without a version id.
 func (e *Edit) checkRemove(p *Place) error {
 	current := p.Current()
-	if err := e.Authorize(policy.DeleteObject, p.Key, current); err != nil || current == nil {
+	if err := e.Authorize(policy.DeleteObject, p.Key, current); err != nil {
+		return err
+	}
+	if err := checkReplica(e.Actor, e.Bucket); err != nil || current == nil {
 		return err
 	}
 	return e.checkCompliance(current)
