@@ -18,6 +18,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/content/frame"
 	"github.com/basaltstore/basalt/appliance/engine"
 	"github.com/basaltstore/basalt/appliance/objects"
+	"github.com/basaltstore/basalt/appliance/protection"
 	"github.com/basaltstore/basalt/appliance/record"
 	"github.com/basaltstore/basalt/appliance/services"
 	"github.com/basaltstore/basalt/disk/pool"
@@ -35,11 +36,12 @@ type Config struct {
 // Core is an open pool with all that stands on it, up to the front ends.
 type Core struct {
 	*engine.Engine
-	Content  *content.Store
-	Catalog  *catalog.Catalog
-	Clouds   *cloud.Pools
-	Objects  *objects.Service
-	Services *services.Services
+	Content    *content.Store
+	Catalog    *catalog.Catalog
+	Clouds     *cloud.Pools
+	Protection *protection.Rules
+	Objects    *objects.Service
+	Services   *services.Services
 
 	stop    context.CancelFunc
 	running sync.WaitGroup
@@ -62,7 +64,8 @@ func Open(ctx context.Context, config Config) (*Core, error) {
 	c.Content = content.New(content.Config{Store: e.Store, Chunks: e.Chunks, Buffers: e.Buffers, Compression: config.Compression, Log: config.Log})
 	c.Catalog = catalog.New(catalog.Config{Store: e.Store, Content: c.Content, Now: config.Now, Limits: config.Limits})
 	c.Clouds = cloud.New(e.Store, config.Log)
-	c.Objects = objects.New(objects.Config{Catalog: c.Catalog, Clouds: c.Clouds, Drives: drives{e}, Log: config.Log})
+	c.Protection = protection.New(c.Catalog, drives{e}.Fits)
+	c.Objects = objects.New(objects.Config{Catalog: c.Catalog, Clouds: c.Clouds, Protection: c.Protection, Drives: drives{e}, Log: config.Log})
 	c.Services = services.New(c.Catalog, c.Objects, drives{e}.full, config.Log)
 
 	ctx, c.stop = context.WithCancel(context.WithoutCancel(ctx))

@@ -64,14 +64,14 @@ func (f *fileSystem) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.At
 	return f.replyAttr(out, attr, f.retries.note(in.Pid, err))
 }
 
-func (f *fileSystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
+func (f *fileSystem) SetAttr(interrupted <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
 	update := files.Update{DropPrivileges: in.Valid&fuse.FATTR_KILL_SUIDGID != 0, Caller: caller(&in.InHeader)}
 	update.Mode.Value, update.Mode.Set = in.GetMode()
 	update.UID.Value, update.UID.Set = in.GetUID()
 	update.GID.Value, update.GID.Set = in.GetGID()
 	update.Accessed, update.Modified = optionalTime(in.GetATime()), optionalTime(in.GetMTime())
 	if size, ok := in.GetSize(); ok {
-		update.Size = files.To(int64(size))
+		update.Size, update.Wait = files.To(int64(size)), f.patience(interrupted, in.Pid)
 	}
 	if number, ok := in.GetFh(); ok {
 		update.Through = f.handles.get(number)

@@ -72,17 +72,17 @@ func errno(err error) syscall.Errno {
 	case fault.WouldBlock, fault.SlowDown:
 		return syscall.EAGAIN
 	default:
-		return lockErrno(err)
+		return waitErrno(err)
 	}
 }
 
-func lockErrno(err error) syscall.Errno {
+func waitErrno(err error) syscall.Errno {
 	switch {
 	case errors.Is(err, filelock.ErrHeld):
 		return syscall.EAGAIN
 	case errors.Is(err, filelock.ErrDeadlock):
 		return syscall.EDEADLK
-	case errors.Is(err, filelock.ErrInterrupted):
+	case errors.Is(err, filelock.ErrInterrupted), errors.Is(err, errInterrupted):
 		return syscall.EINTR
 	case errors.Is(err, filelock.ErrTooMany):
 		return syscall.ENOLCK

@@ -15,8 +15,8 @@ import (
 
 // fileSystem answers the kernel's requests for one mount.
 //
-// Only the wait for a lock honours an interrupt. Any handled signal sends one,
-// and programs don't expect EINTR from a file system.
+// Only the waits for a lock and for a cloud pool honour an interrupt. Any handled
+// signal sends one, and programs don't expect EINTR from a file system.
 type fileSystem struct {
 	fuse.RawFileSystem // answers ENOSYS, after which the kernel stops asking
 
@@ -25,12 +25,16 @@ type fileSystem struct {
 	handles  handleTable[*files.Handle]
 	listings handleTable[*files.Listing]
 	retries  retryTable
+	stopping chan struct{} // closed when the daemon begins to unmount
 	ended    chan struct{} // closed when no more requests come
 	log      *slog.Logger
 }
 
 func newFileSystem(log *slog.Logger) *fileSystem {
-	return &fileSystem{RawFileSystem: fuse.NewDefaultRawFileSystem(), cache: kernelCache{errands: make(chan errand)}, ended: make(chan struct{}), log: log}
+	return &fileSystem{
+		RawFileSystem: fuse.NewDefaultRawFileSystem(), cache: kernelCache{errands: make(chan errand)},
+		stopping: make(chan struct{}), ended: make(chan struct{}), log: log,
+	}
 }
 
 func (f *fileSystem) String() string { return "basalt" }

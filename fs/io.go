@@ -57,32 +57,35 @@ func (f *fileSystem) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.Cre
 	return f.replyOpen(&out.OpenOut, handle, err)
 }
 
-func (f *fileSystem) Read(_ <-chan struct{}, in *fuse.ReadIn, out []byte) (fuse.ReadResult, fuse.Status) {
-	n, err := f.handles.get(in.Fh).ReadAt(out[:in.Size], int64(in.Offset))
+func (f *fileSystem) Read(interrupted <-chan struct{}, in *fuse.ReadIn, out []byte) (fuse.ReadResult, fuse.Status) {
+	n, err := f.handles.get(in.Fh).Read(out[:in.Size], int64(in.Offset), f.patience(interrupted, in.Pid))
 	if err != nil {
 		return nil, f.status(err)
 	}
 	return fuse.ReadResultData(out[:n]), fuse.OK
 }
 
-func (f *fileSystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
+func (f *fileSystem) Write(interrupted <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
 	mapped := in.WriteFlags&fuse.WRITE_CACHE != 0
-	err := f.handles.get(in.Fh).WriteAt(data, int64(in.Offset), files.WriteOptions{
+	options := files.WriteOptions{
 		Caller:         caller(&in.InHeader),
 		Mapped:         mapped,
 		Append:         !mapped && in.Flags&syscall.O_APPEND != 0,
 		DropPrivileges: in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0,
-	})
-	return uint32(len(data)), f.status(err)
+	}
+	if !mapped { // pages that are written back have no other copy, so not even a stop gives them up
+		options.Wait = f.patience(interrupted, in.Pid)
+	}
+	return uint32(len(data)), f.status(f.handles.get(in.Fh).WriteAt(data, int64(in.Offset), options))
 }
 
 // changeOptions is for the requests that don't say whether the caller may keep
 // a file's set-user-ID bit.
-func changeOptions(in *fuse.InHeader) files.WriteOptions {
-	return files.WriteOptions{Caller: caller(in), DropPrivileges: in.Uid != 0}
+func (f *fileSystem) changeOptions(interrupted <-chan struct{}, in *fuse.InHeader) files.WriteOptions {
+	return files.WriteOptions{Caller: caller(in), DropPrivileges: in.Uid != 0, Wait: f.patience(interrupted, in.Pid)}
 }
 
-func (f *fileSystem) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
+func (f *fileSystem) Fallocate(interrupted <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
 	if in.Mode&^(unix.FALLOC_FL_KEEP_SIZE|unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_ZERO_RANGE) != 0 {
 		return fuse.ENOTSUP
 	}
@@ -90,7 +93,7 @@ func (f *fileSystem) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Sta
 		Offset: int64(in.Offset), Length: int64(in.Length),
 		Zero:     in.Mode&(unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_ZERO_RANGE) != 0,
 		KeepSize: in.Mode&unix.FALLOC_FL_KEEP_SIZE != 0,
-	}, changeOptions(&in.InHeader)))
+	}, f.changeOptions(interrupted, &in.InHeader)))
 }
 
 func (f *fileSystem) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
@@ -104,9 +107,9 @@ func (f *fileSystem) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekO
 	return f.status(err)
 }
 
-func (f *fileSystem) CopyFileRange(_ <-chan struct{}, in *fuse.CopyFileRangeIn) (uint32, fuse.Status) {
+func (f *fileSystem) CopyFileRange(interrupted <-chan struct{}, in *fuse.CopyFileRangeIn) (uint32, fuse.Status) {
 	copied, err := f.handles.get(in.FhOut).CopyFrom(f.handles.get(in.FhIn),
-		int64(in.OffIn), int64(in.OffOut), int64(min(in.Len, maxCopyBytes)), changeOptions(&in.InHeader))
+		int64(in.OffIn), int64(in.OffOut), int64(min(in.Len, maxCopyBytes)), f.changeOptions(interrupted, &in.InHeader))
 	return uint32(copied), f.status(err)
 }
 

@@ -37,6 +37,7 @@ type Server struct {
 	system  *fileSystem
 	kernel  *channel.Channel
 	unmount func() error
+	hides   bool
 }
 
 // Mount shows the scope's buckets at the path, which it creates if need be. The
@@ -57,6 +58,7 @@ func mount(service *files.Service, options Options) (*Server, error) {
 	if err := os.MkdirAll(options.Path, 0o755); err != nil {
 		return nil, err
 	}
+	hides := holdsFiles(options.Path)
 	system := newFileSystem(log)
 	session, err := service.Attach(options.Path, options.Scope, &system.cache)
 	if err != nil {
@@ -74,7 +76,10 @@ func mount(service *files.Service, options Options) (*Server, error) {
 	if err != nil {
 		return nil, errors.Join(err, point.Detach(), session.Close())
 	}
-	s := &Server{point: point, system: system, kernel: kernel}
+	s := &Server{point: point, system: system, kernel: kernel, hides: hides}
+	if hides {
+		log.Warn("the folder holds files, which the mount hides. They are not in the pool: stop the daemon to move them")
+	}
 	s.unmount = sync.OnceValue(s.stop)
 	system.cache.start(kernel)
 	go func() {
@@ -90,6 +95,17 @@ func mount(service *files.Service, options Options) (*Server, error) {
 		log.Debug("the kernel's read-ahead stays at its default", "reason", err)
 	}
 	return s, nil
+}
+
+// holdsFiles reports whether a folder can be read and has an entry.
+func holdsFiles(path string) bool {
+	folder, err := os.Open(path)
+	if err != nil {
+		return false
+	}
+	defer folder.Close()
+	names, _ := folder.Readdirnames(1) // the error is for an empty or unreadable folder
+	return len(names) > 0
 }
 
 func fuseOptions(log *slog.Logger) *fuse.MountOptions {
@@ -120,6 +136,10 @@ func fuseOptions(log *slog.Logger) *fuse.MountOptions {
 // Done is closed once the kernel has let go of the mount, whoever unmounted it.
 func (s *Server) Done() <-chan struct{} { return s.kernel.Done() }
 
+// Hides reports whether the folder held files when the mount covered it, such as
+// those that a program wrote there while the daemon was down.
+func (s *Server) Hides() bool { return s.hides }
+
 // Requests returns how many the kernel has sent.
 func (s *Server) Requests() uint64 { return s.kernel.Requests() }
 
@@ -128,6 +148,7 @@ func (s *Server) Requests() uint64 { return s.kernel.Requests() }
 func (s *Server) Unmount() error { return s.unmount() }
 
 func (s *Server) stop() error {
+	close(s.system.stopping)
 	// Dropping a file's pages makes the kernel hand over what was written to them through mmap.
 	for _, handle := range s.system.handles.all() {
 		if handle.Writable() {

@@ -142,6 +142,7 @@ func (e *Edit) Configure(change func(*Bucket) error) error {
 	e.Tx.Freeing()
 	b.Revision = e.Tx.NewID()
 	e.Tx.Put(bucketKey(b.Name), b.Encode())
+	e.Tx.OnApplied(func() { e.catalog.reconfigurations.Add(1) })
 	e.Bucket = b
 	return nil
 }

@@ -116,6 +116,8 @@ type Catalog struct {
 	buckets  sync.Map // name → *Bucket, good while its revision is the stored one
 	observer atomic.Pointer[Observer]
 
+	reconfigurations atomic.Uint64
+
 	watchMu  sync.Mutex
 	watchers atomic.Pointer[[]*Watcher]
 }
@@ -126,6 +128,9 @@ func New(config Config) *Catalog {
 	c.watchers.Store(new([]*Watcher))
 	return c
 }
+
+// Reconfigurations counts the changes to buckets' settings. It grows once a change can be read.
+func (c *Catalog) Reconfigurations() uint64 { return c.reconfigurations.Load() }
 
 // Observe sets the observer. It must be set before anything is written.
 func (c *Catalog) Observe(o Observer) { c.observer.Store(&o) }

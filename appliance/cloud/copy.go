@@ -2,8 +2,8 @@ package cloud
 
 import (
 	"context"
+	"errors"
 	"io"
-	"sync"
 
 	"github.com/basaltstore/basalt/appliance/content"
 	"github.com/basaltstore/basalt/appliance/fault"
@@ -17,6 +17,9 @@ const (
 	mostAhead  = 1024 * frameSize
 )
 
+// ErrClosed reports a ReadAt that Close overtook.
+var ErrClosed = errors.New("the copy in the cloud pool has been closed")
+
 // Copy is a version's bytes in a cloud pool. They are not deleted before Close.
 // It is safe for concurrent use.
 type Copy struct {
@@ -25,8 +28,12 @@ type Copy struct {
 	remote  record.Remote
 	release func()
 
-	mu     sync.Mutex
-	stream *stream // ReadAt's
+	alive context.Context // ends with Close
+	end   context.CancelFunc
+
+	turn   chan struct{}      // a lock that a waiter can give up; it guards the rest
+	stream *stream            // ReadAt's
+	abort  context.CancelFunc // ends that stream's request
 	ahead  int64
 }
 
@@ -41,19 +48,22 @@ func (p *Pools) Open(tx *store.Tx, v *record.Version) (*Copy, error) {
 		release()
 		return nil, content.ErrMoved
 	}
-	return &Copy{frames: newFrames(v.Remote.Secret, v.Size), pools: p, remote: v.Remote, release: release}, nil
+	c := &Copy{frames: newFrames(v.Remote.Secret, v.Size), pools: p, remote: v.Remote, release: release, turn: make(chan struct{}, 1)}
+	c.alive, c.end = context.WithCancel(context.Background())
+	return c, nil
 }
 
 // Size returns the length of the plain bytes.
 func (c *Copy) Size() int64 { return c.size }
 
-// Close may be called twice, and on nil.
+// Close ends the calls of ReadAt that are under way. It may be called twice, and on nil.
 func (c *Copy) Close() {
 	if c == nil {
 		return
 	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	c.end()
+	c.turn <- struct{}{}
+	defer func() { <-c.turn }()
 	c.dropStream()
 	c.release()
 }
@@ -61,6 +71,7 @@ func (c *Copy) Close() {
 func (c *Copy) dropStream() {
 	if c.stream != nil {
 		_ = c.stream.Close() // nothing was written
+		c.abort()
 		c.stream = nil
 	}
 }
@@ -79,33 +90,45 @@ func (c *Copy) Fetch(ctx context.Context, into *content.Store, options content.O
 
 // ReadAt fills dst from offset. It reads less only at the end, or with an error.
 func (c *Copy) ReadAt(ctx context.Context, dst []byte, offset int64) (n int, _ error) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	select {
+	case c.turn <- struct{}{}:
+		defer func() { <-c.turn }()
+	case <-ctx.Done():
+		return 0, ctx.Err()
+	}
 	dst = dst[:max(min(int64(len(dst)), c.size-offset), 0)]
 	for retried := false; n < len(dst); {
 		at := offset + int64(n)
 		fresh := c.stream == nil || c.stream.at != at || c.stream.end == at
 		if fresh {
-			c.restart(ctx, at, int64(len(dst)-n))
+			c.restart(at, int64(len(dst)-n))
 		}
+		// The stream outlives this call, so ctx may end it only during the call.
+		detach := context.AfterFunc(ctx, c.abort)
 		read, err := c.stream.Read(dst[n:])
-		if n += read; err != nil {
-			// A server may have closed a stream that stood idle.
-			if c.dropStream(); fresh || retried {
-				return n, err
-			}
-			retried = true
+		detach()
+		if n += read; err == nil {
+			continue
 		}
+		c.dropStream()
+		switch {
+		case c.alive.Err() != nil:
+			return n, ErrClosed
+		case fresh || retried || ctx.Err() != nil:
+			return n, err
+		}
+		retried = true // a server may have closed a stream that stood idle
 	}
 	return n, nil
 }
 
-func (c *Copy) restart(ctx context.Context, at, wanted int64) {
+func (c *Copy) restart(at, wanted int64) {
 	if c.ahead = min(2*c.ahead, mostAhead); c.stream == nil || c.stream.at != at {
 		c.ahead = leastAhead
 	}
 	c.dropStream()
-	c.stream = &stream{ctx: ctx, source: c, at: at, end: min(at+max(wanted, c.ahead), c.size)}
+	c.stream = &stream{source: c, at: at, end: min(at+max(wanted, c.ahead), c.size)}
+	c.stream.ctx, c.abort = context.WithCancel(c.alive)
 }
 
 // stream reads a range of plain bytes through one request.

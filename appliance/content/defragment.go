@@ -37,12 +37,22 @@ func (p *Pinned) Defragment(ctx context.Context, options Options) (*Staged, erro
 	if err != nil || !worthwhile {
 		return nil, err
 	}
+	return p.rewrite(ctx, options, func(e extent) bool { return e.length >= fragmentSize && dead[e.chunk] <= int64(e.runSize/4) })
+}
+
+// Rewrite returns the same bytes, all written anew with the options. Holes stay.
+func (p *Pinned) Rewrite(ctx context.Context, options Options) (*Staged, error) {
+	return p.rewrite(ctx, options, func(extent) bool { return false })
+}
+
+// rewrite shares the extents that keep chooses, and writes the others anew.
+func (p *Pinned) rewrite(ctx context.Context, options Options, keep func(extent) bool) (*Staged, error) {
 	d := p.store.NewDraft(p.Clone(), options)
 	defer d.Close()
 	spare := p.store.memory.spare()
 	defer p.store.memory.spares.Put(spare)
-	err = p.walk(0, p.Size(), func(e extent) error {
-		if e.length >= fragmentSize && dead[e.chunk] <= int64(e.runSize/4) {
+	err := p.walk(0, p.Size(), func(e extent) error {
+		if keep(e) {
 			return nil
 		}
 		for at := e.offset; at < e.end(); at += spareSize {

@@ -13,10 +13,10 @@ const maxOverlay = 2048
 // Draft is a content under change: an overlay of writes and holes on a pinned
 // base. Nobody else sees the changes until Save. It is safe for concurrent use.
 type Draft struct {
-	store   *Store
-	options Options
+	store *Store
 
-	mu sync.RWMutex
+	mu      sync.RWMutex
+	options Options
 	layers
 	size   int64
 	dirty  bool
@@ -40,6 +40,13 @@ func (s *Store) NewDraft(base *Pinned, options Options) *Draft {
 		d.digest.reset()
 	}
 	return d
+}
+
+// SetOptions applies to the bytes that haven't left for the drives yet.
+func (d *Draft) SetOptions(options Options) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.options = options
 }
 
 // Size returns the length in bytes.

@@ -91,14 +91,15 @@ func (d *Draft) seal(ctx context.Context, background bool) {
 	s.mayInline, s.done = extents == 1, make(chan struct{})
 	d.sealed = append(d.sealed, s)
 	d.digest.feed(d.overlay, len(s.plain) > spareSize)
+	options := d.options
 	start(background, func() {
 		defer close(s.done)
-		d.attempt(context.WithoutCancel(ctx), s)
+		d.attempt(context.WithoutCancel(ctx), s, options)
 	})
 }
 
-func (d *Draft) attempt(ctx context.Context, s *slab) {
-	s.written.extent, s.written.err = d.store.write(ctx, &s.run, d.options, s.mayInline)
+func (d *Draft) attempt(ctx context.Context, s *slab, options Options) {
+	s.written.extent, s.written.err = d.store.write(ctx, &s.run, options, s.mayInline)
 }
 
 // retireDownTo waits for the oldest sealed slabs, and points their extents at what was stored.
@@ -106,7 +107,7 @@ func (d *Draft) retireDownTo(ctx context.Context, n int) error {
 	for len(d.sealed) > n {
 		s := d.sealed[0]
 		if <-s.done; s.written.err != nil {
-			if d.attempt(ctx, s); s.written.err != nil {
+			if d.attempt(ctx, s, d.options); s.written.err != nil {
 				return s.written.err
 			}
 		}

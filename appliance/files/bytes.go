@@ -15,6 +15,7 @@ type bytes struct {
 	base   *content.Pinned
 	remote *cloud.Copy
 	draft  *content.Draft
+	fetch  *fetch // of remote, once a writer has asked for it
 }
 
 // bytesOf keeps the bytes of a version that was read in tx.
@@ -28,6 +29,7 @@ func (s *Service) bytesOf(tx *store.Tx, v *record.Version) (b bytes, err error) 
 }
 
 func (b *bytes) release() {
+	b.stopFetch()
 	if b.draft != nil {
 		b.draft.Close()
 	}

@@ -9,6 +9,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/catalog"
 	"github.com/basaltstore/basalt/appliance/content"
 	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/protection"
 	"github.com/basaltstore/basalt/appliance/record"
 	"github.com/basaltstore/basalt/appliance/store"
 )
@@ -115,7 +116,7 @@ func keepsChunks(b *catalog.Bucket) bool { return b.Versioning == record.Version
 // compact fails with fault.Stale if the file changes meanwhile.
 func (s *Service) compact(ctx context.Context, n *node) error {
 	var old *content.Pinned
-	var encrypt bool
+	var how protection.Decision
 	err := s.view(func(tx *store.Tx) error {
 		old.Release()
 		b, err := s.bucketOf(tx, n)
@@ -126,8 +127,9 @@ func (s *Service) compact(ctx context.Context, n *node) error {
 		if err != nil {
 			return err
 		}
-		if encrypt, err = s.mustEncrypt(b, p.Version); err == nil {
-			old, err = s.content.Pin(tx, p.Version.Content)
+		v := p.Version
+		if how, err = s.config.Protection.Decide(&protection.Write{Bucket: b, Key: p.Key, Version: v, Rewrite: true, Cipher: v.Encryption.Cipher}); err == nil {
+			old, err = s.content.Pin(tx, v.Content)
 		}
 		return err
 	})
@@ -135,7 +137,7 @@ func (s *Service) compact(ctx context.Context, n *node) error {
 	if old == nil || err != nil {
 		return err
 	}
-	staged, err := old.Defragment(ctx, options(encrypt))
+	staged, err := old.Defragment(ctx, how.Options)
 	if staged == nil {
 		return err
 	}

@@ -51,11 +51,20 @@ func (s *Session) create(parent Inode, name string, spec *Spec, enter func(*cata
 	defer n.mu.Unlock()
 	s.remember(n)
 	var v *record.Version
+	var how storage
+	generation := s.config.Protection.Generation()
 	err = s.edit(dir, func(e *catalog.Edit) (err error) {
-		if v, err = s.newVersion(e.Tx, e.Bucket, parent, spec); err != nil {
+		if v, err = s.newVersion(e.Tx, parent, spec); err != nil {
 			return err
 		}
-		v.Inode, v.Unpublished = n.id, true
+		key, err := s.prefix(e.Tx, parent)
+		if err != nil {
+			return err
+		}
+		if how, err = s.storageAtOpen(generation, e.Bucket, key+name, v); err != nil {
+			return err
+		}
+		v.Inode, v.Unpublished, v.Encryption = n.id, true, encryption(how.encrypts())
 		return enter(e, v, &d)
 	})
 	if err != nil {
@@ -63,11 +72,11 @@ func (s *Session) create(parent Inode, name string, spec *Spec, enter func(*cata
 		return nil, Attr{}, s.report(&d, err)
 	}
 	n.bare.Store(len(v.Attributes.Extended) == 0)
-	f := s.newFile(d.key, v, bytes{draft: s.content.NewDraft(nil, options(v.Encryption.Cipher == record.MasterKey))})
+	f := s.newFile(d.key, v, bytes{draft: s.content.NewDraft(nil, how.Options)})
 	n.file, f.unnamed, f.gone = f, name == "", name == ""
-	f.changes, f.saved, f.author, f.encrypt = 1, 1, author{s, spec.Caller}, f.encrypted
+	f.changes, f.saved, f.author = 1, 1, author{s, spec.Caller}
 	// The handle counts as a writer however it was opened, so that closing it publishes the file.
-	h := s.newHandle(n, OpenOptions{Caller: spec.Caller, Write: true}, f.encrypted)
+	h := s.newHandle(n, OpenOptions{Caller: spec.Caller, Write: true}, how)
 	if f.unnamed {
 		v = nil
 	}

@@ -1,11 +1,6 @@
 package files
 
 import (
-	"context"
-
-	"github.com/basaltstore/basalt/appliance/catalog"
-	"github.com/basaltstore/basalt/appliance/content"
-	"github.com/basaltstore/basalt/appliance/fault"
 	"github.com/basaltstore/basalt/appliance/record"
 )
 
@@ -28,10 +23,10 @@ type file struct {
 	author      author
 	overwritten int64 // bytes, since the last look for dead space
 
-	described bool // version has newer user metadata and tags than the record
-	timesSet  bool // while the kernel may hold older pages of a mapping, which must leave them alone
-	encrypt   bool // new bytes are written under the master key
-	encrypted bool // all bytes are
+	described bool    // version has newer user metadata and tags than the record
+	timesSet  bool    // while the kernel may hold older pages of a mapping, which must leave them alone
+	encrypted bool    // all bytes are under the master key
+	storage   storage // of new bytes
 
 	unnamed bool // made by O_TMPFILE, and not yet linked
 	gone    bool // it has no name, so it is never saved or published
@@ -66,50 +61,6 @@ func merge(stored, own *record.Version, described bool) *record.Version {
 		v.Metadata, v.Tags = own.Metadata, own.Tags
 	}
 	return &v
-}
-
-func options(encrypt bool) content.Options {
-	if encrypt {
-		return content.Options{Sealing: content.MasterSealing()}
-	}
-	return content.Options{}
-}
-
-func cipher(encrypted bool) record.Encryption {
-	if encrypted {
-		return record.Encryption{Cipher: record.MasterKey}
-	}
-	return record.Encryption{}
-}
-
-// mustEncrypt reports whether what is written over a version, or over nothing, is to be encrypted.
-func (s *Service) mustEncrypt(b *catalog.Bucket, v *record.Version) (bool, error) {
-	must := b.Encrypted || s.alwaysEncrypt.Load() || v != nil && v.Encryption.Cipher == record.MasterKey
-	if must && !s.content.HasMasterKey() {
-		return true, fault.New(fault.KeyUnavailable, "the file must be encrypted, and encryption.key_file is not set")
-	}
-	return must, nil
-}
-
-// drafted returns the file's draft, which it begins if need be. Bytes that are
-// only in a cloud pool are brought to the drives first.
-func (s *Service) drafted(f *file) (*content.Draft, error) {
-	if f.draft != nil {
-		return f.draft, nil
-	}
-	base := f.base
-	if f.remote != nil {
-		fetched, err := f.remote.Fetch(context.Background(), s.content, options(f.encrypt))
-		if err != nil {
-			return nil, err
-		}
-		defer fetched.Discard()
-		f.remote.Close()
-		base, f.encrypted = fetched.Pin(), f.encrypt
-	}
-	f.bytes = bytes{draft: s.content.NewDraft(base, options(f.encrypt))}
-	f.encrypted = f.encrypted || f.encrypt && f.draft.Size() == 0
-	return f.draft, nil
 }
 
 // touch counts a change to an open file. The caller holds n.mu.

@@ -21,6 +21,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/files/filelock"
 	"github.com/basaltstore/basalt/appliance/identity"
 	"github.com/basaltstore/basalt/appliance/pause"
+	"github.com/basaltstore/basalt/appliance/protection"
 	"github.com/basaltstore/basalt/appliance/record"
 	"github.com/basaltstore/basalt/appliance/store"
 )
@@ -35,6 +36,7 @@ const InodeBytes = 256
 type Config struct {
 	Catalog    *catalog.Catalog
 	Clouds     *cloud.Pools
+	Protection *protection.Rules
 	Identities *identity.Registry
 	// Space returns the pool's usable bytes, which is after parity.
 	Space func() (total, free int64)
@@ -53,7 +55,6 @@ type Service struct {
 
 	locks         filelock.Table
 	serial        atomic.Uint64 // numbers sessions and handles
-	alwaysEncrypt atomic.Bool
 	announcements atomic.Uint64 // counts the changes that kernels have been told of
 	pulse         atomic.Uint64 // counts all changes to the tree
 	lastPulse     uint64        // Compact's
@@ -84,9 +85,6 @@ func New(config Config) (*Service, error) {
 	s.catalog.Watch(s.watch)
 	return s, nil
 }
-
-// SetAlwaysEncrypt says whether files are encrypted in every bucket.
-func (s *Service) SetAlwaysEncrypt(always bool) { s.alwaysEncrypt.Store(always) }
 
 // Run saves drafts, trims the kernels' caches and rewrites fragmented files until ctx ends.
 func (s *Service) Run(ctx context.Context) {

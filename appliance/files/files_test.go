@@ -62,7 +62,7 @@ func (m *mount) start() {
 	quota := m.bucketQuota
 	m.core.Catalog.Limits = func(record.TenantID, string) catalog.Limits { return catalog.Limits{BucketBytes: quota} }
 	service, err := files.New(files.Config{
-		Catalog: m.core.Catalog, MaxInodes: maxInodes, Identities: identity.NewRegistry(set, time.Now),
+		Catalog: m.core.Catalog, Protection: m.core.Protection, MaxInodes: maxInodes, Identities: identity.NewRegistry(set, time.Now),
 		Space: func() (int64, int64) { return 1 << 40, 1 << 40 }, Log: slog.New(slog.DiscardHandler),
 	})
 	m.must(err)

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"sync/atomic"
+
+	"github.com/basaltstore/basalt/appliance/cloud"
 )
 
 // Handle is an open file. It is safe for concurrent use.
@@ -51,8 +53,26 @@ func (h *Handle) changing(change func(*file) error) error {
 }
 
 // ReadAt returns fewer bytes than dst holds only at the end of the file.
-func (h *Handle) ReadAt(dst []byte, offset int64) (int, error) {
-	return reading(h, func(f *file) (int, error) { return f.readAt(dst, offset) })
+func (h *Handle) ReadAt(dst []byte, offset int64) (int, error) { return h.Read(dst, offset, nil) }
+
+// Read is ReadAt for a caller that may give up waiting for a cloud pool.
+func (h *Handle) Read(dst []byte, offset int64, wait Wait) (int, error) {
+	for {
+		var remote *cloud.Copy
+		n, err := reading(h, func(f *file) (int, error) {
+			if remote = f.remote; remote != nil {
+				return 0, nil
+			}
+			return f.readAt(dst, offset)
+		})
+		if remote == nil {
+			return n, err
+		}
+		// The file isn't locked meanwhile. If a writer takes its bytes elsewhere, they are read there.
+		if n, err = readRemote(remote, dst, offset, wait); !errors.Is(err, cloud.ErrClosed) {
+			return n, err
+		}
+	}
 }
 
 // SeekData returns the first offset from the given one on that isn't in a hole, or fault.NoData.
@@ -109,6 +129,9 @@ func (h *Handle) close() (err error) {
 	if h.write {
 		if f.writers--; f.writers == 0 || h.wrote > f.published {
 			err = s.publish(n)
+		}
+		if f.writers == 0 {
+			f.stopFetch()
 		}
 		if err != nil && f.writers == 0 {
 			err = errors.Join(err, s.abandon(n))

@@ -52,16 +52,14 @@ func (spec *Spec) attributes(parent record.Attributes, now record.Time) record.A
 }
 
 // newVersion returns an empty file for a directory.
-func (s *Session) newVersion(tx *store.Tx, b *catalog.Bucket, dir record.ID, spec *Spec) (*record.Version, error) {
+func (s *Session) newVersion(tx *store.Tx, dir record.ID, spec *Spec) (*record.Version, error) {
 	d, err := tree.Directory(tx, dir)
 	if err != nil {
 		return nil, err
 	}
 	v := catalog.NewDirectoryObject()
 	v.Attributes = spec.attributes(s.directoryAttributes(d.Attributes), s.now())
-	encrypt, err := s.mustEncrypt(b, nil)
-	v.Encryption = cipher(encrypt)
-	return v, err
+	return v, nil
 }
 
 // vacancy returns the place of a name that must be free.
@@ -93,13 +91,13 @@ func (s *Session) Make(parent Inode, name string, spec Spec) (Attr, error) {
 	d := newDeed(audit.Put, "mknod", spec.Caller, dir)
 	var made child
 	var attr Attr
-	var target *content.Staged
+	var target linkTarget
 	switch {
 	case isType(spec.Mode, syscall.S_IFDIR):
 		d.operation = "mkdir"
 	case isType(spec.Mode, syscall.S_IFLNK):
 		d.operation = "symlink"
-		if target, err = s.stageTarget(dir, spec.Target); err != nil {
+		if target, err = s.stageTarget(dir, name, spec.Target); err != nil {
 			return Attr{}, err
 		}
 		defer target.Discard()
@@ -121,19 +119,26 @@ func (s *Session) Make(parent Inode, name string, spec Spec) (Attr, error) {
 	return attr, s.report(&d, err)
 }
 
-func (s *Session) make(e *catalog.Edit, dir record.ID, name string, spec *Spec, target *content.Staged, d *deed) (child, Attr, error) {
+func (s *Session) make(e *catalog.Edit, dir record.ID, name string, spec *Spec, target linkTarget, d *deed) (child, Attr, error) {
 	p, err := s.vacancy(e.Tx, dir, name)
 	if err != nil {
 		return child{}, Attr{}, err
 	}
-	v, err := s.newVersion(e.Tx, e.Bucket, dir, spec)
-	if err == nil && target != nil {
+	v, err := s.newVersion(e.Tx, dir, spec)
+	if err != nil {
+		return child{}, Attr{}, err
+	}
+	how := target.storage
+	if target.Staged != nil {
 		v.ETag.Sum = md5.Sum([]byte(spec.Target))
 		v.Content, err = target.Commit(e.Tx)
+	} else {
+		how, err = s.storageAtOpen(0, e.Bucket, p.Key, v)
 	}
 	if err != nil {
 		return child{}, Attr{}, err
 	}
+	v.Encryption = encryption(how.encrypts())
 	directory := isType(spec.Mode, syscall.S_IFDIR)
 	if directory {
 		p.Key, p.Missing, p.Name = p.Key+"/", name+"/", ""
@@ -173,21 +178,33 @@ func (s *Session) makeBucket(root *node, name string, spec *Spec) (made child, a
 	return made, attr, err
 }
 
-// stageTarget writes a symbolic link's text.
-func (s *Session) stageTarget(dir *node, target string) (*content.Staged, error) {
-	if len(target) > maxTargetBytes {
-		return nil, fault.Newf(fault.NameTooLong, "a symbolic link has at most %d bytes", maxTargetBytes)
+// linkTarget is a symbolic link's text, and how it was stored.
+type linkTarget struct {
+	*content.Staged
+	storage storage
+}
+
+// stageTarget writes the text of a symbolic link that is to have a name in dir.
+func (s *Session) stageTarget(dir *node, name, text string) (target linkTarget, err error) {
+	if len(text) > maxTargetBytes {
+		return target, fault.Newf(fault.NameTooLong, "a symbolic link has at most %d bytes", maxTargetBytes)
 	}
-	var encrypt bool
-	err := s.view(func(tx *store.Tx) error {
+	if err := s.checkWritable(dir); err != nil {
+		return target, err
+	}
+	err = s.view(func(tx *store.Tx) error {
 		b, err := s.bucketOf(tx, dir)
-		if b != nil {
-			encrypt, err = s.mustEncrypt(b, nil)
+		if b == nil {
+			return err
+		}
+		prefix, err := s.prefix(tx, dir.id)
+		if err == nil {
+			target.storage.Decision, err = s.decide(b, prefix+name, new(record.Version), int64(len(text)))
 		}
 		return err
 	})
-	if err != nil {
-		return nil, err
+	if err == nil {
+		target.Staged, err = s.content.Ingest(context.Background(), strings.NewReader(text), int64(len(text)), target.storage.Options)
 	}
-	return s.content.Ingest(context.Background(), strings.NewReader(target), int64(len(target)), options(encrypt))
+	return target, err
 }

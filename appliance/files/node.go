@@ -43,6 +43,8 @@ type node struct {
 
 	mu   sync.RWMutex
 	file *file // nil unless it is open
+	// staleSizes holds, by session, the sizes that a kernel may still take for the file's. It is usually nil.
+	staleSizes map[uint64]*sizeSet
 }
 
 // location is the entry through which a file was last reached.

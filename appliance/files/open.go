@@ -52,15 +52,22 @@ func (s *Session) open(n *node, o OpenOptions, d *deed) (*Handle, error) {
 		}
 	}
 	var held bytes
-	var encrypt, touch bool
+	var how storage
+	var touch bool
+	generation := s.config.Protection.Generation()
 	err := s.view(func(tx *store.Tx) error {
 		held.release()
 		b, err := s.bucketOf(tx, n)
 		if err != nil {
 			return err
 		}
-		if encrypt, err = s.admit(tx, b, n, o, d); err != nil {
+		if err := s.admit(tx, b, n, o, d); err != nil {
 			return err
+		}
+		if o.Write {
+			if how, err = s.storageAtOpen(generation, b, d.key, n.pending(d.version)); err != nil {
+				return err
+			}
 		}
 		if touch = o.Read && s.catalog.TouchDue(b, d.version); n.file == nil {
 			held, err = s.bytesOf(tx, d.version)
@@ -78,7 +85,7 @@ func (s *Session) open(n *node, o OpenOptions, d *deed) (*Handle, error) {
 	if touch {
 		s.noteAccess(n)
 	}
-	h := s.newHandle(n, o, encrypt)
+	h := s.newHandle(n, o, how)
 	if o.Truncate {
 		if err := h.truncate(0, WriteOptions{Caller: o.Caller, DropPrivileges: o.DropPrivileges}); err != nil {
 			return nil, errors.Join(err, h.close())
@@ -100,7 +107,7 @@ func (s *Session) noteAccess(n *node) {
 }
 
 // admit decides whether a file may be opened, and notes its version in d.
-func (s *Session) admit(tx *store.Tx, b *catalog.Bucket, n *node, o OpenOptions, d *deed) (encrypt bool, err error) {
+func (s *Session) admit(tx *store.Tx, b *catalog.Bucket, n *node, o OpenOptions, d *deed) error {
 	p, read, err := s.readablePlace(tx, n)
 	if f := n.file; errors.Is(err, fault.Stale) && f != nil && (f.unnamed || n.remains.Load() != nil || o.Held != nil && o.Held.node == n) {
 		// What a mount unlinked can be opened again through /proc.
@@ -108,23 +115,20 @@ func (s *Session) admit(tx *store.Tx, b *catalog.Bucket, n *node, o OpenOptions,
 		p.Version = f.version
 	}
 	if err != nil {
-		return false, err
+		return err
 	}
 	if d.concerns(p); o.Read {
 		if err := s.actor.Authorize(read, b, p.Key, p.Version); err != nil {
-			return false, err
+			return err
 		}
 	}
 	if p.Version.Encryption.Cipher == record.CustomerKey {
-		return false, fault.New(fault.KeyRequired, "the object is encrypted with a customer's key")
+		return fault.New(fault.KeyRequired, "the object is encrypted with a customer's key")
 	}
 	if !o.Write {
-		return false, nil
+		return nil
 	}
-	if err := catalog.CheckRewrite(s.actor, b, p); err != nil {
-		return false, err
-	}
-	return s.mustEncrypt(b, p.Version)
+	return catalog.CheckRewrite(s.actor, b, p)
 }
 
 // readablePlace is placeOf that also serves .asof, with the permission that reading needs.
@@ -146,8 +150,8 @@ func (s *Session) newFile(key string, v *record.Version, held bytes) *file {
 	return &file{key: key, version: &own, bytes: held, encrypted: v.Encryption.Cipher == record.MasterKey}
 }
 
-// newHandle adds a handle to n.file. The caller holds n.mu.
-func (s *Session) newHandle(n *node, o OpenOptions, encrypt bool) *Handle {
+// newHandle adds a handle to n.file, and a writer's brings how new bytes are stored. The caller holds n.mu.
+func (s *Session) newHandle(n *node, o OpenOptions, how storage) *Handle {
 	f := n.file
 	if f.handles++; f.handles == 1 {
 		s.mu.Lock()
@@ -156,9 +160,7 @@ func (s *Session) newHandle(n *node, o OpenOptions, encrypt bool) *Handle {
 	}
 	if o.Write {
 		f.writers++
-		if f.draft == nil {
-			f.encrypt = encrypt
-		}
+		f.store(how)
 	}
 	return &Handle{session: s, node: n, id: s.serial.Add(1), opener: o.Caller, write: o.Write}
 }

@@ -41,7 +41,7 @@ func (s *Session) commit(n *node, keep func(*catalog.Edit, *record.Version) erro
 	f := n.file
 	return f.draft.Save(context.Background(), func(change *content.Change) error {
 		own := *f.version
-		own.ETag, own.Encryption = etagOf(change), cipher(f.encrypted)
+		own.ETag, own.Encryption = etagOf(change), encryption(f.encrypted)
 		return s.edit(n, func(e *catalog.Edit) error {
 			return change.Commit(e.Tx, func(c content.Content) error {
 				if err := dropDraft(e.Tx, s.content, n.id); err != nil {
@@ -131,6 +131,7 @@ func (s *Session) abandon(n *node) error {
 		held.release()
 		f.gone = true
 	} else {
+		defer s.resized(n, nil, f.size(), stored.Size)
 		f.release()
 		fresh := s.newFile(f.key, stored, held)
 		fresh.handles, fresh.changes, fresh.published, fresh.saved = f.handles, f.changes, f.changes, f.changes

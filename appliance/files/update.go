@@ -38,6 +38,7 @@ type Update struct {
 	Accessed, Modified Optional[record.Time]
 	DropPrivileges     bool
 	Through            *Handle // of ftruncate(2)
+	Wait               Wait    // as in WriteOptions
 }
 
 func (u *Update) applyTo(v *record.Version) error {
@@ -96,7 +97,7 @@ func (s *Session) resize(n *node, u *Update) (attr Attr, err error) {
 		}
 		defer func() { err = errors.Join(err, h.close()) }()
 	}
-	if err := h.truncate(u.Size.Value, WriteOptions{Caller: u.Caller}); err != nil {
+	if err := h.truncate(u.Size.Value, WriteOptions{Caller: u.Caller, Wait: u.Wait}); err != nil {
 		return attr, err
 	}
 	return s.update(n, u)
@@ -137,7 +138,7 @@ func (s *Session) amend(n *node, d *deed, change func(*record.Version) error) (a
 		s.tell(s, Notice{Inode: n.id})
 	default:
 		if n.file != nil {
-			n.file.version = changed
+			n.file.version, n.file.storage.generation = changed, 0
 		}
 		attr = s.fileAttr(n, changed)
 	}
@@ -187,7 +188,7 @@ func (s *Session) amendDraft(n *node, d *deed, change func(*record.Version) erro
 		return Attr{}, err
 	}
 	f.described = f.described || !slices.Equal(before.Metadata, changed.Metadata) || !slices.Equal(before.Tags, changed.Tags)
-	f.version = changed
+	f.version, f.storage.generation = changed, 0 // ILM may go by metadata and tags
 	if f.dirty() {
 		s.touch(n, d.by)
 	}

@@ -15,8 +15,9 @@ import (
 type WriteOptions struct {
 	Caller
 	Mapped         bool // the kernel is writing back pages of a mapping
-	Append         bool // at the end of the file, wherever the kernel believes that is
+	Append         bool // the descriptor has O_APPEND: see Session.appends
 	DropPrivileges bool // clear the set-user-ID and set-group-ID bits
+	Wait           Wait // for a file's bytes to come back from a cloud pool
 }
 
 // withoutPrivileges clears set-user-ID, and set-group-ID where it means that and not mandatory locking.
@@ -28,22 +29,26 @@ func withoutPrivileges(mode uint32) uint32 {
 }
 
 // modify runs one change to the draft, after which the file ends at end or
-// where it did. The caller holds the node's lock.
+// where it did. The caller holds the node's lock, which is let go while bytes come from a cloud pool.
 func (h *Handle) modify(end int64, o WriteOptions, change func(context.Context, *content.Draft) error) error {
 	s, n, f := h.session, h.node, h.node.file
 	if !h.write {
-		return fault.New(fault.NotPermitted, "the file is not open for writing")
+		return errNotWritable()
 	}
 	if end < 0 || end > f.size() {
 		if err := s.admitGrowth(n, end); err != nil {
 			return err
 		}
 	}
-	draft, err := s.drafted(f)
-	if err != nil {
+	if err := h.recall(o.Wait); err != nil {
 		return err
 	}
-	err = change(context.Background(), draft)
+	if f.draft == nil {
+		f.bytes = bytes{draft: s.content.NewDraft(f.base, f.storage.Options)}
+		f.store(f.storage)
+	}
+	size := f.draft.Size()
+	err := change(context.Background(), f.draft)
 	s.touch(n, o.Caller) // also after an error, which may leave a part written
 	h.wrote = f.changes
 
@@ -67,7 +72,26 @@ func (h *Handle) modify(end int64, o WriteOptions, change func(context.Context, 
 		s.notifier.post(Notice{Inode: n.id})
 	}
 	s.tell(s, Notice{Inode: n.id, Content: true})
+	if err != nil {
+		s.resized(n, nil, size, f.draft.Size())
+	} else {
+		s.resized(n, s, size, f.draft.Size())
+	}
 	return err
+}
+
+func errNotWritable() error { return fault.New(fault.NotPermitted, "the file is not open for writing") }
+
+// prepare readies the file for new bytes. The caller holds the node's lock, which is
+// let go while bytes come from a cloud pool.
+func (h *Handle) prepare(o WriteOptions) error {
+	if !h.write {
+		return errNotWritable()
+	}
+	if err := h.recall(o.Wait); err != nil {
+		return err
+	}
+	return h.session.renewStorage(h.node)
 }
 
 // admitGrowth refuses early a size at which the file could not be published.
@@ -99,8 +123,11 @@ func (s *Session) admitGrowth(n *node, size int64) error {
 // by a later write, or by Flush or Sync.
 func (h *Handle) WriteAt(data []byte, offset int64, o WriteOptions) error {
 	return h.changing(func(f *file) error {
+		if err := h.prepare(o); err != nil {
+			return err
+		}
 		switch size := f.size(); {
-		case o.Append && offset != size:
+		case o.Append && h.session.appends(h.node, offset, int64(len(data)), size):
 			offset = size
 			defer h.session.notifier.post(Notice{Inode: h.node.id, Content: true})
 		case o.Mapped: // another mount may have cut the file short
@@ -119,13 +146,14 @@ func (h *Handle) WriteAt(data []byte, offset int64, o WriteOptions) error {
 func (h *Handle) truncate(size int64, o WriteOptions) error {
 	f := h.node.file
 	if size == 0 && f.remote != nil {
+		defer h.session.resized(h.node, h.session, f.size(), 0)
 		f.release() // there is nothing to fetch
-		f.draft = h.session.content.NewDraft(nil, options(f.encrypt))
+		f.draft = h.session.content.NewDraft(nil, f.storage.Options)
 	}
 	return h.modify(size, o, func(ctx context.Context, d *content.Draft) error {
 		err := d.Truncate(ctx, size)
 		if err == nil && size == 0 {
-			f.encrypted = f.encrypt
+			f.encrypted = f.storage.encrypts()
 		}
 		return err
 	})
@@ -167,8 +195,8 @@ func (h *Handle) Allocate(a Allocation, o WriteOptions) error {
 }
 
 // CopyFrom lays a range of source over the file, and returns its length, which
-// is short at source's end. The files share the chunks. If they can't, it
-// fails with fault.CrossDevice, and the caller must copy the bytes.
+// is short at source's end. The files share the chunks that ILM wants in the same
+// place for both. If their encryption differs, it fails with fault.CrossDevice, and the caller must copy the bytes.
 func (h *Handle) CopyFrom(source *Handle, from, to, length int64, o WriteOptions) (int64, error) {
 	var pinned *content.Pinned
 	var encrypted bool
@@ -185,11 +213,28 @@ func (h *Handle) CopyFrom(source *Handle, from, to, length int64, o WriteOptions
 		return 0, nil
 	}
 	return length, h.changing(func(f *file) error {
-		if f.encrypt != encrypted {
+		if err := h.prepare(o); err != nil {
+			return err
+		}
+		if f.storage.encrypts() != encrypted {
 			return fault.New(fault.CrossDevice, "only one of the files is encrypted")
 		}
 		return h.modify(to+length, o, func(ctx context.Context, d *content.Draft) error {
-			return d.CloneRange(ctx, to, content.Piece{Source: pinned, Offset: from, Length: length})
+			return h.session.clone(ctx, d, to, content.Piece{Source: pinned, Offset: from, Length: length}, f.storage)
 		})
 	})
+}
+
+// clone lays a piece of another file over a draft.
+func (s *Service) clone(ctx context.Context, d *content.Draft, to int64, piece content.Piece, how storage) error {
+	if s.config.Protection.Policy().Places() {
+		placed, err := s.config.Protection.Share(ctx, piece, how.Options)
+		if err != nil {
+			return err
+		}
+		piece = content.Piece{Source: placed.Pin(), Length: piece.Length}
+		placed.Discard()
+		defer piece.Source.Release()
+	}
+	return d.CloneRange(ctx, to, piece)
 }

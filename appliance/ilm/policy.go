@@ -179,10 +179,13 @@ func (r *Rule) reference(s *lifecycle.Subject) record.Time {
 }
 
 // AtIngest returns where a new version's bytes are to be written, and how hard
-// to try. v needs its time, metadata, tags and class; a negative size is unknown.
+// to try. v needs its time, metadata, tags, class and links; a negative size is unknown.
 func (p *Policy) AtIngest(b *catalog.Bucket, key string, v *record.Version) (chunks.Placement, Ingest) {
 	if placement, mapped := p.Classes[v.Class]; mapped {
 		return placement.Placement, Balanced
+	}
+	if v.Links > 1 && p.placesByKey(b) { // as in Plan
+		return chunks.Placement{}, Balanced
 	}
 	s := &lifecycle.Subject{Key: key, Version: v}
 	for i := range p.Rules {

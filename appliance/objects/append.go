@@ -2,7 +2,6 @@ package objects
 
 import (
 	"context"
-	"syscall"
 
 	"github.com/basaltstore/basalt/appliance/catalog"
 	"github.com/basaltstore/basalt/appliance/checksum"
@@ -12,10 +11,11 @@ import (
 	"github.com/basaltstore/basalt/appliance/store"
 )
 
-// Append adds a body to an object whose size is offset, and moves none of its
-// bytes. The object keeps its description; w describes one that doesn't exist yet.
+// Append adds a body to an object whose size is offset. It moves none of the object's
+// bytes, unless they are in the clear and the new ones must be encrypted: then so are they.
+// The object keeps its description; w describes one that doesn't exist yet.
 func (s *Service) Append(ctx context.Context, c Call, w *Write, offset int64, body Body) (Object, error) {
-	old, err := s.openEnd(&c, w, offset, body.Size)
+	old, k, err := s.openEnd(&c, w, offset, body.Size)
 	if err != nil {
 		return Object{}, err
 	}
@@ -23,7 +23,7 @@ func (s *Service) Append(ctx context.Context, c Call, w *Write, offset int64, bo
 	if old.Version == nil {
 		return s.appendFirst(ctx, c, *w, body)
 	}
-	tail, err := s.ingest(ctx, body, &old.seal)
+	tail, err := s.ingest(ctx, body, &k)
 	defer tail.Discard()
 	if err != nil {
 		return Object{}, err
@@ -31,7 +31,7 @@ func (s *Service) Append(ctx context.Context, c Call, w *Write, offset int64, bo
 	if tail.Size() == 0 {
 		return Object{}, fault.New(fault.InvalidArgument, "an append can't be empty")
 	}
-	joined, err := s.join(ctx, old, tail)
+	joined, err := s.join(ctx, old, tail, &k)
 	defer joined.Discard()
 	if err != nil {
 		return Object{}, err
@@ -45,22 +45,12 @@ func (s *Service) Append(ctx context.Context, c Call, w *Write, offset int64, bo
 		}
 		grown := Write{Template: *current}
 		grown.Template.Upload, grown.Template.Parts, grown.Template.Remote = 0, nil, record.Remote{}
-		grown.Template.Attributes = appended(current.Attributes, e.Now)
+		grown.Template.Attributes = rewritten(current.Attributes, e.Now)
 		o.Bucket = e.Bucket
-		o.Version, err = commit(e, p, &grown, &old.seal, joined, catalog.CausePut)
+		o.Version, err = commit(e, p, &grown, &k, joined, catalog.CausePut)
 		return err
 	})
 	return o, err
-}
-
-// appended returns a file's attributes after an append. Whatever is special
-// or has privileges becomes a plain object, as it would by a PUT.
-func appended(a record.Attributes, now record.Time) record.Attributes {
-	if _, capable := a.Extended.Get("security.capability"); capable || a.Mode&^0o777 != syscall.S_IFREG {
-		return record.Attributes{}
-	}
-	a.Modified, a.Changed = now, now
-	return a
 }
 
 func errOffset() error {
@@ -71,13 +61,18 @@ func errVersioned(what string) error {
 	return fault.Newf(fault.InvalidRequest, "%s needs a bucket that has never had versioning", what)
 }
 
-// openEnd opens the object that an append extends. Its Version is nil if there is none.
-func (s *Service) openEnd(c *Call, w *Write, offset, size int64) (*Opened, error) {
-	return s.open(func(tx *store.Tx, o *Opened) (err error) {
+// openEnd opens the object that an append extends, and chooses the seal of the longer one.
+// The object's Version is nil if there is none.
+func (s *Service) openEnd(c *Call, w *Write, offset, size int64) (old *Opened, k seal, err error) {
+	total := int64(content.UnknownSize)
+	if size >= 0 {
+		total = offset + size
+	}
+	old, err = s.open(func(tx *store.Tx, o *Opened) (err error) {
 		if o.Bucket, err = s.bucket(tx, c); err != nil {
 			return err
 		}
-		switch o.Version, err = s.checkReplace(tx, c, o.Bucket, &w.If, offset+size); {
+		switch o.Version, err = s.checkReplace(tx, c, o.Bucket, &w.If, total); {
 		case err != nil:
 			return err
 		case o.Bucket.Versioned():
@@ -96,9 +91,18 @@ func (s *Service) openEnd(c *Call, w *Write, offset, size int64) (*Opened, error
 		if o.seal, err = sealOf(o.Version.Encryption, w.Encryption.Customer); err != nil {
 			return err
 		}
+		if k = o.seal; k.Cipher == record.Plain {
+			k = w.Encryption.seal()
+		}
+		longer := *o.Version
+		longer.Links = 0 // the key leaves its hard links
+		if err := s.protect(c, o.Bucket, &longer, total, &k); err != nil {
+			return err
+		}
 		o.pinned, err = s.content.Pin(tx, o.Version.Content)
 		return err
 	})
+	return old, k, err
 }
 
 // appendFirst creates the object, unless another writer does so first.
@@ -111,16 +115,26 @@ func (s *Service) appendFirst(ctx context.Context, c Call, w Write, body Body) (
 	return o, err
 }
 
-// join stages an object followed by a tail. The result has a checksum if theirs are CRCs of one kind.
-func (s *Service) join(ctx context.Context, head *Opened, tail upload) (u upload, err error) {
+// join stages an object followed by a tail that is under k. The result has a checksum if theirs are CRCs of one kind.
+func (s *Service) join(ctx context.Context, head *Opened, tail upload, k *seal) (u upload, err error) {
 	u.etag = opaqueETag(max(head.Version.ETag.Parts, 1) + 1)
 	if first, a := head.Version.Checksum, tail.sum.Algorithm; first.Algorithm == a && first.Type == checksum.FullObject && a.Joinable() {
 		u.sum = checksum.Sum{Algorithm: a, Type: checksum.FullObject, Value: a.Join(first.Value, tail.sum.Value, tail.Size())}
 	}
+	start := head.pinned
+	if !head.shareable(k) {
+		encrypted, err := start.Rewrite(ctx, k.options)
+		if err != nil {
+			return u, err
+		}
+		start = encrypted.Pin()
+		encrypted.Discard()
+		defer start.Release()
+	}
 	end := tail.Pin()
 	defer end.Release()
 	u.Staged, err = s.content.Compose(ctx, []content.Piece{
-		{Source: head.pinned, Length: head.Version.Size}, {Source: end, Length: end.Size()},
+		{Source: start, Length: head.Version.Size}, {Source: end, Length: end.Size()},
 	})
 	return u, err
 }

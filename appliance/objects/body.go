@@ -42,8 +42,7 @@ func (s *Service) ingest(ctx context.Context, body Body, k *seal) (u upload, err
 	if body.Algorithm != checksum.None {
 		hashes = append(hashes, body.Algorithm.New())
 	}
-	options := content.Options{Sealing: k.sealing, Placement: k.placement.Placement, OrDefault: k.placement.orDefault}
-	if u.Staged, err = s.content.Ingest(ctx, body.Reader, body.Size, options, hashes...); err != nil {
+	if u.Staged, err = s.content.Ingest(ctx, body.Reader, body.Size, k.options, hashes...); err != nil {
 		return u, err
 	}
 	digest := hashes[0].Sum(nil)

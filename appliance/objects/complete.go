@@ -100,6 +100,14 @@ func (s *Service) complete(ctx context.Context, c *Call, how *Completion) (Objec
 		return o, err
 	}
 	w := Write{Template: a.upload.Template, If: how.If}
+	if copied := w.Template.Attributes; copied.Mode != 0 { // see commitPart
+		w.attributes = func(current *record.Version, now record.Time) record.Attributes {
+			if current != nil && current.Attributes.Mode != 0 {
+				return rewritten(current.Attributes, now)
+			}
+			return rewritten(copied, now)
+		}
+	}
 	u := upload{etag: how.etag()}
 	if u.sum, w.Template.Parts, err = a.describe(how); err != nil {
 		return o, err

@@ -5,12 +5,13 @@ import (
 
 	"github.com/basaltstore/basalt/appliance/catalog"
 	"github.com/basaltstore/basalt/appliance/checksum"
-	"github.com/basaltstore/basalt/appliance/chunks"
 	"github.com/basaltstore/basalt/appliance/content"
+	"github.com/basaltstore/basalt/appliance/record"
 )
 
-// Copy stores source's bytes as a new object, described by w alone. It moves no
-// data unless the encryption or the placement changes, and reads none unless algorithm asks for a
+// Copy stores source's bytes as a new object, described by w. A copy onto the source's own
+// key also keeps what the mount knows of the file. Copy moves no data unless the encryption
+// or the placement changes, and reads none unless algorithm asks for a
 // checksum that the source lacks. With checksum.None the source's is kept.
 func (s *Service) Copy(ctx context.Context, c Call, w *Write, source *Opened, algorithm checksum.Algorithm) (Object, error) {
 	size := source.Version.Size
@@ -23,11 +24,16 @@ func (s *Service) Copy(ctx context.Context, c Call, w *Write, source *Opened, al
 	}
 	described := *w
 	described.Template.Upload, described.Template.Parts = 0, nil
+	if source.isAt(&c) {
+		described.attributes = func(current *record.Version, now record.Time) record.Attributes {
+			return copiedInPlace(source.Version, current, now)
+		}
+	}
 	var u upload
 	if algorithm == source.Version.Checksum.Algorithm && source.shareable(&k) {
 		u = upload{etag: source.Version.ETag, sum: source.Version.Checksum}
 		described.Template.Parts = source.Version.Parts
-		u.Staged, err = s.share(ctx, content.Piece{Source: source.pinned, Length: size}, k.placement)
+		u.Staged, err = s.protection.Share(ctx, content.Piece{Source: source.pinned, Length: size}, k.options)
 	} else {
 		u, err = s.copyRange(ctx, source, 0, size, &k, algorithm)
 	}
@@ -38,25 +44,8 @@ func (s *Service) Copy(ctx context.Context, c Call, w *Write, source *Opened, al
 	return s.publish(&c, &described, &k, u, catalog.CauseCopy)
 }
 
-// share stages a piece with the chunks that it has, or with copies of those that ILM wants elsewhere.
-func (s *Service) share(ctx context.Context, piece content.Piece, to target) (*content.Staged, error) {
-	shared, err := s.content.Compose(ctx, []content.Piece{piece})
-	if err != nil || !s.Policy().Places() {
-		return shared, err
-	}
-	pinned := shared.Pin()
-	defer pinned.Release()
-	unpaced := func(int) error { return nil }
-	moved, err := pinned.Relocate(ctx, to.Placement, unpaced)
-	if to.orDefault && chunks.Unplaced(err) {
-		moved, err = pinned.Relocate(ctx, chunks.Placement{}, unpaced)
-	}
-	if moved == nil && err == nil {
-		return shared, nil
-	}
-	shared.Discard()
-	return moved, err
-}
+// isAt reports whether the object is a version of the call's key.
+func (o Object) isAt(c *Call) bool { return o.Bucket.Name == c.Bucket && o.Key == c.Key }
 
 // shareable reports whether a new object under a seal can have the same chunks.
 func (o *Opened) shareable(k *seal) bool { return o.remote == nil && k.same(&o.seal) }
@@ -85,6 +74,6 @@ func (s *Service) copyRange(ctx context.Context, source *Opened, offset, length 
 		}
 		u.sum = checksum.Sum{Algorithm: algorithm, Type: checksum.FullObject, Value: h.Sum(nil)}
 	}
-	u.Staged, err = s.share(ctx, content.Piece{Source: source.pinned, Offset: offset, Length: length}, k.placement)
+	u.Staged, err = s.protection.Share(ctx, content.Piece{Source: source.pinned, Offset: offset, Length: length}, k.options)
 	return u, err
 }

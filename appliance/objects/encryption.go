@@ -4,7 +4,6 @@ import (
 	"crypto/hmac"
 	"crypto/sha256"
 
-	"github.com/basaltstore/basalt/appliance/catalog"
 	"github.com/basaltstore/basalt/appliance/content"
 	"github.com/basaltstore/basalt/appliance/content/keyring"
 	"github.com/basaltstore/basalt/appliance/fault"
@@ -17,16 +16,12 @@ type Encryption struct {
 	Customer *keyring.Key // SSE-C
 }
 
-// seal is how bytes are, or are to be, encrypted. For new bytes it also says where they go.
+// seal is how bytes are, or are to be, encrypted. For new bytes, Service.protect adds where they go.
 type seal struct {
 	record.Encryption
-	sealing   content.Sealing
-	customer  *keyring.Key
-	placement target
+	options  content.Options
+	customer *keyring.Key
 }
-
-// SetAlwaysEncrypt says whether new objects are encrypted without being asked.
-func (s *Service) SetAlwaysEncrypt(always bool) { s.alwaysEncrypt.Store(always) }
 
 func (s *Service) checkMasterKey() error {
 	if !s.content.HasMasterKey() {
@@ -35,16 +30,16 @@ func (s *Service) checkMasterKey() error {
 	return nil
 }
 
-// newSeal chooses the encryption of a new object.
-func (s *Service) newSeal(b *catalog.Bucket, asked Encryption) (seal, error) {
+// seal returns the encryption that a request asks for a new object.
+func (e Encryption) seal() seal {
 	switch {
-	case asked.Customer != nil:
-		sealing := content.CustomerSealing(*asked.Customer)
-		return seal{Encryption: record.Encryption{Cipher: record.CustomerKey, Verifier: sealing.Verifier()}, sealing: sealing, customer: asked.Customer}, nil
-	case asked.Master || b.Encrypted || s.alwaysEncrypt.Load():
-		return seal{Encryption: record.Encryption{Cipher: record.MasterKey}, sealing: content.MasterSealing()}, s.checkMasterKey()
+	case e.Customer != nil:
+		sealing := content.CustomerSealing(*e.Customer)
+		return seal{record.Encryption{Cipher: record.CustomerKey, Verifier: sealing.Verifier()}, content.Options{Sealing: sealing}, e.Customer}
+	case e.Master:
+		return seal{Encryption: record.Encryption{Cipher: record.MasterKey}}
 	}
-	return seal{}, nil
+	return seal{}
 }
 
 // sealOf returns the seal of stored bytes, given the customer's key that the request holds.
@@ -54,11 +49,11 @@ func sealOf(stored record.Encryption, customer *keyring.Key) (seal, error) {
 		return seal{}, fault.New(fault.KeyRequired, "the object is encrypted with a customer's key, and none was given")
 	case stored.Cipher == record.CustomerKey:
 		sealing := content.CustomerSealing(*customer)
-		return seal{Encryption: stored, sealing: sealing, customer: customer}, sealing.Verify(stored.Verifier)
+		return seal{stored, content.Options{Sealing: sealing}, customer}, sealing.Verify(stored.Verifier)
 	case customer != nil:
 		return seal{}, fault.New(fault.InvalidRequest, "the object is not encrypted with a customer's key")
 	case stored.Cipher == record.MasterKey:
-		return seal{Encryption: stored, sealing: content.MasterSealing()}, nil
+		return seal{Encryption: stored, options: content.Options{Sealing: content.MasterSealing()}}, nil
 	}
 	return seal{}, nil
 }
@@ -76,4 +71,15 @@ func (k *seal) etag(md5 [16]byte) record.ETag {
 	mac := hmac.New(sha256.New, k.customer[:])
 	mac.Write(md5[:])
 	return record.ETag{Sum: [16]byte(mac.Sum(nil))}
+}
+
+// describes fails if a version lacks the encryption that is asked for.
+func (e Encryption) describes(v *record.Version) (err error) {
+	switch {
+	case e.Customer != nil:
+		_, err = sealOf(v.Encryption, e.Customer)
+	case e.Master && v.Encryption.Cipher != record.MasterKey:
+		err = fault.New(fault.InvalidRequest, "the object is not under AES256, and only a copy can change its encryption")
+	}
+	return err
 }

@@ -12,8 +12,8 @@ import (
 	"github.com/basaltstore/basalt/appliance/cloud"
 	"github.com/basaltstore/basalt/appliance/content"
 	"github.com/basaltstore/basalt/appliance/fault"
-	"github.com/basaltstore/basalt/appliance/ilm"
 	"github.com/basaltstore/basalt/appliance/policy"
+	"github.com/basaltstore/basalt/appliance/protection"
 	"github.com/basaltstore/basalt/appliance/record"
 	"github.com/basaltstore/basalt/appliance/store"
 )
@@ -24,36 +24,34 @@ const MaxKeySize = 1024
 
 // Config is what a Service needs.
 type Config struct {
-	Catalog *catalog.Catalog
-	Clouds  *cloud.Pools
-	Drives  Drives
-	Log     *slog.Logger
+	Catalog    *catalog.Catalog
+	Clouds     *cloud.Pools
+	Protection *protection.Rules
+	Drives     Drives
+	Log        *slog.Logger
 }
 
 // Service is safe for concurrent use.
 type Service struct {
-	catalog *catalog.Catalog
-	store   *store.Store
-	content *content.Store
-	clouds  *cloud.Pools
-	drives  Drives
-	log     *slog.Logger
+	catalog    *catalog.Catalog
+	store      *store.Store
+	content    *content.Store
+	clouds     *cloud.Pools
+	protection *protection.Rules
+	drives     Drives
+	log        *slog.Logger
 
-	digests       md5lanes.Group
-	alwaysEncrypt atomic.Bool
-	policy        atomic.Pointer[ilm.Policy]
-	activity      atomic.Uint64
-	wake          chan struct{} // tells Run that an upload has ended
+	digests  md5lanes.Group
+	activity atomic.Uint64
+	wake     chan struct{} // tells Run that an upload has ended
 }
 
 // New returns a service. Call Run to have ended uploads swept.
 func New(config Config) *Service {
-	s := &Service{
+	return &Service{
 		catalog: config.Catalog, store: config.Catalog.Store, content: config.Catalog.Content,
-		clouds: config.Clouds, drives: config.Drives, log: config.Log, wake: make(chan struct{}, 1),
+		clouds: config.Clouds, protection: config.Protection, drives: config.Drives, log: config.Log, wake: make(chan struct{}, 1),
 	}
-	s.SetPolicy(ilm.Default())
-	return s
 }
 
 // Call says who asks for what.

@@ -45,7 +45,7 @@ func (s *Service) PutPart(ctx context.Context, c Call, name PartName, body Body)
 	if err != nil {
 		return StoredPart{}, err
 	}
-	return s.commitPart(&c, name, u)
+	return s.commitPart(&c, name, u, nil)
 }
 
 // CopyPart stores a range of source as a part. It moves no data unless the encryption differs.
@@ -59,7 +59,10 @@ func (s *Service) CopyPart(ctx context.Context, c Call, name PartName, source *O
 	if err != nil {
 		return StoredPart{}, err
 	}
-	return s.commitPart(&c, name, u)
+	if source.isAt(&c) {
+		return s.commitPart(&c, name, u, source.Version)
+	}
+	return s.commitPart(&c, name, u, nil)
 }
 
 func checkPart(number int, size int64) error {
@@ -90,7 +93,8 @@ func (s *Service) admitPart(c *Call, name PartName, size int64) (template *recor
 		if k, err = sealOf(template.Encryption, name.Customer); err != nil {
 			return err
 		}
-		if k.placement, err = s.place(c, b, template, -1); err != nil {
+		// An upload that began in the clear is still reported so, but its later parts are encrypted if that has become due.
+		if err := s.protect(c, b, template, -1, &k); err != nil {
 			return err
 		}
 		old, err := findPart(tx, name.Upload, name.Number)
@@ -112,7 +116,9 @@ func findPart(tx *store.Tx, upload record.ID, number int) (*record.Part, error) 
 	return p, damaged("a part", err)
 }
 
-func (s *Service) commitPart(c *Call, name PartName, u upload) (p StoredPart, err error) {
+// commitPart stores a part. own is nil unless the part was copied from that version of the upload's
+// own key. Clients copy a large file onto itself in this way, so the upload takes over its attributes.
+func (s *Service) commitPart(c *Call, name PartName, u upload, own *record.Version) (p StoredPart, err error) {
 	if err := checkPart(name.Number, u.Size()); err != nil {
 		return p, err
 	}
@@ -124,6 +130,10 @@ func (s *Service) commitPart(c *Call, name PartName, u upload) (p StoredPart, er
 		old, err := findPart(e.Tx, name.Upload, name.Number)
 		if err != nil {
 			return err
+		}
+		if own != nil && own.Attributes.Mode != 0 && p.Upload.Template.Attributes.Mode == 0 {
+			p.Upload.Template.Attributes = rewritten(own.Attributes, e.Now)
+			e.Tx.Put(uploadKey(e.Bucket.ID, c.Key, name.Upload), p.Upload.Encode())
 		}
 		growth := u.Size() - old.Content.Size()
 		if err := e.ChargeParts(growth); err != nil {

@@ -1,7 +1,9 @@
 package objects
 
 import (
+	"cmp"
 	"context"
+	"errors"
 
 	"github.com/basaltstore/basalt/appliance/catalog"
 	"github.com/basaltstore/basalt/appliance/chunks"
@@ -10,6 +12,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/ilm"
 	"github.com/basaltstore/basalt/appliance/lifecycle"
 	"github.com/basaltstore/basalt/appliance/policy"
+	"github.com/basaltstore/basalt/appliance/protection"
 	"github.com/basaltstore/basalt/appliance/record"
 )
 
@@ -22,37 +25,25 @@ type Drives interface {
 }
 
 // Policy returns the ILM policy in force.
-func (s *Service) Policy() *ilm.Policy { return s.policy.Load() }
+func (s *Service) Policy() *ilm.Policy { return s.protection.Policy() }
 
 // SetPolicy applies a policy to what is written from now on.
-func (s *Service) SetPolicy(p *ilm.Policy) { s.policy.Store(p) }
+func (s *Service) SetPolicy(p *ilm.Policy) { s.protection.SetPolicy(p) }
 
 // Activity counts the requests, so that background work can yield to them.
 func (s *Service) Activity() uint64 { return s.activity.Load() }
 
-// target is where a new version's bytes go.
-type target struct {
-	chunks.Placement
-	orDefault bool // if it stops fitting while they are written
-}
-
-// place chooses where a new version's bytes go. A negative size is unknown.
-func (s *Service) place(c *Call, b *catalog.Bucket, template *record.Version, size int64) (placement target, _ error) {
-	rules := s.Policy()
-	if !rules.Places() {
-		return placement, nil
+// protect completes a seal, which holds the encryption that was asked for or that an object has,
+// with how the bytes of a new version are to be stored. A negative size is unknown.
+func (s *Service) protect(c *Call, b *catalog.Bucket, v *record.Version, size int64, k *seal) error {
+	d, err := s.protection.Decide(&protection.Write{Bucket: b, Key: c.Key, Version: v, Size: size, Cipher: k.Cipher, Sealing: k.options.Sealing})
+	if errors.Is(err, fault.KeyUnavailable) && v.Encryption.Cipher != record.MasterKey {
+		return cmp.Or(s.checkMasterKey(), err)
+	} else if err != nil {
+		return err
 	}
-	v := *template
-	v.Size, v.Written = size, record.TimeOf(s.catalog.Now())
-	wanted, ingest := rules.AtIngest(b, c.Key, &v)
-	switch {
-	case wanted == placement.Placement:
-	case s.drives.Fits(wanted, size):
-		placement = target{wanted, ingest != ilm.Strict}
-	case ingest == ilm.Strict:
-		return placement, fault.Newf(fault.Unavailable, "ILM demands the placement %q, which lacks drives or room", ilm.Placement{Placement: wanted})
-	}
-	return placement, s.checkConsistency(c, b, placement.Class)
+	k.Cipher, k.options = d.Cipher, d.Options
+	return s.checkConsistency(c, b, d.Placement.Class)
 }
 
 // Relocate returns an object's bytes in a placement on the drives, or nil if
@@ -71,11 +62,12 @@ func (s *Service) Relocate(ctx context.Context, o *Opened, placement chunks.Plac
 	if err := check(int(o.Version.Size)); err != nil {
 		return nil, err
 	}
-	k, err := sealOf(o.Version.Encryption, nil)
-	if err != nil {
+	// The caller has chosen the placement, knowing the version's place in its history.
+	d, err := s.protection.Decide(&protection.Write{Bucket: o.Bucket, Key: o.Key, Version: o.Version, Rewrite: true, Cipher: o.Version.Encryption.Cipher})
+	if err != nil && !errors.Is(err, fault.Unavailable) {
 		return nil, err
 	}
-	return o.remote.Fetch(ctx, s.content, content.Options{Sealing: k.sealing, Placement: placement})
+	return o.remote.Fetch(ctx, s.content, content.Options{Sealing: d.Sealing, Placement: placement})
 }
 
 // Expiry returns when its bucket's lifecycle expires a current version. At is lifecycle.Never if it doesn't.

@@ -21,6 +21,10 @@ type Write struct {
 	Encryption Encryption
 	If         Condition
 	Form       bool // it came by a browser's POST
+
+	// attributes, if it is set, gives the new version its attributes in the committing
+	// transaction. current is the version that it replaces, or nil.
+	attributes func(current *record.Version, now record.Time) record.Attributes
 }
 
 // Put stores an object.
@@ -42,7 +46,7 @@ func (s *Service) Put(ctx context.Context, c Call, w *Write, body Body) (Object,
 }
 
 // admit refuses, before any byte is read, a write that would be refused after
-// the last, and chooses its encryption. A negative size is unknown.
+// the last, and chooses its encryption and placement. A negative size is unknown.
 func (s *Service) admit(c *Call, w *Write, size int64) (k seal, err error) {
 	err = s.store.Peek(func(tx *store.Tx) error {
 		b, err := s.bucket(tx, c)
@@ -57,10 +61,8 @@ func (s *Service) admit(c *Call, w *Write, size int64) (k seal, err error) {
 		if err := checkTemplate(c, b, &w.Template, size); err != nil {
 			return err
 		}
-		if k, err = s.newSeal(b, w.Encryption); err == nil {
-			k.placement, err = s.place(c, b, &w.Template, size)
-		}
-		return err
+		k = w.Encryption.seal()
+		return s.protect(c, b, &w.Template, size, &k)
 	})
 	return k, err
 }
@@ -126,6 +128,9 @@ func commit(e *catalog.Edit, p *catalog.Place, w *Write, k *seal, u upload, caus
 	}
 	v := w.Template
 	v.Inode, v.ETag, v.Checksum, v.Encryption = 0, u.etag, u.sum, k.Encryption
+	if w.attributes != nil {
+		v.Attributes = withoutShadowed(w.attributes(p.Current(), e.Now), v.Metadata)
+	}
 	var err error
 	if v.Content, err = u.Commit(e.Tx); err != nil {
 		return nil, err

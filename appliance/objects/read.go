@@ -104,7 +104,7 @@ func (o *Opened) Send(ctx context.Context, w io.Writer, offset, length int64) er
 		_, err := io.Copy(w, r)
 		return err
 	}
-	return o.pinned.Send(ctx, w, offset, length, o.seal.sealing)
+	return o.pinned.Send(ctx, w, offset, length, o.seal.options.Sealing)
 }
 
 // ReadAt fills dst from offset; it reads less only at the end or with an error.
@@ -112,7 +112,7 @@ func (o *Opened) ReadAt(ctx context.Context, dst []byte, offset int64) (int, err
 	if o.remote != nil {
 		return o.remote.ReadAt(ctx, dst, offset)
 	}
-	return o.pinned.ReadAt(ctx, dst, offset, o.seal.sealing)
+	return o.pinned.ReadAt(ctx, dst, offset, o.seal.options.Sealing)
 }
 
 // NewReader returns a reader of a range of the bytes.
@@ -120,7 +120,7 @@ func (o *Opened) NewReader(ctx context.Context, offset, length int64) io.ReadClo
 	if o.remote != nil {
 		return o.remote.NewReader(ctx, offset, length)
 	}
-	return o.pinned.NewReader(ctx, offset, length, o.seal.sealing)
+	return o.pinned.NewReader(ctx, offset, length, o.seal.options.Sealing)
 }
 
 // Close lets go of the bytes. It may be called twice.

@@ -16,6 +16,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/catalog"
 	"github.com/basaltstore/basalt/appliance/checksum"
 	"github.com/basaltstore/basalt/appliance/content/keyring"
+	"github.com/basaltstore/basalt/appliance/coretest"
 	"github.com/basaltstore/basalt/appliance/fault"
 	"github.com/basaltstore/basalt/appliance/objects"
 	"github.com/basaltstore/basalt/appliance/record"
@@ -222,7 +223,7 @@ func (b *bucket) rows(t table.Table) (n int) {
 
 func TestS3CantTurnAFileIntoWhatItMayNotBe(t *testing.T) {
 	b := newBucket(t, record.Bucket{})
-	for mode, want := range map[uint32]uint32{0o100640: 0o100640, 0o104755: 0, 0o120777: 0, 0o010644: 0} {
+	for mode, want := range map[uint32]uint32{0o100640: 0o100640, 0o106750: 0o100750, 0o120777: 0, 0o010644: 0} {
 		_, err := b.Put(t.Context(), call("file"), &objects.Write{Template: record.Version{Attributes: record.Attributes{Mode: mode}}}, body(nil))
 		b.must(err)
 		o, err := b.Append(t.Context(), call("file"), new(objects.Write), 0, body([]byte("more")))
@@ -235,5 +236,28 @@ func TestS3CantTurnAFileIntoWhatItMayNotBe(t *testing.T) {
 		b.must(err)
 		_, err = b.Rename(call(to), from, objects.Condition{}, objects.Condition{})
 		b.fails(err, fault.InvalidRequest)
+	}
+}
+
+// mirror is another server's mirror.
+type mirror struct{ coretest.Root }
+
+func (mirror) Origin() catalog.Origin { return catalog.Origin{Tenant: coretest.Tenant, Replica: true} }
+
+func TestAMirrorCantChangeABucketWithLegacyCompliance(t *testing.T) {
+	b := newBucket(t, record.Bucket{Compliance: record.LegacyCompliance{Enabled: true}})
+	b.put("old", "text")
+	c := call("new")
+	c.Actor = mirror{}
+	_, err := b.Put(t.Context(), c, new(objects.Write), body([]byte("text")))
+	b.fails(err, fault.Denied)
+	_, err = b.CreateUpload(c, new(objects.Write))
+	b.fails(err, fault.Denied)
+	_, err = b.Rename(c, "old", objects.Condition{}, objects.Condition{})
+	b.fails(err, fault.Denied)
+	c.Key = "old"
+	_, err = b.Delete(c, objects.Condition{}, false)
+	if b.fails(err, fault.Denied); b.usage().Objects != 1 {
+		t.Errorf("the bucket holds %+v", b.usage())
 	}
 }

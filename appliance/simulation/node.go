@@ -87,14 +87,13 @@ func (w *world) furnish(n *node) error {
 		return err
 	}
 	service, err := files.New(files.Config{
-		Catalog: n.Catalog, Clouds: n.Clouds, Identities: identity.NewRegistry(tenants, time.Now), Log: slog.New(slog.NewTextHandler(w.trace, nil)),
+		Catalog: n.Catalog, Clouds: n.Clouds, Protection: n.Protection, Identities: identity.NewRegistry(tenants, time.Now), Log: slog.New(slog.NewTextHandler(w.trace, nil)),
 		Space: func() (total, free int64) { return w.driveSize, n.Chunks.Usable(chunks.Placement{}) },
 	})
 	if err != nil {
 		return err
 	}
-	n.Objects.SetAlwaysEncrypt(w.encrypt)
-	service.SetAlwaysEncrypt(w.encrypt)
+	n.Protection.SetAlwaysEncrypt(w.encrypt)
 	for _, bucket := range buckets() {
 		n.mounts[bucket], err = service.Attach(bucket, files.Scope{Tenant: coretest.Tenant, Bucket: bucket, FileMode: 0o644, DirMode: 0o755}, noKernel{})
 		if err != nil {

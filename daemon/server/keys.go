@@ -20,7 +20,7 @@ const lostKeyAdvice = "Restore the file from its backup. If the key is lost for 
 // that would pass for the lost one.
 func (d *daemon) useMasterKeys(context.Context) error {
 	admin.Report(d.api, api.RouteKeyRotate, d.rotateMasterKey)
-	d.core.Objects.SetAlwaysEncrypt(d.Config.Encryption.Always)
+	d.core.Protection.SetAlwaysEncrypt(d.Config.Encryption.Always)
 	file := string(d.Config.Encryption.KeyFile)
 	if file == "" {
 		return nil

@@ -29,12 +29,11 @@ type mount struct {
 func (d *daemon) serveMounts(context.Context) (err error) {
 	d.files, err = files.New(files.Config{
 		Catalog: d.core.Catalog, Clouds: d.core.Clouds, Identities: d.identities, Space: d.usableSpace, Audit: d.audit, Log: d.log.Logger,
-		MaxInodes: int(d.Config.Pool.Memory) / 4 / files.InodeBytes,
+		Protection: d.core.Protection, MaxInodes: int(d.Config.Pool.Memory) / 4 / files.InodeBytes,
 	})
 	if err != nil {
 		return err
 	}
-	d.files.SetAlwaysEncrypt(d.Config.Encryption.Always)
 	d.spawn(d.files.Run)
 	for _, settings := range d.Config.Mounts {
 		m := &mount{service: d.files, options: fs.Options{

@@ -163,7 +163,7 @@ func TestAFileThatIsBeingWrittenDoesNotExpire(t *testing.T) {
 	tenants, err := identity.Compile(identity.Config{Tenants: []identity.TenantConfig{{ID: coretest.Tenant, Name: "main"}}})
 	w.must(err)
 	service, err := files.New(files.Config{
-		Catalog: w.Catalog, Identities: identity.NewRegistry(tenants, time.Now), Log: w.curator.Log,
+		Catalog: w.Catalog, Protection: w.Protection, Identities: identity.NewRegistry(tenants, time.Now), Log: w.curator.Log,
 		Space: func() (int64, int64) { return 1 << 40, 1 << 40 },
 	})
 	w.must(err)

@@ -1,0 +1,71 @@
+package fs
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"strconv"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/files"
+)
+
+// signalInterval is how often an interrupted thread's signals are examined. The kernel
+// reports only a request's first signal, and that may not be the one that ends it.
+const signalInterval = 100 * time.Millisecond
+
+// routineSignals are those after which a program means to go on with what it was doing.
+// If one of them kills a program that doesn't handle it, the thread has SIGKILL too.
+const routineSignals uint64 = 1<<(syscall.SIGCHLD-1) | 1<<(syscall.SIGURG-1) | 1<<(syscall.SIGWINCH-1) | 1<<(syscall.SIGIO-1) |
+	1<<(syscall.SIGPROF-1) | 1<<(syscall.SIGVTALRM-1) | 1<<(syscall.SIGUSR1-1) | 1<<(syscall.SIGUSR2-1) | 1<<(syscall.SIGCONT-1) |
+	1<<(syscall.SIGSTOP-1) | 1<<(syscall.SIGTSTP-1) | 1<<(syscall.SIGTTIN-1) | 1<<(syscall.SIGTTOU-1)
+
+var errInterrupted = errors.New("a signal ended the wait for a cloud pool")
+
+// patience returns how a thread's request waits for a cloud pool: until the
+// thread gets a signal that is meant to stop it, or the mount ends.
+func (f *fileSystem) patience(interrupted <-chan struct{}, thread uint32) files.Wait {
+	return func(done <-chan struct{}) error {
+		var again <-chan time.Time
+		for first := interrupted; ; first, again = nil, time.After(signalInterval) {
+			select {
+			case <-done:
+				return nil
+			case <-f.stopping:
+				return errStopping()
+			case <-f.ended:
+				return errStopping()
+			case <-first:
+			case <-again:
+			}
+			if pending, err := pendingSignals(thread); err != nil || pending&^routineSignals != 0 {
+				return errInterrupted
+			}
+		}
+	}
+}
+
+func errStopping() error {
+	return fault.New(fault.Unavailable, "the mount ended while a request waited for a cloud pool")
+}
+
+// pendingSignals returns the signals that wait for a thread and that it doesn't block.
+// It fails for a thread that the daemon can't see.
+func pendingSignals(thread uint32) (uint64, error) {
+	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", thread))
+	if err != nil {
+		return 0, err
+	}
+	var masks [3]uint64
+	for i, name := range [...]string{"\nSigPnd:", "\nShdPnd:", "\nSigBlk:"} {
+		_, rest, _ := strings.Cut(string(status), name)
+		digits, _, _ := strings.Cut(rest, "\n")
+		if masks[i], err = strconv.ParseUint(strings.TrimSpace(digits), 16, 64); err != nil {
+			return 0, err
+		}
+	}
+	return (masks[0] | masks[1]) &^ masks[2], nil
+}
