@@ -16,11 +16,11 @@ const (
 	// checkpointBytes and checkpointAge bound what a restart replays.
 	checkpointBytes = 24 << 20
 	checkpointAge   = 15 * time.Second
-	// lowRoomBytes is the free space in the state directory below which only freeing is allowed.
-	lowRoomBytes = index.ReserveBytes + 96<<20
+	// spareBytes is the room in the state directory, beyond what the index needs, that only freeing may use.
+	spareBytes = 96 << 20
 )
 
-// shortage is a lack of room in the state directory.
+// shortage is a lack of room in the state directory, or of the right to write there.
 type shortage struct {
 	err     error
 	stalled bool // the index isn't written
@@ -49,6 +49,9 @@ func (s *Store) runIndexer(ctx context.Context) {
 			return
 		case <-s.failed:
 			return
+		case <-s.index.Failed():
+			_ = s.condemn(s.index.Err()) // it logs
+			return
 		case <-s.wakeIndexer:
 		case <-ticker.C:
 			s.writer.Lock()
@@ -76,11 +79,16 @@ func (s *Store) updateIndexLocked(checkpoint bool) error {
 	if err := s.Err(); err != nil || s.config.Salvage {
 		return err
 	}
+	if err := s.renewReader(); err != nil {
+		return s.condemn(err)
+	}
 	if err := s.checkRoom(); err != nil {
 		return err
 	}
 	at, err := s.indexDurable()
-	if err != nil {
+	if index.Unwritable(err) { // the room has gone meanwhile
+		return outcome(s.checkRoom(), err)
+	} else if err != nil {
 		return s.condemn(err)
 	}
 	p := &s.progress
@@ -105,8 +113,8 @@ func (s *Store) checkpoint(at *position) error {
 // checkRoom looks at the state directory, and returns an error if the index must not be written.
 func (s *Store) checkRoom() error {
 	var now shortage
-	if now.err = index.CheckRoom(s.config.Dir, lowRoomBytes); now.err != nil {
-		now.stalled = index.CheckRoom(s.config.Dir, index.ReserveBytes) != nil
+	if now.err = s.index.CheckRoom(spareBytes); now.err != nil {
+		now.stalled = s.index.CheckRoom(0) != nil
 	}
 	s.writer.Lock()
 	before := s.shortage
@@ -114,13 +122,31 @@ func (s *Store) checkRoom() error {
 	s.room.Broadcast()
 	s.writer.Unlock()
 	if now.err != nil && before.err == nil {
-		s.log.Error("writes are refused until the state directory has room", "directory", s.config.Dir, "error", now.err)
+		s.log.Error("writes are refused until the state directory can take them", "directory", s.config.Dir, "error", now.err)
 	} else if now.err == nil && before.err != nil {
-		s.log.Info("the state directory has room again", "directory", s.config.Dir)
+		s.log.Info("the state directory takes writes again", "directory", s.config.Dir)
 	}
 	if now.stalled {
 		return now.err
 	}
+	return nil
+}
+
+// renewReader lets go of the files that compactions have replaced, and finds out if they lost anything.
+func (s *Store) renewReader() error {
+	s.mu.Lock()
+	old := s.layers.reader
+	s.mu.Unlock()
+	reader, err := s.index.Renew(old)
+	if err != nil {
+		return err
+	}
+	defer old.Release()
+	s.writer.Lock()
+	defer s.writer.Unlock()
+	l := *s.layers
+	l.reader = reader
+	s.setLayers(&l)
 	return nil
 }
 
@@ -140,11 +166,16 @@ func (s *Store) indexDurable() (*position, error) {
 			}
 			deleted = append(deleted, runs...)
 		}
-		reader, s.progress.seq = s.index.Reader(), seq
-		defer old.reader.Release()
-		if err := learnGaps(reader, deleted); err != nil {
+		var err error
+		if reader, err = s.index.Reader(); err != nil {
 			return nil, err
 		}
+		if err := learnGaps(reader, deleted); err != nil {
+			reader.Release()
+			return nil, err
+		}
+		s.progress.seq = seq
+		defer old.reader.Release()
 	}
 	s.writer.Lock()
 	defer s.writer.Unlock()

@@ -48,10 +48,14 @@ func Open(ctx context.Context, config Config) (*Store, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open the metadata store in %s: %w", config.Dir, err)
 	}
+	reader, err := r.index.Reader()
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("open the metadata store in %s: %w", config.Dir, err), r.index.Close())
+	}
 	s := &Store{
 		config: config, log: config.Log, index: r.index, seed: maphash.MakeSeed(),
 		bytes:       r.at.sums.bytes(),
-		layers:      &layers{tables: newOverlay(), reader: r.index.Reader(), indexed: r.at},
+		layers:      &layers{tables: newOverlay(), reader: reader, indexed: r.at},
 		durable:     *r.at,
 		groups:      make(chan *group, maxQueuedGroups),
 		wakeIndexer: make(chan struct{}, 1), wakeSnapshots: make(chan struct{}, 1),

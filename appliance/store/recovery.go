@@ -75,7 +75,10 @@ func resume(ctx context.Context, config Config) (_ *recovery, err error) {
 	if err := r.replay(ctx, r.at.number); err != nil {
 		return nil, err
 	}
-	reader := r.index.Reader()
+	reader, err := r.index.Reader()
+	if err != nil {
+		return nil, err
+	}
 	defer reader.Release()
 	r.verified, err = verifyAtStart(ctx, reader, &r.at.sums)
 	return r, err
@@ -113,7 +116,10 @@ func rebuild(ctx context.Context, config Config) (_ *recovery, err error) {
 		}
 		r.Log.Error("the changes after one that can't be read are lost", "record", r.at.number, "of", last, "error", err)
 	}
-	reader := r.index.Reader()
+	reader, err := r.index.Reader()
+	if err != nil {
+		return nil, err
+	}
 	defer reader.Release()
 	found := new(sums)
 	if err := found.add(reader, nil, []byte(afterAllKeys), func(_, _ []byte) error { return ctx.Err() }); err != nil {
@@ -121,7 +127,7 @@ func rebuild(ctx context.Context, config Config) (_ *recovery, err error) {
 	}
 	// The records are the truth. Their sums are wrong only if a writer was misled about the value it replaced.
 	if err := compareSums(found, &r.at.sums); err != nil {
-		r.Log.Error("a write was based on a damaged index before this rebuild; run basalt check", "detail", err)
+		r.Log.Error("a write was based on a damaged index before this rebuild; run basalt check --repair", "detail", err)
 		r.at.sums = *found
 	}
 	return r, nil
@@ -217,11 +223,13 @@ func (r *recovery) writePending() error {
 }
 
 func (r *recovery) write(fill func(set func(key, value []byte))) error {
-	if err := index.CheckRoom(r.Dir, index.ReserveBytes); err != nil {
+	if err := r.index.Write(r.at.number, fill); err != nil {
 		return err
 	}
-	err := r.index.Write(r.at.number, fill)
-	r.index.Reader().Release() // lets compaction drop what has been replaced
+	reader, err := r.index.Reader()
+	if err == nil {
+		reader.Release() // lets compaction drop what has been replaced
+	}
 	return err
 }
 

@@ -9,36 +9,21 @@ import (
 	"slices"
 
 	"github.com/dgraph-io/badger/v4"
-	"github.com/dgraph-io/badger/v4/table"
-	"github.com/dgraph-io/ristretto/v2/z"
 	"github.com/zeebo/xxh3"
-	"golang.org/x/sys/unix"
-
-	"github.com/basaltstore/basalt/appliance/fault"
 )
 
 const (
 	checkpointName = "CHECKPOINT"
-
-	// ReserveBytes is the free space below which the index must not be written.
-	// Badger writes through memory maps, where a full disk kills the process.
-	ReserveBytes = 160 << 20
-
-	// inspectBytes bounds the tables whose blocks are all checked at each start.
-	inspectBytes = 256 << 20
+	// checkpointSeed seeds the checkpoint's hash. Releases that gave one timestamp to several transactions used none.
+	checkpointSeed = 1
 )
 
-// CheckRoom returns fault.Full if the directory's file system has less free space than is needed.
-func CheckRoom(dir string, neededBytes int64) error {
-	var fs unix.Statfs_t
-	if err := unix.Statfs(dir, &fs); err != nil {
-		return &os.PathError{Op: "statfs", Path: dir, Err: err}
-	}
-	if free := fs.Bavail * uint64(fs.Bsize); fs.Blocks > 0 && free < uint64(neededBytes) {
-		return fault.Newf(fault.Full, "the state directory is full: its file system has %d MiB free, and the index needs %d MiB",
-			free>>20, neededBytes>>20)
-	}
-	return nil
+// checkpoint is what Checkpoint has saved.
+type checkpoint struct {
+	stamp uint64
+	note  []byte
+	// sharedStamps says that there is no telling whether the logs are whole.
+	sharedStamps bool
 }
 
 // Checkpoint makes the batches written so far durable, and then saves a note for Open to return.
@@ -57,7 +42,7 @@ func (ix *Index) Checkpoint(note []byte) error {
 	}
 	body := append(binary.BigEndian.AppendUint64(nil, ix.stamp.Load()), note...)
 	path := filepath.Join(ix.dir, checkpointName)
-	if err := os.WriteFile(path+".new", binary.BigEndian.AppendUint64(body, xxh3.Hash(body)), 0o600); err != nil {
+	if err := os.WriteFile(path+".new", binary.BigEndian.AppendUint64(body, xxh3.HashSeed(body, checkpointSeed)), 0o600); err != nil {
 		return err
 	}
 	if err := syncPath(path + ".new"); err != nil {
@@ -71,24 +56,29 @@ func (ix *Index) Checkpoint(note []byte) error {
 
 // Condemn removes the checkpoint in dir, so that the index is never opened again.
 func Condemn(dir string) error {
-	if err := os.Remove(filepath.Join(dir, checkpointName)); errors.Is(err, os.ErrNotExist) {
+	path := filepath.Join(dir, checkpointName)
+	if err := os.Remove(path); errors.Is(err, os.ErrNotExist) {
 		return nil
+	} else if err != nil && os.Truncate(path, 0) == nil { // only the directory refuses changes
+		return syncPath(path)
 	} else if err != nil {
 		return err
 	}
 	return syncPath(dir)
 }
 
-func readCheckpoint(dir string) (stamp uint64, note []byte, err error) {
+func readCheckpoint(dir string) (checkpoint, error) {
 	raw, err := os.ReadFile(filepath.Clean(filepath.Join(dir, checkpointName)))
 	if err != nil {
-		return 0, nil, err
+		return checkpoint{}, err
 	}
-	end := len(raw) - 8
-	if end < 8 || xxh3.Hash(raw[:end]) != binary.BigEndian.Uint64(raw[end:]) {
-		return 0, nil, fmt.Errorf("%w: its checkpoint fails its checksum", ErrDamaged)
+	if end := len(raw) - 8; end >= 8 {
+		body, hash := raw[:end], binary.BigEndian.Uint64(raw[end:])
+		if old := hash == xxh3.Hash(body); old || hash == xxh3.HashSeed(body, checkpointSeed) {
+			return checkpoint{binary.BigEndian.Uint64(body), body[8:], old}, nil
+		}
 	}
-	return binary.BigEndian.Uint64(raw), raw[8:end], nil
+	return checkpoint{}, fmt.Errorf("%w: its checkpoint fails its checksum", ErrDamaged)
 }
 
 // erase removes the files that an index consists of, and no others.
@@ -109,61 +99,6 @@ func erase(dir string) error {
 		}
 	}
 	return nil
-}
-
-// inspect prepares for Badger, which refuses the empty logs that a kill can
-// leave, and ends the process when it meets some kinds of damaged table.
-func inspect(config Config) (err error) {
-	defer catchDamage(&err)
-	logs, err := filesOfKind(config.Dir, ".mem", ".vlog")
-	if err != nil {
-		return err
-	}
-	for _, path := range logs {
-		if info, err := os.Stat(path); err == nil && info.Size() == 0 || filepath.Ext(path) == ".vlog" {
-			if err := os.Remove(path); err != nil { // no value is long enough to be in a .vlog
-				return err
-			}
-		}
-	}
-	file, err := os.Open(filepath.Clean(filepath.Join(config.Dir, badger.ManifestFilename)))
-	if err != nil {
-		return err
-	}
-	manifest, _, err := badger.ReplayManifestFile(file, 0, badgerOptions(config))
-	if err := errors.Join(err, file.Close()); err != nil {
-		return err
-	}
-	budget := inspectBytes
-	for id := range manifest.Tables {
-		if err := inspectTable(table.NewFilename(id, config.Dir), &budget); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func inspectTable(path string, budgetBytes *int) (err error) {
-	file, err := z.OpenMmapFile(path, os.O_RDONLY, 0)
-	if err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, z.Munmap(file.Data), file.Fd.Close()) }()
-	t, err := table.OpenTable(file, table.Options{BlockSize: 4096})
-	if err != nil {
-		return err
-	}
-	if *budgetBytes -= len(file.Data); *budgetBytes < 0 {
-		return nil
-	}
-	return t.VerifyChecksum()
-}
-
-// catchDamage turns a panic into an error: Badger parses a block before it checks it.
-func catchDamage(err *error) {
-	if cause := recover(); cause != nil {
-		*err = fmt.Errorf("%w: %.200v", ErrDamaged, cause)
-	}
 }
 
 func filesOfKind(dir string, extensions ...string) ([]string, error) {

@@ -2,8 +2,11 @@
 //
 // The index is disposable. Nothing is synced as it is written, so after a power
 // cut it may hold any mixture of the batches that followed the last checkpoint;
-// its user writes those again. Badger reads a damaged block as missing keys, so
-// its user also compares the contents with a digest of its own.
+// its user writes those again.
+//
+// Badger writes, flushes and compacts, but it would serve a damaged block as missing or
+// older keys. So readers go straight to its memtables, and through package sst to its
+// tables, and a ledger shows if a compaction has lost anything. A read is right or it fails.
 package index
 
 import (
@@ -11,17 +14,27 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
 	"os"
 	"slices"
-	"strings"
 	"sync/atomic"
 
 	"github.com/dgraph-io/badger/v4"
 	"github.com/dgraph-io/badger/v4/options"
+	"github.com/dgraph-io/badger/v4/table"
+
+	"github.com/basaltstore/basalt/appliance/store/index/sst"
 )
 
 // ErrDamaged is in the chain of every error that calls for a rebuild.
 var ErrDamaged = errors.New("the index is damaged")
+
+func damaged(cause error) error {
+	if errors.Is(cause, ErrDamaged) {
+		return cause
+	}
+	return fmt.Errorf("%w: %w", ErrDamaged, cause)
+}
 
 const (
 	// MaxValueBytes is the longest value, short enough to bypass Badger's value log.
@@ -29,11 +42,14 @@ const (
 
 	// minMemtableBytes is the least with which Badger takes such a value.
 	minMemtableBytes = 7 << 20
+	// maxMemtableBytes keeps the room that the index needs the same for any amount of memory.
+	maxMemtableBytes = 32 << 20
+	queuedMemtables  = 2
 
 	// tablesGoal leaves an index room to grow eightfold, until the next start, within Linux's default of mappings.
 	tablesGoal = 8000
 
-	// stampKey is written by every batch, so that the newest timestamp survives
+	// stampKey is written by every transaction, so that the newest timestamp survives
 	// compaction. Keys of the index's user start with a byte above zero.
 	stampKey = "\x00"
 )
@@ -47,40 +63,50 @@ type Config struct {
 	Log        *slog.Logger
 }
 
-// Index is an ordered map that changes by batches. Write, Reader, Checkpoint and
+func (c Config) memtableBytes() int64 {
+	return min(max(2*c.BatchBytes, minMemtableBytes), maxMemtableBytes)
+}
+
+// Index is an ordered map that changes by batches. Write, Reader, Renew, Checkpoint and
 // Close must not overlap one another; readers may be used at any time.
 type Index struct {
-	dir     string
-	db      *badger.DB
-	cache   *cache
-	gaps    gaps
-	readers []*Reader
-	// stamp is the timestamp of the last batch that was begun. A reader may add
+	dir       string
+	log       *slog.Logger
+	db        *badger.DB
+	internals *internals
+	opened    map[*table.Table]*sst.Table
+	ledger    ledger
+	cache     *cache
+	gaps      gaps
+	readers   []*Reader
+	// stamp is the timestamp of the last transaction that was begun. A reader may add
 	// to the cache or the gaps only while it is its own.
-	stamp atomic.Uint64
+	stamp           atomic.Uint64
+	compactingBytes atomic.Int64
+
+	failure                atomic.Pointer[error]
+	ready, failed, closing chan struct{}
 }
 
 // Open opens an existing index, and returns the note of its last checkpoint.
 // The error is os.ErrNotExist if there is none.
 func Open(config Config) (*Index, []byte, error) {
-	stamp, note, err := readCheckpoint(config.Dir)
+	saved, err := readCheckpoint(config.Dir)
 	if err != nil {
 		return nil, nil, err
 	}
-	if err := CheckRoom(config.Dir, ReserveBytes); err != nil {
+	if err := checkDirectory(config.Dir, reserveBytes); err != nil {
 		return nil, nil, err
 	}
-	if err := inspect(config); err != nil {
-		return nil, nil, fmt.Errorf("%w: %w", ErrDamaged, err)
-	}
-	ix, err := open(config)
+	found, err := inspect(config, saved)
 	if err != nil {
-		return nil, nil, fmt.Errorf("%w: %w", ErrDamaged, err)
+		return nil, nil, damaged(err)
 	}
-	if ix.stamp.Load() < stamp {
-		return nil, nil, errors.Join(fmt.Errorf("%w: it is older than its checkpoint", ErrDamaged), ix.Close())
+	ix, err := open(config, found)
+	if err != nil {
+		return nil, nil, damaged(err)
 	}
-	return ix, note, nil
+	return ix, saved.note, nil
 }
 
 // Create replaces whatever index is in the directory by an empty one.
@@ -91,34 +117,73 @@ func Create(config Config) (*Index, error) {
 	if err := erase(config.Dir); err != nil {
 		return nil, err
 	}
-	if err := CheckRoom(config.Dir, ReserveBytes); err != nil {
+	if err := checkDirectory(config.Dir, reserveBytes); err != nil {
 		return nil, err
 	}
-	return open(config)
+	return open(config, inspection{})
 }
 
-func open(config Config) (*Index, error) {
-	db, err := badger.OpenManaged(badgerOptions(config))
+func open(config Config, found inspection) (*Index, error) {
+	ix := &Index{
+		dir: config.Dir, log: config.Log, cache: newCache(config.CacheBytes), ledger: ledger{dropping: make(map[int]int64)},
+		ready: make(chan struct{}), failed: make(chan struct{}), closing: make(chan struct{}),
+	}
+	o := badgerOptions(config).WithLogger(logger{ix})
+	// Opening flushes the logs, and must not have to wait for a compaction to make way.
+	o.NumLevelZeroTablesStall = max(o.NumLevelZeroTablesStall, found.topTables+1)
+	installTracer()
+	watched.Lock()
+	db, err := badger.OpenManaged(o)
 	if err != nil {
+		watched.Unlock()
 		return nil, err
 	}
-	ix := &Index{dir: config.Dir, db: db, cache: newCache(config.CacheBytes)}
-	ix.stamp.Store(db.MaxVersion())
+	ix.db, ix.internals = db, newInternals(db)
+	if err := ix.takeStock(found); err != nil {
+		ix.fail(err)
+	}
+	close(ix.ready)
+	watched.indexes = append(watched.indexes, ix)
+	watched.Unlock()
+	if err := ix.Err(); err != nil {
+		return nil, errors.Join(err, ix.Close())
+	}
 	return ix, nil
 }
 
-// badgerOptions leaves tables uncompressed, so that they are read in place from
+// takeStock starts the ledger, and checks that the logs had every transaction up to the checkpoint.
+// Badger silently cuts a log short where it is damaged.
+func (ix *Index) takeStock(found inspection) error {
+	v, err := ix.look()
+	if err != nil {
+		return err
+	}
+	defer v.release()
+	ix.ledger.expected = v.entries
+	ix.stamp.Store(v.flushed)
+	unflushed := v.unflushed()
+	for _, stamp := range slices.Sorted(maps.Keys(unflushed)) {
+		ix.ledger.wrote(stamp, unflushed[stamp])
+		ix.stamp.Store(stamp)
+	}
+	for stamp := found.flushed + 1; stamp <= found.checkpointed && err == nil; stamp++ {
+		err = v.expect(stamp)
+	}
+	return err
+}
+
+// badgerOptions leaves tables uncompressed, so that they are read from
 // the page cache and Badger needs no caches on the heap.
 func badgerOptions(config Config) badger.Options {
 	o := badger.DefaultOptions(config.Dir).
-		WithLogger(logger{config.Log}).
+		WithLogger(nil).
 		WithMetricsEnabled(false).
 		WithDetectConflicts(false).
 		WithCompression(options.None).
 		WithBlockCacheSize(0).
 		WithChecksumVerificationMode(options.OnBlockRead).
-		WithMemTableSize(max(2*config.BatchBytes, minMemtableBytes)).
-		WithNumMemtables(2).
+		WithMemTableSize(config.memtableBytes()).
+		WithNumMemtables(queuedMemtables).
 		WithNumCompactors(2).
 		WithBaseTableSize(tableBytes(config)).
 		WithBaseLevelSize(64 << 20).
@@ -138,67 +203,81 @@ func tableBytes(config Config) int64 {
 			total += info.Size()
 		}
 	}
-	return max(config.BatchBytes/2, 256<<10, total/tablesGoal)
+	return max(min(config.BatchBytes/2, maxMemtableBytes/4), 256<<10, total/tablesGoal)
 }
 
 // Reached returns the number given with the last batch that the index holds any of.
+// An index that can't say has reached nothing.
 func (ix *Index) Reached() uint64 {
-	r := ix.Reader()
+	r, err := ix.Reader()
+	if err != nil {
+		return 0
+	}
 	defer r.Release()
-	value, _ := r.load([]byte(stampKey)) // an index that can't say has reached nothing
+	value, _ := r.load([]byte(stampKey))
 	number, _ := binary.Uvarint(value)
 	return number
 }
 
-// Write applies one batch, in which a key appears at most once and a nil value
-// deletes. Keys and values must not change afterwards. Only readers made later see it.
-func (ix *Index) Write(number uint64, fill func(set func(key, value []byte))) error {
-	stamp := ix.stamp.Add(1)
-	batch := ix.db.NewWriteBatchAt(stamp)
-	defer batch.Cancel()
-	err := batch.Set([]byte(stampKey), binary.AppendUvarint(nil, number))
-	fill(func(key, value []byte) {
-		if err != nil {
-			return
-		}
-		ix.cache.update(key, value, stamp)
-		if value == nil {
-			err = batch.Delete(key)
-			return
-		}
-		ix.gaps.fill(key, stamp)
-		err = batch.Set(key, value)
-	})
-	if err != nil {
-		return err
-	}
-	return batch.Flush()
-}
+// Reader returns a view of the batches written so far, which the caller must release.
+func (ix *Index) Reader() (*Reader, error) { return ix.readerAt(ix.stamp.Load()) }
 
-// Reader returns a view of the batches written so far, which the caller must
-// release. It also lets Badger drop the versions that no reader can see any more.
-func (ix *Index) Reader() *Reader {
-	r := &Reader{index: ix, stamp: ix.stamp.Load()}
-	r.txn = ix.db.NewTransactionAt(r.stamp, false)
+// Renew returns another reader of the same batches as one that is still held. A reader keeps the
+// files that it began with on the disk, so one that is kept must be renewed now and then.
+func (ix *Index) Renew(r *Reader) (*Reader, error) { return ix.readerAt(r.stamp) }
+
+// readerAt also lets Badger drop the versions that no reader can see any more.
+func (ix *Index) readerAt(stamp uint64) (*Reader, error) {
+	v, err := ix.takeView()
+	if err != nil {
+		return nil, err
+	}
+	r := &Reader{index: ix, stamp: stamp, view: v}
 	r.holds.Store(1)
 	ix.readers = append(slices.DeleteFunc(ix.readers, func(old *Reader) bool { return old.holds.Load() == 0 }), r)
 	ix.db.SetDiscardTs(ix.readers[0].stamp)
-	return r
+	return r, nil
 }
 
-// Close closes the index. No reader may be in use.
-func (ix *Index) Close() error { return ix.db.Close() }
+// Failed is closed when the index's own background work has met damage or an error. The index
+// then takes no more writes, and what readers see is still right.
+func (ix *Index) Failed() <-chan struct{} { return ix.failed }
 
-// logger passes on Badger's errors and warnings.
-type logger struct{ log *slog.Logger }
-
-func (l logger) Errorf(format string, args ...any) {
-	l.log.Error("the index reports an error", "detail", strings.TrimSpace(fmt.Sprintf(format, args...)))
+// Err returns why Failed is closed, or nil.
+func (ix *Index) Err() error {
+	if err := ix.failure.Load(); err != nil {
+		return *err
+	}
+	return nil
 }
 
-func (l logger) Warningf(format string, args ...any) {
-	l.log.Debug("the index warns", "detail", strings.TrimSpace(fmt.Sprintf(format, args...)))
+func (ix *Index) fail(err error) {
+	if ix.failure.CompareAndSwap(nil, &err) {
+		close(ix.failed)
+	}
 }
 
-func (logger) Infof(string, ...any)  {}
-func (logger) Debugf(string, ...any) {}
+// Close closes the index, even if its directory can't be written. No reader may be in use.
+func (ix *Index) Close() error {
+	close(ix.closing)
+	for _, r := range ix.readers {
+		if r.holds.Swap(0) > 0 {
+			r.view.release()
+		}
+	}
+	err := ix.db.Close()
+	watched.Lock()
+	watched.indexes = slices.DeleteFunc(watched.indexes, func(other *Index) bool { return other == ix })
+	watched.Unlock()
+
+	var flushed uint64
+	var entries int64
+	for _, t := range slices.Concat(ix.internals.tables(false)...) {
+		flushed, entries = max(flushed, t.MaxVersion()), entries+int64(t.KeyCount())
+	}
+	if _, lost := ix.ledger.balance(flushed, entries); lost != nil {
+		ix.log.Error("the index is rebuilt from the drives at the next start", "cause", lost)
+		err = errors.Join(err, Condemn(ix.dir))
+	}
+	return err
+}

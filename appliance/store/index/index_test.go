@@ -22,7 +22,9 @@ func TestAScanJumpsOverDeletedKeysAndStillSeesNewOnes(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		return ix.Reader()
+		r, err := ix.Reader()
+		must(t, err)
+		return r
 	}
 	expect := func(r *Reader, wantKeys, maxPassed int) {
 		t.Helper()

@@ -2,18 +2,16 @@ package index
 
 import (
 	"bytes"
-	"errors"
-	"fmt"
 	"sync/atomic"
 
-	"github.com/dgraph-io/badger/v4"
+	"github.com/dgraph-io/badger/v4/y"
 )
 
 // Reader is the index as it was after one batch. Goroutines may share it.
 type Reader struct {
 	index *Index
 	stamp uint64
-	txn   *badger.Txn
+	view  *view
 	holds atomic.Int64
 }
 
@@ -21,7 +19,11 @@ type Reader struct {
 func (r *Reader) Hold() { r.holds.Add(1) }
 
 // Release gives up a hold.
-func (r *Reader) Release() { r.holds.Add(-1) }
+func (r *Reader) Release() {
+	if r.holds.Add(-1) == 0 {
+		r.view.release()
+	}
+}
 
 func (r *Reader) current() bool { return r.index.stamp.Load() == r.stamp }
 
@@ -30,32 +32,25 @@ func (r *Reader) Get(key []byte) ([]byte, error) {
 	if value, ok := r.index.cache.get(key, r.stamp); ok {
 		return value, nil
 	}
-	value, err := r.load(bytes.Clone(key))
+	value, err := r.load(key)
 	if err == nil {
 		r.index.cache.offer(r, key, value)
 	}
 	return value, err
 }
 
-func (r *Reader) load(key []byte) (value []byte, err error) {
-	defer catchDamage(&err)
-	item, err := r.txn.Get(key)
-	if errors.Is(err, badger.ErrKeyNotFound) {
-		return nil, nil
+func (r *Reader) load(key []byte) ([]byte, error) {
+	entry, err := r.view.get(key, r.stamp)
+	if entry.Version == 0 || entry.Meta&deleted != 0 {
+		return nil, err
 	}
-	if err == nil {
-		value, err = item.ValueCopy([]byte{})
-	}
-	if err != nil {
-		return nil, fmt.Errorf("%w: %w", ErrDamaged, err)
-	}
-	return value, nil
+	return entry.Value, nil
 }
 
 // Iterator visits a reader's keys in order.
 type Iterator struct {
 	reader     *Reader
-	inner      *badger.Iterator
+	inner      y.Iterator
 	to         []byte
 	key, value []byte
 	deadKey    []byte
@@ -69,22 +64,21 @@ func (r *Reader) Iterator() *Iterator { return &Iterator{reader: r} }
 // Seek moves to the first key in [from, to), and reports whether there is one.
 // To must not change while the iterator uses it.
 func (it *Iterator) Seek(from, to []byte) bool {
-	defer catchDamage(&it.err)
 	if it.inner == nil {
-		// With all versions, Badger leaves the skipping of deleted keys to us, and we stop at the bound.
-		it.inner = it.reader.txn.NewIterator(badger.IteratorOptions{AllVersions: true})
+		it.inner = it.reader.view.iterator(&it.err)
 	}
 	it.key, it.to = it.key[:0], to
 	if bytes.Compare(from, []byte(stampKey)) <= 0 {
 		from = []byte{1}
 	}
-	it.inner.Seek(from)
+	it.seek(from)
 	return it.settle()
 }
 
+func (it *Iterator) seek(key []byte) { it.inner.Seek(y.KeyWithTs(key, it.reader.stamp)) }
+
 // Next moves to the next key, and reports whether there is one.
 func (it *Iterator) Next() bool {
-	defer catchDamage(&it.err)
 	it.inner.Next()
 	return it.settle()
 }
@@ -92,18 +86,18 @@ func (it *Iterator) Next() bool {
 // settle goes on from the inner iterator's entry to a key's newest version that is no deletion.
 func (it *Iterator) settle() bool {
 	r, dead, jumped := it.reader, 0, 0
-	for it.inner.Valid() {
-		item := it.inner.Item()
-		key := item.Key()
+	for it.err == nil && it.inner.Valid() {
+		stamped := it.inner.Key()
+		key := y.ParseKey(stamped)
 		if bytes.Compare(key, it.to) >= 0 {
 			break
 		}
-		if !bytes.Equal(key, it.key) {
+		if y.ParseTs(stamped) <= r.stamp && !bytes.Equal(key, it.key) {
 			it.key = append(it.key[:0], key...)
-			if !item.IsDeletedOrExpired() {
+			if entry := it.inner.Value(); entry.Meta&deleted == 0 {
 				it.noteGap(it.key, dead, jumped)
-				it.err = item.Value(func(value []byte) error { it.value = value; return nil })
-				return it.err == nil
+				it.value = entry.Value
+				return true
 			}
 			if dead == 0 {
 				it.deadKey = append(it.deadKey[:0], key...)
@@ -112,14 +106,16 @@ func (it *Iterator) settle() bool {
 			if dead%gapProbe == 0 {
 				if g, ok := r.index.gaps.find(key, r.stamp); ok {
 					jumped += g.dead
-					it.inner.Seek(g.to)
+					it.seek(g.to)
 					continue
 				}
 			}
 		}
 		it.inner.Next()
 	}
-	it.noteGap(it.to, dead, jumped)
+	if it.err == nil {
+		it.noteGap(it.to, dead, jumped)
+	}
 	return false
 }
 
@@ -141,11 +137,16 @@ func (it *Iterator) Value() []byte {
 }
 
 // Err returns the damage that stopped the iterator.
-func (it *Iterator) Err() error { return it.err }
+func (it *Iterator) Err() error {
+	if it.err != nil {
+		return damaged(it.err)
+	}
+	return nil
+}
 
 // Close releases the iterator.
 func (it *Iterator) Close() {
 	if it.inner != nil {
-		it.inner.Close()
+		_ = it.inner.Close() // it only lets go of memory
 	}
 }
