@@ -1,6 +1,7 @@
 package s3api
 
 import (
+	"cmp"
 	"errors"
 	"net/http"
 	"net/netip"
@@ -30,6 +31,8 @@ func (r *request) authenticate() (err error) {
 		if err != nil {
 			return err
 		}
+	} else {
+		r.actor.Signature.Payload = r.header("X-Amz-Content-Sha256")
 	}
 	return r.adoptQuery()
 }
@@ -55,12 +58,26 @@ func (r *request) prove(verify func(secret string) error) error {
 		return err
 	}
 	r.actor.Principal = credential.Principal
-	r.actor.Signature = access.Signature{
-		Version: [...]string{signature.V2: "AWS", signature.V4: "AWS4-HMAC-SHA256"}[r.claim.Version],
-		Place:   [...]string{signature.InHeader: access.SignedInHeader, signature.InQuery: "REST-QUERY-STRING", signature.InForm: "POST"}[r.claim.Place],
-		Date:    r.claim.Time,
-	}
+	r.describeSignature()
 	return r.actor.Admit()
+}
+
+// describeSignature tells the actor how the proven claim was signed.
+func (r *request) describeSignature() {
+	c, s := &r.claim, &r.actor.Signature
+	*s = access.Signature{
+		Version: [...]string{signature.V2: "AWS", signature.V4: "AWS4-HMAC-SHA256"}[c.Version],
+		Place:   [...]string{signature.InHeader: access.SignedInHeader, signature.InQuery: "REST-QUERY-STRING", signature.InForm: "POST"}[c.Place],
+		Date:    c.Time,
+		Payload: c.Payload,
+	}
+	if c.Version == signature.V2 {
+		s.Date, s.Payload = r.actor.Now, r.header("X-Amz-Content-Sha256") // Amazon gives it the age 0
+	}
+	r.actor.Endpoint = cmp.Or(c.Region, r.options.Regions[0])
+	if c.Place != signature.InHeader {
+		s.Payload = signature.UnsignedPayload // whatever the holder of the link or form says
+	}
 }
 
 func (r *request) checkScope() error {

@@ -91,7 +91,12 @@ func (r *request) createBucket() error {
 	if template.Ownership, err = r.requestedOwnership(); err != nil {
 		return err
 	}
-	template.Lock.Enabled = r.flag("X-Amz-Bucket-Object-Lock-Enabled")
+	const headerLock = "X-Amz-Bucket-Object-Lock-Enabled"
+	template.Lock.Enabled = r.flag(headerLock)
+	if value := r.header(headerLock); !template.Lock.Enabled && value != "" && !strings.EqualFold(value, "false") {
+		return invalidArgument(strings.ToLower(headerLock), value, "x-amz-bucket-object-lock-enabled is true or false.")
+	}
+	r.actor.NewBucket = &template
 	if _, err := r.objects.CreateBucket(r.call, template); err != nil && !r.repeats(err, &template) {
 		return err
 	}

@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/basaltstore/basalt/appliance/access"
 	"github.com/basaltstore/basalt/appliance/checksum"
 	"github.com/basaltstore/basalt/appliance/objects"
 	"github.com/basaltstore/basalt/appliance/record"
@@ -18,6 +19,7 @@ import (
 const completeMultipartUpload = "CompleteMultipartUpload"
 
 func (r *request) createMultipartUpload() (err error) {
+	r.actor.Stage = access.Initiation
 	var w objects.Write
 	if err := r.describeObject(&w); err != nil {
 		return err
@@ -51,7 +53,7 @@ func (r *request) beginAboutKey(root string) {
 
 // upload returns the upload that the request goes on with.
 func (r *request) upload() record.ID {
-	r.event.Upload, r.actor.Continues = r.query("uploadId"), true
+	r.event.Upload = r.query("uploadId")
 	return objects.ParseUploadID(r.event.Upload)
 }
 
@@ -65,7 +67,7 @@ func (r *request) partNumber() (int, error) {
 }
 
 func (r *request) partName() (name objects.PartName, err error) {
-	name.Upload = r.upload()
+	name.Upload, r.actor.Stage = r.upload(), access.Part
 	if name.Number, err = r.partNumber(); err != nil {
 		return name, err
 	}
@@ -166,6 +168,7 @@ func (r *request) expectWhole(how *objects.Completion) error {
 }
 
 func (r *request) completeMultipartUpload() (err error) {
+	r.actor.Stage = access.Completion
 	how := objects.Completion{Upload: r.upload()}
 	if how.If, err = r.writeCondition(); err != nil {
 		return err

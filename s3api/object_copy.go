@@ -189,6 +189,7 @@ func (r *request) renameObject() error {
 	if err != nil {
 		return err
 	}
+	r.actor.DeleteMatches = map[string]string{key: onSource.Match}
 	o, err := r.objects.Rename(r.call, key, onSource, onTarget)
 	if err != nil {
 		return err

@@ -108,6 +108,7 @@ func (r *request) deleteObjects() error {
 			removals = append(removals, removal)
 		}
 	}
+	r.actor.DeleteMatches = matchesOf(removals)
 	if _, err := r.objects.DeleteMany(r.call, removals, r.bypassesGovernance()); err != nil {
 		return err
 	}
@@ -122,6 +123,19 @@ func (r *request) deleteObjects() error {
 	}
 	r.logged = true
 	return r.replyXML("DeleteResult")
+}
+
+// matchesOf returns the ETag on which each key's removal depends. A key that is listed with two has none.
+func matchesOf(removals []objects.Removal) map[string]string {
+	matches := make(map[string]string, len(removals))
+	for i := range removals {
+		key, etag := removals[i].Key, removals[i].If.Match
+		if earlier, listed := matches[key]; listed && earlier != etag {
+			etag = ""
+		}
+		matches[key] = etag
+	}
+	return matches
 }
 
 // reportDeletion gives one key its part of the answer and its line in the audit log.

@@ -53,7 +53,10 @@ func (r *request) authenticateForm(form *postform.Form) (err error) {
 		return err
 	}
 	if r.claim.Version != signature.Anonymous {
-		if err := r.prove(func(secret string) error { return r.claim.VerifyForm(form.Field("policy"), secret) }); err != nil {
+		err := r.prove(func(secret string) error {
+			return cmp.Or(r.claim.VerifyForm(form.Field("policy"), secret), r.claim.CheckFormDate(r.actor.Now))
+		})
+		if err != nil {
 			return err
 		}
 	}

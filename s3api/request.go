@@ -199,12 +199,24 @@ func parseSize(name, text string) (*int64, error) {
 func (r *request) Header(name string) (string, bool) {
 	values := r.headers.Values(name)
 	switch {
-	case len(values) == 0:
+	case len(values) == 0 || r.ignores(name):
 		return "", false
 	case strings.HasPrefix(name, "x-amz-grant-") || strings.EqualFold(name, headerRedirect):
 		return strings.Join(values, ","), true // every line of these takes effect, so a policy must see them all
 	}
 	return values[0], true
+}
+
+// ignores reports whether the operation does nothing with a header, which then must not satisfy a policy.
+func (r *request) ignores(name string) bool {
+	switch {
+	case name == "x-amz-copy-source" || name == "x-amz-metadata-directive":
+		return r.op.variant != withSource
+	case r.op.subresource == "renameObject":
+		return strings.HasPrefix(name, "x-amz-") // the object keeps its encryption, its ACL and its class
+	default:
+		return false
+	}
 }
 
 // Query implements access.Wire.

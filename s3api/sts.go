@@ -67,7 +67,7 @@ func (r *request) getCallerIdentity() error {
 		return errUnsigned()
 	}
 	r.xml.Text("Arn", p.ARN())
-	r.xml.Text("UserId", cmp.Or(p.UUID, p.Account))
+	r.xml.Text("UserId", p.ID())
 	r.xml.Text("Account", p.Account)
 	return nil
 }
@@ -114,6 +114,7 @@ func (r *request) issue(obtain func(identity.Terms) (identity.Session, error)) e
 	}
 	terms := identity.Terms{
 		Role: r.query("RoleArn"), Policy: r.query("Policy"), Duration: time.Duration(seconds) * time.Second, Facts: r.actor.Facts(),
+		Name: r.query("RoleSessionName"),
 	}
 	session, err := obtain(terms)
 	if wrong, ok := errors.AsType[*policy.Error](err); ok {
@@ -132,7 +133,7 @@ func (r *request) issue(obtain func(identity.Terms) (identity.Session, error)) e
 	r.xml.Close("Credentials")
 	r.xml.Open("AssumedRoleUser")
 	r.xml.Text("Arn", session.Principal.ARN())
-	r.xml.Text("AssumedRoleId", session.Access+":"+r.query("RoleSessionName"))
+	r.xml.Text("AssumedRoleId", cmp.Or(session.Principal.RoleSession, session.Access+":"+terms.Name))
 	r.xml.Close("AssumedRoleUser")
 	return nil
 }

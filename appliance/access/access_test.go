@@ -193,7 +193,7 @@ func TestAnOversizedValueCannotSlipPastADeny(t *testing.T) {
 func TestAPartNeedNotRepeatTheHeadersOfItsUpload(t *testing.T) {
 	a, b := actor(t, "own/root"), bucket("Deny", "s3:PutObject", `"Null":{"s3:x-amz-server-side-encryption":true}`)
 	put := a.Authorize(policy.PutObject, b, "k", nil)
-	a.Continues = true
+	a.Stage = Part
 	if part := a.Authorize(policy.PutObject, b, "k", nil); put == nil || part != nil {
 		t.Errorf("a put gives %v, and a part %v", put, part)
 	}

@@ -24,6 +24,7 @@ type Actor struct {
 	Source     netip.Addr
 	Secure     bool   // TLS, to the appliance or to a trusted proxy
 	TLSVersion uint16 // zero if unknown
+	Endpoint   string // the region that the request addresses, which counts where there is no bucket
 	Signature  Signature
 	Wire       Wire
 
@@ -37,14 +38,31 @@ type Actor struct {
 	LegalHold record.LegalHold
 	Region    string // a new bucket's LocationConstraint
 
-	// Continues marks UploadPart, UploadPartCopy and CompleteMultipartUpload, which don't repeat the
-	// headers that were judged when the upload was created.
-	Continues bool
+	// NewBucket is the bucket that CreateBucket would make. Each of its settings takes a permission.
+	NewBucket *record.Bucket
+
+	// Stage says which step of a multipart upload the request is.
+	Stage Stage
+
+	// DeleteMatches holds, by key, the ETags on which the deletes of DeleteObjects or of a rename depend. If it
+	// isn't nil, it gives their s3:if-match in place of the header.
+	DeleteMatches map[string]string
 
 	owner    record.TenantID
 	admitted bool
 	given    policy.FactMap // of Explain: facts in place of the request's
 }
+
+// Stage is a step of a multipart upload.
+type Stage uint8
+
+// The stages. Parts and the completion don't repeat the headers that were judged at the initiation.
+const (
+	Whole Stage = iota // no multipart upload
+	Initiation
+	Part
+	Completion
+)
 
 // Wire gives a request's headers, by their lower-case names, and its query. A POST form's fields are headers.
 type Wire interface {
@@ -56,7 +74,8 @@ type Wire interface {
 type Signature struct {
 	Version string    // "AWS" or "AWS4-HMAC-SHA256"
 	Place   string    // SignedInHeader, "REST-QUERY-STRING" or "POST"
-	Date    time.Time // zero if the signature doesn't say when it was made
+	Date    time.Time // when it was made
+	Payload string    // what it says of the body: a digest, or a word such as UNSIGNED-PAYLOAD
 }
 
 // SignedInHeader is the Place of a signature in the Authorization header.
@@ -101,11 +120,8 @@ func (a *Actor) Authorize(action policy.Action, b *catalog.Bucket, key string, v
 	if !d.Allowed {
 		return d.refusal(action)
 	}
-	if action == policy.PutObject && len(a.Tags) > 0 {
-		// Whoever may put may bring tags, but not past a deny: policies may grant access by them.
-		if tagging := a.decide(policy.PutObjectTagging, b, key, nil); tagging.Verdict.Effect == policy.Deny {
-			return tagging.refusal(policy.PutObjectTagging)
-		}
+	if err := a.checkSettings(action, b, key); err != nil {
+		return err
 	}
 	return a.checkRequestedACL(action, b, key, d)
 }

@@ -1,6 +1,8 @@
 package access
 
 import (
+	"slices"
+
 	"github.com/basaltstore/basalt/appliance/catalog"
 	"github.com/basaltstore/basalt/appliance/identity"
 	"github.com/basaltstore/basalt/appliance/policy"
@@ -51,6 +53,7 @@ type question struct {
 	request   policy.Request
 	bucket    *catalog.Bucket // nil for a call to the service
 	version   *record.Version
+	creates   bool // the value of s3:ObjectCreationOperation
 	oversized bool
 }
 
@@ -63,7 +66,7 @@ const atCreation policy.KeySet = 1<<policy.KeyACL | 1<<policy.KeyGrantRead | 1<<
 
 // decide takes the name of a bucket that is to be created as the key of a call to the service.
 func (a *Actor) decide(action policy.Action, b *catalog.Bucket, key string, v *record.Version) Decision {
-	q := &question{Actor: a, bucket: b, version: v}
+	q := &question{Actor: a, bucket: b, version: v, creates: a.Stage == Whole || a.Stage == Completion}
 	q.request = policy.Request{Principal: &policy.Principal{}, Action: action, Bucket: key, Facts: q}
 	if a.Principal != nil {
 		q.request.Principal = &a.Principal.Principal
@@ -71,13 +74,18 @@ func (a *Actor) decide(action policy.Action, b *catalog.Bucket, key string, v *r
 	if b != nil {
 		q.request.Bucket, q.request.Key = b.Name, key
 	}
-	if a.Continues && action == policy.PutObject {
+	if (a.Stage == Part || a.Stage == Completion) && action == policy.PutObject {
 		q.request.Settled = atCreation
 	}
 	if d, refused := q.barred(); refused {
 		return d
 	}
 	d := q.weigh()
+	if d.Allowed && a.Stage == Initiation && action == policy.PutObject && q.testsHeadersAtCompletion() {
+		// The completion won't have the headers, so such a statement is judged here, as it would be there.
+		q.creates, q.request.Settled = true, 1<<policy.KeyIfMatch|1<<policy.KeyIfNoneMatch
+		d = q.weigh()
+	}
 	switch {
 	case q.oversized:
 		return Decision{Cause: OversizedValue}
@@ -86,6 +94,16 @@ func (a *Actor) decide(action policy.Action, b *catalog.Bucket, key string, v *r
 	default:
 		return d
 	}
+}
+
+// testsHeadersAtCompletion reports whether a statement ties a header of the initiation to s3:ObjectCreationOperation.
+func (q *question) testsHeadersAtCompletion() bool {
+	ties := func(p *policy.Policy) bool { return p.Combines(policy.KeyObjectCreation, atCreation) }
+	if bucketPolicy, err := PolicyOf(q.bucket); err == nil && ties(bucketPolicy) {
+		return true
+	}
+	p := q.Principal
+	return p != nil && (ties(p.Session) || slices.ContainsFunc(p.MemberOf, func(g *identity.Group) bool { return ties(g.Policy) }))
 }
 
 // barred applies the rules that no policy can lift.

@@ -1,6 +1,7 @@
 package access
 
 import (
+	"cmp"
 	"crypto/tls"
 	"net/url"
 	"strconv"
@@ -17,9 +18,6 @@ const maxFactBytes = 4096
 var headerKeys = map[policy.KeyName]string{
 	policy.KeyReferer:           "referer",
 	policy.KeyUserAgent:         "user-agent",
-	policy.KeyIfMatch:           "if-match",
-	policy.KeyIfNoneMatch:       "if-none-match",
-	policy.KeyContentSHA256:     "x-amz-content-sha256",
 	policy.KeyMetadataDirective: "x-amz-metadata-directive",
 	policy.KeyStorageClass:      "x-amz-storage-class",
 	policy.KeyRedirectLocation:  "x-amz-website-redirect-location",
@@ -49,14 +47,14 @@ func (q *question) Fact(k policy.Key) []string {
 	if values, ok := q.given[k]; ok {
 		return values
 	}
-	if k.Name == policy.KeyRequestObjectTagKeys {
+	if k.Name == policy.KeyRequestObjectTagKeys || k.Name == policy.KeyTagKeys && q.NewBucket != nil {
 		var names []string
 		for _, tag := range q.Tags {
 			names = append(names, tag.Name)
 		}
 		return names
 	}
-	for _, source := range [...]func(policy.Key) (string, bool){q.ofWire, q.ofConnection, q.ofTarget, q.ofLock} {
+	for _, source := range [...]func(policy.Key) (string, bool){q.ofWire, q.ofWrite, q.ofConnection, q.ofTarget, q.ofLock} {
 		if value, ok := source(k); ok && len(value) > maxFactBytes {
 			q.oversized = true
 		} else if ok {
@@ -101,6 +99,29 @@ func (q *question) ofWire(k policy.Key) (string, bool) {
 	}
 }
 
+// ofWrite describes the guards on a change. It has only those that take effect, as a policy relies on them.
+func (q *question) ofWrite(k policy.Key) (string, bool) {
+	action := q.request.Action
+	deleting := action == policy.DeleteObject || action == policy.DeleteObjectVersion
+	switch {
+	case k.Name == policy.KeyObjectCreation:
+		return strconv.FormatBool(q.creates), action == policy.PutObject
+	case k.Name == policy.KeyIfMatch && deleting && q.DeleteMatches != nil:
+		return nonEmpty(q.DeleteMatches[q.request.Key])
+	case q.Wire == nil:
+		return "", false
+	case k.Name == policy.KeyIfMatch:
+		value, _ := q.Wire.Header("if-match")
+		return nonEmpty(value)
+	case k.Name == policy.KeyIfNoneMatch:
+		// A write with an ETag here, which Amazon refuses, can overwrite.
+		value, _ := q.Wire.Header("if-none-match")
+		return value, value == "*" || value != "" && action != policy.PutObject && action != policy.PutOverwriteObject
+	default:
+		return "", false
+	}
+}
+
 func (q *question) ofConnection(k policy.Key) (string, bool) {
 	switch k.Name {
 	case policy.KeySourceIP:
@@ -118,9 +139,13 @@ func (q *question) ofConnection(k policy.Key) (string, bool) {
 	case policy.KeySignatureVersion:
 		return nonEmpty(q.Signature.Version)
 	case policy.KeySignatureAge:
-		return strconv.FormatInt(q.Now.Sub(q.Signature.Date).Milliseconds(), 10), !q.Signature.Date.IsZero()
-	case policy.KeyPrincipalIsService, policy.KeyViaService:
+		return strconv.FormatInt(max(q.Now.Sub(q.Signature.Date).Milliseconds(), 0), 10), !q.Signature.Date.IsZero()
+	case policy.KeyContentSHA256:
+		return nonEmpty(q.Signature.Payload)
+	case policy.KeyPrincipalIsService:
 		return "false", q.Principal != nil
+	case policy.KeyViaService:
+		return "false", true
 	default:
 		return "", false
 	}
@@ -128,8 +153,10 @@ func (q *question) ofConnection(k policy.Key) (string, bool) {
 
 func (q *question) ofTarget(k policy.Key) (string, bool) {
 	switch {
-	case k.Name == policy.KeyRequestObjectTag:
+	case k.Name == policy.KeyRequestObjectTag, k.Name == policy.KeyRequestTag && q.NewBucket != nil:
 		return q.Tags.Get(k.Tag)
+	case k.Name == policy.KeyRequestedRegion:
+		return q.region(), true
 	case k.Name == policy.KeyLocationConstraint:
 		return nonEmpty(q.Region)
 	case k.Name == policy.KeyResourceAccount && q.bucket != nil:
@@ -142,6 +169,17 @@ func (q *question) ofTarget(k policy.Key) (string, bool) {
 		return q.version.ID().String(), q.request.Action.NamesVersion()
 	default:
 		return "", false
+	}
+}
+
+func (q *question) region() string {
+	switch {
+	case q.bucket != nil:
+		return q.bucket.RegionName()
+	case q.NewBucket != nil:
+		return cmp.Or(q.NewBucket.Region, record.OriginalRegion)
+	default:
+		return cmp.Or(q.Endpoint, record.OriginalRegion)
 	}
 }
 

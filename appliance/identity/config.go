@@ -57,7 +57,7 @@ type GroupConfig struct {
 // UserConfig declares a user, or gives keys to a user of the directory.
 type UserConfig struct {
 	Name      string
-	UUID      string // empty: derived from the tenant's id and the name
+	UUID      string // empty: derived from the tenant's id and the name; a federated user's must be the directory's
 	Groups    []string
 	Keys      []Key
 	Federated bool

@@ -4,11 +4,11 @@ import (
 	"context"
 	"errors"
 	"reflect"
-	"strings"
 	"sync"
 	"time"
 
 	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/policy"
 )
 
 // The limits on the use of a directory.
@@ -30,7 +30,9 @@ var (
 // person is what a directory says about a user.
 type person struct {
 	name, uuid, dn string
-	groups         []string
+	aliases        []string // the entry's other names
+	proof          string   // never passes to another entry; empty if the directory shows nothing of the kind
+	membership
 }
 
 // directory remembers an LDAP server's answers for a bounded time. It never serves an older one: while the
@@ -68,7 +70,7 @@ func (d *directory) sameAs(other *directory) bool {
 func (d *directory) person(ctx context.Context, name string, now func() time.Time) (*person, error) {
 	asked := now()
 	d.mu.Lock()
-	a := d.answers[strings.ToLower(name)]
+	a := d.answers[policy.FoldCase(name)]
 	if a == nil || a.stale(asked) {
 		a = &answer{done: make(chan struct{})}
 		d.remember(name, a)
@@ -99,7 +101,7 @@ func (d *directory) remember(name string, a *answer) {
 		}
 		delete(d.answers, other)
 	}
-	d.answers[strings.ToLower(name)] = a
+	d.answers[policy.FoldCase(name)] = a
 }
 
 func (d *directory) lookUp(ctx context.Context, a *answer, name string, asked time.Time, now func() time.Time) {

@@ -16,6 +16,8 @@ import (
 
 	"github.com/go-ldap/ldap/v3"
 	"github.com/google/uuid"
+
+	"github.com/basaltstore/basalt/appliance/policy"
 )
 
 const (
@@ -113,11 +115,15 @@ func (s *server) converse(conn *ldap.Conn, name, password string) (*person, erro
 			return nil, fmt.Errorf("binding as %s: %w", s.BindDN, err)
 		}
 	}
-	found, err := s.user(conn, name)
+	entry, err := s.user(conn, name)
 	if err != nil {
 		return nil, err
 	}
-	if found.groups, err = s.groups(conn, found); err != nil || password == "" {
+	found, err := s.describe(conn, entry)
+	if err != nil {
+		return nil, err
+	}
+	if found.membership, err = s.membership(conn, found, entry); err != nil || password == "" {
 		return found, err
 	}
 	err = conn.Bind(found.dn, password)
@@ -139,22 +145,76 @@ func search(conn *ldap.Conn, base, filter string, limit int, attributes ...strin
 	return result.Entries, nil
 }
 
-func (s *server) user(conn *ldap.Conn, name string) (*person, error) {
-	filter := fmt.Sprintf("(&%s(%s=%s))", s.UserFilter, s.UserAttribute, ldap.EscapeFilter(name))
-	entries, err := search(conn, s.UserBase, filter, 2, s.UserAttribute, s.UUIDAttribute)
+// permanentIDs returns the attributes in which the common servers give each entry an id that is never reused.
+func permanentIDs() []string { return []string{"entryUUID", "objectGUID", "nsUniqueId", "ipaUniqueID"} }
+
+// anyOf returns a filter that matches an entry with one of the values.
+func anyOf(attribute string, values []string) string {
+	var filter strings.Builder
+	for _, value := range values {
+		fmt.Fprintf(&filter, "(%s=%s)", attribute, ldap.EscapeFilter(value))
+	}
+	return "(|" + filter.String() + ")"
+}
+
+// user returns the one entry that has any of the names.
+func (s *server) user(conn *ldap.Conn, names ...string) (*ldap.Entry, error) {
+	attributes := append(permanentIDs(), s.UserAttribute, s.UUIDAttribute, "gidNumber", "primaryGroupID", "objectSid")
+	entries, err := search(conn, s.UserBase, "(&"+s.UserFilter+anyOf(s.UserAttribute, names)+")", 2, attributes...)
 	if err != nil {
 		return nil, err
 	}
 	if len(entries) != 1 {
 		return nil, errNotInDirectory
 	}
-	// The server ignores case and spaces, and an entry may have several names. Policies must see one only.
-	names := entries[0].GetEqualFoldAttributeValues(s.UserAttribute)
+	return entries[0], nil
+}
+
+// describe reads who an entry is. The server ignores case and spaces, so the names are taken from the entry.
+func (s *server) describe(conn *ldap.Conn, entry *ldap.Entry) (*person, error) {
+	names := slices.Sorted(slices.Values(entry.GetEqualFoldAttributeValues(s.UserAttribute)))
 	if len(names) == 0 {
 		return nil, errNotInDirectory
 	}
-	id := entries[0].GetEqualFoldRawAttributeValue(s.UUIDAttribute)
-	return &person{name: slices.Min(names), uuid: uuidText(id), dn: entries[0].DN}, nil
+	if len(names) > 1 {
+		// A further name that is also somebody else's would bring that user's rights.
+		if _, err := s.user(conn, names...); err != nil {
+			return nil, err
+		}
+	}
+	// The name in the DN comes first, so that a name that is added later doesn't change who the user is.
+	own := policy.FoldCase(nameInDN(entry.DN, s.UserAttribute))
+	first := max(slices.IndexFunc(names, func(name string) bool { return policy.FoldCase(name) == own }), 0)
+	found := &person{name: names[first], dn: entry.DN}
+	found.aliases = slices.Delete(names, first, first+1)
+	found.uuid, found.proof = s.identify(entry)
+	return found, nil
+}
+
+// identify returns an entry's UUID, and the proof by which a session recognizes the entry.
+func (s *server) identify(entry *ldap.Entry) (id, proof string) {
+	for _, attribute := range permanentIDs() {
+		proof = cmp.Or(proof, uuidText(entry.GetEqualFoldRawAttributeValue(attribute)))
+	}
+	id = cmp.Or(uuidText(entry.GetEqualFoldRawAttributeValue(s.UUIDAttribute)), proof)
+	if !strings.EqualFold(s.UUIDAttribute, s.UserAttribute) {
+		proof = cmp.Or(proof, id)
+	}
+	return id, proof
+}
+
+// nameInDN returns the value that an attribute has in the first part of a DN, or "".
+func nameInDN(dn, attribute string) string {
+	parsed, err := ldap.ParseDN(dn)
+	if err != nil || len(parsed.RDNs) == 0 {
+		return ""
+	}
+	for _, part := range parsed.RDNs[0].Attributes {
+		if strings.EqualFold(part.Type, attribute) {
+			return part.Value
+		}
+	}
+	return ""
 }
 
 // uuidText spells out Active Directory's binary GUID, whose first three fields are little-endian.
@@ -167,19 +227,4 @@ func uuidText(id []byte) string {
 	slices.Reverse(u[4:6])
 	slices.Reverse(u[6:8])
 	return u.String()
-}
-
-// groups fails rather than return some of the groups, since a missing one might hold a deny.
-func (s *server) groups(conn *ldap.Conn, found *person) ([]string, error) {
-	member := found.dn
-	if strings.EqualFold(s.MemberAttribute, "memberUid") {
-		member = found.name
-	}
-	filter := fmt.Sprintf("(%s=%s)", s.MemberAttribute, ldap.EscapeFilter(member))
-	entries, err := search(conn, s.GroupBase, filter, maxGroups, s.GroupAttribute)
-	var names []string
-	for _, entry := range entries {
-		names = append(names, entry.GetEqualFoldAttributeValues(s.GroupAttribute)...)
-	}
-	return names, err
 }

@@ -2,8 +2,8 @@ package identity
 
 import (
 	"bytes"
-	"fmt"
 	"log/slog"
+	"slices"
 	"strings"
 	"testing"
 
@@ -41,7 +41,7 @@ func TestGroupsComeFromTheDirectoryOverEitherKindOfTLS(t *testing.T) {
 		f.main.LDAP.URL, f.main.LDAP.MemberAttribute = url, member
 		f.reload()
 		p := f.lookUp("DANA", "", nil).Principal
-		if p.ARN() != "arn:aws:iam::1:federated-user/Dana" || len(p.UUID) != 36 || len(p.FederatedGroups) != 2 {
+		if p.ARN() != "arn:aws:iam::1:federated-user/Dana" || len(p.UUID) != 36 || !slices.Contains(p.FederatedGroups, "admins") {
 			t.Errorf("%s: %+v", url, p.Principal)
 		}
 		if effect(p, policy.GetObject) != policy.Allow || effect(p, policy.PutObject) != policy.Silent {
@@ -64,7 +64,7 @@ func TestSignInNeedsTheUsersOwnNameAndPassword(t *testing.T) {
 	const odd = `o'neil (*ops\)`
 	server.AddUser(odd, "pass")
 	server.AddGroup("night shift", odd)
-	if groups := fmt.Sprint(f.signIn(odd, "pass", nil).Principal.FederatedGroups); groups != "[night shift]" {
+	if groups := f.signIn(odd, "pass", nil).Principal.FederatedGroups; !slices.Contains(groups, "night shift") {
 		t.Errorf("the groups are %s", groups)
 	}
 	f.main.LDAP.UserFilter = "(!(sn=Dana))"

@@ -29,6 +29,7 @@ type Registry struct {
 	Log *slog.Logger
 
 	warnings rate.Sometimes
+	doubts   rate.Sometimes
 	current  atomic.Pointer[Set]
 	sealKey  atomic.Pointer[SealKey]
 	now      func() time.Time
@@ -36,7 +37,7 @@ type Registry struct {
 
 // NewRegistry returns a registry that starts with set. It has no temporary credentials until UseSealKey.
 func NewRegistry(set *Set, now func() time.Time) *Registry {
-	r := &Registry{now: now, warnings: rate.Sometimes{Interval: 10 * time.Second}}
+	r := &Registry{now: now, warnings: rate.Sometimes{Interval: 10 * time.Second}, doubts: rate.Sometimes{Interval: time.Minute}}
 	r.current.Store(set)
 	return r
 }
@@ -73,9 +74,12 @@ func (r *Registry) holder(ctx context.Context, k *key) (*Principal, error) {
 		return nil, ErrUnknownKey
 	case k.principal != nil:
 		return k.principal, nil
-	default:
-		return r.federatedUser(ctx, k.tenant, k.federated)
 	}
+	p, err := r.federatedUser(ctx, k.tenant, k.federated)
+	if err == nil && k.uuid != "" && !strings.EqualFold(k.uuid, p.UUID) {
+		return nil, errNotInDirectory // the name has passed to somebody else
+	}
+	return p, err
 }
 
 func (r *Registry) federatedUser(ctx context.Context, t *Tenant, name string) (*Principal, error) {
@@ -86,7 +90,7 @@ func (r *Registry) federatedUser(ctx context.Context, t *Tenant, name string) (*
 	if err != nil {
 		return nil, r.noted(t, err)
 	}
-	return t.federatedPrincipal(found), nil
+	return r.federatedPrincipal(t, found), nil
 }
 
 // noted logs the cause of a directory's failure, which the client isn't told, and returns the error.
@@ -99,12 +103,25 @@ func (r *Registry) noted(t *Tenant, err error) error {
 	return err
 }
 
-func (t *Tenant) federatedPrincipal(found *person) *Principal {
+func (r *Registry) federatedPrincipal(t *Tenant, found *person) *Principal {
 	p := t.principal(policy.FederatedUser, found.name, found.uuid)
-	p.FederatedGroups = found.groups
-	for _, name := range found.groups {
-		if g := t.federated[strings.ToLower(name)]; g != nil {
+	p.Aliases, p.FederatedGroups, p.DenyOnlyGroups, p.proof = found.aliases, found.groups, found.denyOnly, found.proof
+	for _, key := range found.groups {
+		if g := t.federated[key]; g != nil {
 			p.MemberOf = append(p.MemberOf, g)
+		}
+	}
+	for _, key := range found.denyOnly {
+		if g := t.federated[key]; g != nil {
+			p.MemberOf = append(p.MemberOf, g.onlyDenies())
+		}
+	}
+	for _, key := range found.ambiguous {
+		if t.federated[key] != nil && r.Log != nil {
+			r.doubts.Do(func() {
+				r.Log.Warn("several groups of the directory share a name, so its policy allows nothing; declare the group by its distinguished name",
+					"tenant", t.Name, "group", key)
+			})
 		}
 	}
 	return p

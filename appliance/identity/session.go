@@ -20,11 +20,15 @@ const (
 	MaxSession     = 12 * time.Hour
 )
 
+// maxSessionName is the most bytes of a name that goes into a token.
+const maxSessionName = 256
+
 // Terms is what a caller asks of temporary credentials.
 type Terms struct {
 	// Role is the ARN of a group to assume. Anything but an identity's ARN, or the caller's own ARN, keeps
 	// the caller's permissions: SDKs insist on a value, so that clients send placeholders.
 	Role     string
+	Name     string // tells apart the sessions of one group, in aws:userid; optional
 	Policy   string // a session policy; optional
 	Duration time.Duration
 	Facts    policy.Facts // for the conditions of a trust policy
@@ -59,7 +63,10 @@ func (r *Registry) SignIn(ctx context.Context, t *Tenant, name, password string,
 	if err != nil {
 		return Session{}, r.noted(t, err)
 	}
-	return r.issue(t.federatedPrincipal(found), claims{tenant: t.ID, user: found.name, proof: found.uuid}, terms, time.Time{})
+	if found.proof == "" {
+		return Session{}, r.noted(t, &DirectoryError{errNoUUID})
+	}
+	return r.issue(r.federatedPrincipal(t, found), claims{tenant: t.ID, user: found.name, proof: found.proof}, terms, time.Time{})
 }
 
 // proof changes with the key's secret or holder, and so ends the sessions that were obtained with it.
@@ -82,9 +89,15 @@ func (r *Registry) issue(p *Principal, c claims, terms Terms, latest time.Time) 
 	if !latest.IsZero() && latest.Before(k.Expires) {
 		k.Expires = latest
 	}
-	c.secret, c.expires, c.policy = k.Secret, k.Expires, terms.Policy
+	c.secret, c.issued, c.expires, c.policy = k.Secret, r.now().Truncate(time.Second), k.Expires, terms.Policy
 	if _, _, named := policy.SplitIdentity(terms.Role); named && terms.Role != p.ARN() && terms.Role != p.URN() {
-		c.role = terms.Role
+		c.role, c.name = terms.Role, terms.Name
+	}
+	if len(c.name) > maxSessionName {
+		return Session{}, fault.Newf(fault.InvalidArgument, "a session's name has at most %d bytes", maxSessionName)
+	}
+	if terms.Role != "" && r.Current().deniesAssuming(p, &terms) {
+		return Session{}, fault.New(fault.Denied, "access denied: sts:AssumeRole")
 	}
 	principal, err := r.Current().sessionPrincipal(p, &c, &policy.Request{Facts: terms.Facts})
 	if err != nil {
@@ -114,6 +127,8 @@ func (r *Registry) lookupSession(ctx context.Context, accessKey, token string) (
 	return Credential{Secret: c.secret, Principal: p, KeyHash: KeyHash(accessKey)}, nil
 }
 
+var errNoUUID = errors.New("the user's entry shows no UUID, so a session could pass to the next holder of the name; check uuid_attribute")
+
 var errRevoked = fault.New(fault.Denied, "the key or user that obtained these temporary credentials is gone")
 
 func (r *Registry) owner(ctx context.Context, set *Set, c *claims) (*Principal, error) {
@@ -129,7 +144,7 @@ func (r *Registry) owner(ctx context.Context, set *Set, c *claims) (*Principal, 
 		return nil, errRevoked
 	}
 	p, err := r.federatedUser(ctx, t, c.user)
-	if err == nil && p.UUID != c.proof {
+	if err == nil && (c.proof == "" || p.proof != c.proof) {
 		return nil, errRevoked // the name has passed to somebody else
 	}
 	return p, err
@@ -147,10 +162,11 @@ func (s *Set) sessionPrincipal(owner *Principal, c *claims, trust *policy.Reques
 			p.MemberOf = narrowed(owner.MemberOf, g)
 		} else {
 			p = *t.principal(policy.AssumedGroup, g.Name, "")
-			p.AuditName = owner.AuditName
+			p.AuditName, p.RoleSession = owner.AuditName, p.derivedUUID()+":"+c.name
 			p.join(g)
 		}
 	}
+	p.Issued = c.issued
 	if c.policy == "" {
 		return &p, nil
 	}
@@ -159,13 +175,27 @@ func (s *Set) sessionPrincipal(owner *Principal, c *claims, trust *policy.Reques
 	return &p, err
 }
 
+// deniesAssuming reports whether one of the caller's groups forbids the role, under any of its names.
+func (s *Set) deniesAssuming(p *Principal, terms *Terms) bool {
+	arns := []string{terms.Role}
+	if t, g := s.role(terms.Role); g != nil {
+		prefix := "arn:aws:iam::" + string(t.ID)
+		arns = []string{prefix + ":role/" + g.Name, prefix + ":group/" + g.Name}
+		if g.Federated {
+			arns = []string{prefix + ":federated-group/" + g.Name, prefix + ":federated-group/" + groupKey(g.Name)}
+		}
+	}
+	request := policy.Request{Principal: &p.Principal, Facts: terms.Facts}
+	return slices.ContainsFunc(p.MemberOf, func(g *Group) bool { return g.Policy.DeniesAssuming(&request, arns) })
+}
+
 // narrowed keeps what the other groups deny. A member needs no trust to assume a group, and so must not be
 // able to shed a deny by doing it.
 func narrowed(groups []*Group, keep *Group) []*Group {
 	result := make([]*Group, len(groups))
 	for i, g := range groups {
 		if result[i] = g; g != keep {
-			result[i] = &Group{Name: g.Name, Federated: g.Federated, Policy: g.Policy.Denies()}
+			result[i] = g.onlyDenies()
 		}
 	}
 	return result
@@ -181,7 +211,7 @@ func (s *Set) role(arn string) (*Tenant, *Group) {
 	case "group", "role":
 		return t, t.groups[name]
 	case "federated-group":
-		return t, t.federated[strings.ToLower(name)]
+		return t, t.federated[groupKey(name)]
 	default:
 		return nil, nil
 	}

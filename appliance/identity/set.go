@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/google/uuid"
 	"golang.org/x/time/rate"
 
 	"github.com/basaltstore/basalt/appliance/policy"
@@ -32,6 +31,7 @@ type key struct {
 	tenant    *Tenant
 	principal *Principal
 	federated string
+	uuid      string // if set, the only entry of the directory that may hold the key
 }
 
 // Compile checks a configuration. It reaches no directory, and its errors hold no secret.
@@ -140,7 +140,7 @@ func (t *Tenant) addGroup(c GroupConfig) (err error) {
 		if t.directory == nil {
 			return errNoDirectory
 		}
-		groups, name = t.federated, strings.ToLower(name)
+		groups, name = t.federated, groupKey(name)
 	}
 	if groups[name] != nil {
 		return errors.New("it is declared twice")
@@ -153,16 +153,16 @@ func (s *Set) addUser(t *Tenant, c UserConfig) error {
 	switch {
 	case c.Federated && t.directory == nil:
 		return errNoDirectory
-	case c.Federated && (len(c.Groups) > 0 || c.UUID != ""):
-		return errors.New("a federated user's groups and uuid come from the directory")
+	case c.Federated && len(c.Groups) > 0:
+		return errors.New("a federated user's groups come from the directory")
 	case c.Federated:
-		return s.addKeys(c.Keys, key{tenant: t, federated: c.Name})
+		return s.addKeys(c.Keys, key{tenant: t, federated: c.Name, uuid: c.UUID})
 	case t.users[c.Name] != nil:
 		return errors.New("it is declared twice")
 	}
 	p := t.principal(policy.User, c.Name, c.UUID)
 	if p.UUID == "" {
-		p.UUID = uuid.NewSHA1(uuid.NameSpaceURL, []byte(p.URN())).String()
+		p.UUID = p.derivedUUID()
 	}
 	for _, name := range c.Groups {
 		if t.groups[name] == nil {

@@ -5,6 +5,7 @@ import (
 	"encoding/base64"
 	"time"
 
+	"github.com/google/uuid"
 	"golang.org/x/time/rate"
 
 	"github.com/basaltstore/basalt/appliance/fault"
@@ -25,7 +26,7 @@ type Tenant struct {
 	root         *Principal
 	users        map[string]*Principal
 	groups       map[string]*Group
-	federated    map[string]*Group // by lower-case name
+	federated    map[string]*Group // by groupKey
 	directory    *directory
 
 	// Strangers have an allowance of their own, so that they can't use up the tenant's.
@@ -60,6 +61,11 @@ type Group struct {
 	trust *policy.Policy
 }
 
+// onlyDenies returns a stand-in for the group that allows nothing and makes nobody a member.
+func (g *Group) onlyDenies() *Group {
+	return &Group{Name: g.Name, Federated: g.Federated, Policy: g.Policy.Denies()}
+}
+
 // Principal is an authenticated caller. It is immutable.
 type Principal struct {
 	policy.Principal
@@ -70,6 +76,13 @@ type Principal struct {
 	AuditName string
 
 	Session *policy.Policy // of temporary credentials: the most that they may do; nil sets no limit
+
+	proof string // of a federated user: tells the entry from a later one of the same name
+}
+
+// derivedUUID returns the UUID of a user or a group that has been given none.
+func (p *Principal) derivedUUID() string {
+	return uuid.NewSHA1(uuid.NameSpaceURL, []byte(p.URN())).String()
 }
 
 // IsRoot reports whether the caller is a tenant's root with nothing taken away.

@@ -23,7 +23,7 @@ func (r *Registry) UseSealKey(k SealKey) { r.sealKey.Store(&k) }
 var errNoSealKey = fault.New(fault.Unavailable, "temporary credentials need a pool that has been writable once")
 
 const (
-	tokenFormat   = 1
+	tokenFormat   = 2 // format 1 ends after the secret
 	maxTokenBytes = 8192
 )
 
@@ -37,6 +37,8 @@ type claims struct {
 	policy  string
 	secret  string
 	expires time.Time
+	issued  time.Time
+	name    string // the session's, if it has assumed a role
 }
 
 // cipher derives a key for each access key, which ties a token to it and keeps nonces from ever meeting.
@@ -61,6 +63,7 @@ func (k *SealKey) seal(c *claims, accessKey string) (string, error) {
 	for _, field := range []string{string(c.tenant), c.parent, c.user, c.proof, c.role, c.policy, c.secret} {
 		plain = wire.AppendBytes(plain, field)
 	}
+	plain = wire.AppendBytes(wire.AppendInt(plain, c.issued.Unix()), c.name)
 	return base64.RawURLEncoding.EncodeToString(aead.Seal(nil, nil, plain, nil)), nil
 }
 
@@ -78,12 +81,17 @@ func (k *SealKey) open(token, accessKey string) (claims, bool) {
 	}
 	plain, err := aead.Open(nil, nil, sealed, nil)
 	r := wire.NewReader(plain)
-	if err != nil || r.Byte() != tokenFormat {
+	format := r.Byte()
+	if err != nil || format < 1 || format > tokenFormat {
 		return claims{}, false
 	}
 	c := claims{
 		expires: time.Unix(r.Int(), 0), tenant: record.TenantID(r.Text()), parent: r.Text(), user: r.Text(),
 		proof: r.Text(), role: r.Text(), policy: r.Text(), secret: r.Text(),
+	}
+	c.issued = c.expires.Add(-MaxSession) // the earliest possible, so that a deny of older sessions reaches it
+	if format > 1 {
+		c.issued, c.name = time.Unix(r.Int(), 0), r.Text()
 	}
 	return c, r.End() == nil
 }

@@ -23,7 +23,7 @@ const (
 	forAny
 )
 
-func parseCondition(operatorName, keyName string, values []string) (condition, error) {
+func (g grammar) condition(operatorName, keyName string, values []string) (condition, error) {
 	var c condition
 	name := operatorName
 	if rest, ok := strings.CutPrefix(name, "ForAllValues:"); ok {
@@ -37,7 +37,9 @@ func parseCondition(operatorName, keyName string, values []string) (condition, e
 		return c, malformed("%q is not a condition operator", operatorName)
 	}
 	var err error
-	if c.key, err = ParseKey(keyName); err != nil {
+	if g.foreign && isForeignKey(keyName) {
+		c.key = Key{KeyAbsent, strings.ToLower(keyName)}
+	} else if c.key, err = ParseKey(keyName); err != nil {
 		return c, err
 	}
 	if c.family != nullFamily && c.family != addressFamily && c.key.Name == KeySourceIP &&
@@ -73,16 +75,17 @@ func (c *condition) holds(r *Request) bool {
 }
 
 func (c *condition) matchesAny(value string, r *Request) bool {
+	// A directory ignores case, so a deny of "alex" must reach the user whom it spells "Alex".
+	anyCase := r.Principal.Role == FederatedUser && (c.key.Name == KeyUsername || c.key.Name == KeyPrincipalARN)
 	for i := range c.operands {
-		if c.matches(&c.operands[i], value, r) {
+		if c.matches(&c.operands[i], value, r, anyCase) {
 			return true
 		}
 	}
 	return false
 }
 
-const callerKeys KeySet = 1<<KeyUserID | 1<<KeyPrincipalAccount | 1<<KeyPrincipalARN | 1<<KeyPrincipalOrgID |
-	1<<KeySourceARN | 1<<KeySourceAccount | 1<<KeySourceVPC | 1<<KeySourceVPCE
+const callerKeys KeySet = 1<<KeyUserID | 1<<KeyPrincipalAccount | 1<<KeyPrincipalARN | 1<<KeyAbsentCaller
 
 // fixesCaller reports whether the condition limits a statement to known callers or networks.
 func (c *condition) fixesCaller() bool {
@@ -93,7 +96,9 @@ func (c *condition) fixesCaller() bool {
 	case addressFamily:
 		return c.key.Name == KeySourceIP && !slices.ContainsFunc(c.operands, func(o operand) bool { return vast(o.network) })
 	case stringFamily, foldFamily, likeFamily, arnFamily:
-		return callerKeys.has(c.key.Name) && !slices.ContainsFunc(c.operands, func(o operand) bool { return !o.text.fixed() })
+		return callerKeys.has(c.key.Name) && !slices.ContainsFunc(c.operands, func(o operand) bool {
+			return !o.text.fixed() || strings.EqualFold(o.text.tail, anonymousID)
+		})
 	default:
 		return false
 	}

@@ -1,6 +1,9 @@
 package policy
 
-import "strings"
+import (
+	"slices"
+	"strings"
+)
 
 func parsePrincipals(n node) ([]principalName, error) {
 	if n.kind == stringNode && n.text == "*" {
@@ -50,7 +53,7 @@ func (g grammar) actions(n node, negated bool) (actionSet, error) {
 		if g.trust && (negated || !match(pattern, "sts:assumerole")) {
 			return named, malformed("the Action of a trust policy must be sts:AssumeRole")
 		}
-		if !g.trust && !named.addMatching(pattern) {
+		if !g.trust && !named.addMatching(pattern) && (!g.foreign || !isForeignAction(text)) {
 			return named, malformed("the action %q matches no permission", text)
 		}
 	}
@@ -76,10 +79,27 @@ func (s *actionSet) addMatching(pattern string) (found bool) {
 	return found
 }
 
+func (g grammar) setResources(s *statement, n node) (err error) {
+	if s.assumes && s.effect == Deny {
+		if s.roles, err = parseRoles(n); err != nil {
+			return err
+		}
+	}
+	if g.foreign && s.actions == (actionSet{}) {
+		_, err = n.texts(false)
+		return err
+	}
+	s.resources, err = g.resources(n)
+	return err
+}
+
 func (g grammar) resources(n node) ([]template, error) {
 	texts, err := n.texts(false)
 	if err != nil {
 		return nil, err
+	}
+	if g.foreign {
+		texts = slices.DeleteFunc(texts, isForeignResource)
 	}
 	templates := make([]template, len(texts))
 	for i, text := range texts {
@@ -106,7 +126,7 @@ func mayLieIn(path, bucket string) bool {
 	return name == bucket
 }
 
-func parseConditions(n node) ([]condition, error) {
+func (g grammar) conditions(n node) ([]condition, error) {
 	if n.kind != objectNode {
 		return nil, malformed("Condition must be a JSON object")
 	}
@@ -120,7 +140,7 @@ func parseConditions(n node) ([]condition, error) {
 			if err != nil {
 				return nil, err
 			}
-			c, err := parseCondition(operator.name, key.name, values)
+			c, err := g.condition(operator.name, key.name, values)
 			if err != nil {
 				return nil, err
 			}

@@ -1,6 +1,10 @@
 package policy
 
-import "strings"
+import (
+	"cmp"
+	"strings"
+	"time"
+)
 
 // KeyName is a condition key, without the tag that some of them take.
 type KeyName uint8
@@ -16,6 +20,8 @@ const (
 	KeyPrincipalAccount
 	KeyPrincipalARN
 	KeyPrincipalType
+	KeyTokenIssueTime
+	KeyMultiFactorPresent
 
 	// Answered by the Request's Facts.
 
@@ -26,6 +32,7 @@ const (
 	KeyReferer
 	KeyUserAgent
 	KeyResourceAccount
+	KeyRequestedRegion
 	KeyPrincipalIsService
 	KeyViaService
 	KeyTLSVersion
@@ -40,6 +47,7 @@ const (
 	KeyLocationConstraint
 	KeyIfMatch
 	KeyIfNoneMatch
+	KeyObjectCreation
 	KeyCopySource
 	KeyMetadataDirective
 	KeyStorageClass
@@ -61,18 +69,15 @@ const (
 	KeyExistingObjectTag
 	KeyRequestObjectTag
 	KeyRequestObjectTagKeys
+	KeyRequestTag
+	KeyTagKeys
 	KeyExternalID
 	KeyRoleSessionName
 
-	// Set only inside Amazon's cloud, so absent from every request here.
+	// Set only inside Amazon's cloud, so absent from every request here. Each stands for many keys.
 
-	KeySourceARN
-	KeySourceAccount
-	KeySourceVPC
-	KeySourceVPCE
-	KeyPrincipalOrgID
-	KeyMultiFactorPresent
-	KeyMultiFactorAge
+	KeyAbsent
+	KeyAbsentCaller // those that Amazon counts as naming a caller or a network, so that a policy isn't public
 
 	keyCount
 )
@@ -104,9 +109,24 @@ var keyNames = map[string]KeyName{
 	"s3:existingobjecttag": KeyExistingObjectTag, "s3:requestobjecttag": KeyRequestObjectTag,
 	"s3:requestobjecttagkeys": KeyRequestObjectTagKeys,
 	"sts:externalid":          KeyExternalID, "sts:rolesessionname": KeyRoleSessionName,
-	"aws:sourcearn": KeySourceARN, "aws:sourceaccount": KeySourceAccount, "aws:sourcevpc": KeySourceVPC,
-	"aws:sourcevpce": KeySourceVPCE, "aws:principalorgid": KeyPrincipalOrgID,
-	"aws:multifactorauthpresent": KeyMultiFactorPresent, "aws:multifactorauthage": KeyMultiFactorAge,
+	"s3:objectcreationoperation": KeyObjectCreation, "aws:requestedregion": KeyRequestedRegion,
+	"aws:requesttag": KeyRequestTag, "aws:tagkeys": KeyTagKeys,
+	"aws:tokenissuetime": KeyTokenIssueTime, "aws:multifactorauthpresent": KeyMultiFactorPresent,
+
+	"aws:sourcearn": KeyAbsentCaller, "aws:sourceaccount": KeyAbsentCaller, "aws:sourceowner": KeyAbsentCaller,
+	"aws:sourcevpc": KeyAbsentCaller, "aws:sourcevpce": KeyAbsentCaller, "aws:sourcevpcarn": KeyAbsentCaller,
+	"aws:principalorgid": KeyAbsentCaller, "aws:principalorgpaths": KeyAbsentCaller,
+	"aws:sourceorgid": KeyAbsentCaller, "aws:sourceorgpaths": KeyAbsentCaller,
+	"s3:dataaccesspointarn": KeyAbsentCaller, "s3:dataaccesspointaccount": KeyAbsentCaller,
+
+	"aws:multifactorauthage": KeyAbsent, "aws:principaltag": KeyAbsent, "aws:sourceidentity": KeyAbsent,
+	"aws:federatedprovider": KeyAbsent, "aws:assumedroot": KeyAbsent,
+	"aws:calledvia": KeyAbsent, "aws:calledviafirst": KeyAbsent, "aws:calledvialast": KeyAbsent,
+	"aws:principalservicename": KeyAbsent, "aws:principalservicenameslist": KeyAbsent,
+	"aws:resourceorgid": KeyAbsent, "aws:resourceorgpaths": KeyAbsent,
+	"aws:vpcsourceip": KeyAbsent, "aws:vpceaccount": KeyAbsent, "aws:vpceorgid": KeyAbsent, "aws:vpceorgpaths": KeyAbsent,
+	"aws:ec2instancesourcevpc": KeyAbsent, "aws:ec2instancesourceprivateipv4": KeyAbsent,
+	"s3:accesspointnetworkorigin": KeyAbsent, "s3:accessgrantsinstancearn": KeyAbsent,
 
 	"sgws:sourceip": KeySourceIP, "sgws:username": KeyUsername,
 }
@@ -114,16 +134,20 @@ var keyNames = map[string]KeyName{
 // Key is a condition key.
 type Key struct {
 	Name KeyName
-	Tag  string // of KeyExistingObjectTag and KeyRequestObjectTag
+	Tag  string // the name of a tag or, for KeyAbsent and KeyAbsentCaller, that of the key itself
 }
 
 // ParseKey reads a condition key. Case matters only in the name of a tag.
 func ParseKey(text string) (Key, error) {
 	word, tag, tagged := strings.Cut(text, "/")
-	name := keyNames[strings.ToLower(word)]
-	takesTag := name == KeyExistingObjectTag || name == KeyRequestObjectTag
+	word = strings.ToLower(word)
+	name := keyNames[word]
+	takesTag := name == KeyExistingObjectTag || name == KeyRequestObjectTag || name == KeyRequestTag || word == "aws:principaltag"
 	if name == 0 || tagged != takesTag || tagged && tag == "" {
 		return Key{}, malformed("%q is not a condition key", text)
+	}
+	if name == KeyAbsent || name == KeyAbsentCaller {
+		tag = strings.ToLower(text)
 	}
 	return Key{name, tag}, nil
 }
@@ -152,31 +176,48 @@ var principalTypes = [...]string{
 	Anonymous: "Anonymous", Root: "Account", User: "User", FederatedUser: "FederatedUser", AssumedGroup: "AssumedRole",
 }
 
+// namesCaller holds the keys that have a value for each of a federated user's names. A variable takes the first.
+const namesCaller KeySet = 1<<KeyUsername | 1<<KeyPrincipalARN
+
 func (r *Request) fact(k Key) []string {
-	who, value := r.Principal, ""
+	who := r.Principal
 	switch k.Name {
 	case KeyUsername:
-		if who.Role != AssumedGroup {
-			value = who.Name
+		if who.Role == User || who.Role == FederatedUser {
+			return append([]string{who.Name}, who.Aliases...)
 		}
 	case KeyUserID:
-		value = who.UUID
-		if who.Role == Root {
-			value = who.Account
-		}
+		return []string{who.ID()}
 	case KeyPrincipalAccount:
-		value = who.Account
+		return []string{cmp.Or(who.Account, anonymousID)}
 	case KeyPrincipalARN:
-		value = who.ARN()
+		return who.arns()
 	case KeyPrincipalType:
-		value = principalTypes[who.Role]
+		return []string{principalTypes[who.Role]}
+	case KeyTokenIssueTime:
+		if !who.Issued.IsZero() {
+			return []string{who.Issued.UTC().Format(time.RFC3339)}
+		}
+	case KeyMultiFactorPresent:
+		if !who.Issued.IsZero() {
+			return []string{"false"} // Amazon says so of a session, and says nothing of a long-lived key
+		}
 	default:
 		if r.Facts != nil {
 			return r.Facts.Fact(k)
 		}
 	}
-	if value == "" {
+	return nil
+}
+
+func (p *Principal) arns() []string {
+	if p.Role == Anonymous {
 		return nil
 	}
-	return []string{value}
+	arns := []string{p.ARN()}
+	for _, name := range p.Aliases {
+		alias := Principal{Role: p.Role, Account: p.Account, Name: name}
+		arns = append(arns, alias.ARN())
+	}
+	return arns
 }

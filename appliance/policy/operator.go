@@ -111,7 +111,7 @@ func (op operator) parseOperand(text string) (o operand, err error) {
 }
 
 // matches compares a request's value with an operand. A value of the wrong type matches nothing.
-func (op operator) matches(o *operand, value string, r *Request) bool {
+func (op operator) matches(o *operand, value string, r *Request, anyCase bool) bool {
 	switch op.family {
 	case numberFamily:
 		n, ok := parseNumber(value)
@@ -127,6 +127,9 @@ func (op operator) matches(o *operand, value string, r *Request) bool {
 		return err == nil && o.network.Contains(address.Unmap().WithZone(""))
 	default:
 		text, ok := o.text.expand(r)
+		if anyCase {
+			text, value = FoldCase(text), FoldCase(value)
+		}
 		return ok && op.matchesText(text, value)
 	}
 }

@@ -2,6 +2,7 @@ package policy
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 )
 
@@ -18,6 +19,7 @@ type grammar struct {
 	maxBytes   int
 	principals bool   // statements name their principals
 	trust      bool   // the one action is sts:AssumeRole, and there are no resources
+	foreign    bool   // it may also be about other services
 	bucket     string // every resource must be able to lie in this bucket
 }
 
@@ -28,12 +30,12 @@ func ParseBucket(text []byte, bucket string) (*Policy, error) {
 
 // ParseGroup parses the policy of a group.
 func ParseGroup(text []byte) (*Policy, error) {
-	return grammar{kind: "group", maxBytes: MaxGroupBytes}.parse(text)
+	return grammar{kind: "group", maxBytes: MaxGroupBytes, foreign: true}.parse(text)
 }
 
 // ParseSession parses the policy that limits temporary credentials.
 func ParseSession(text []byte) (*Policy, error) {
-	return grammar{kind: "session", maxBytes: MaxSessionBytes}.parse(text)
+	return grammar{kind: "session", maxBytes: MaxSessionBytes, foreign: true}.parse(text)
 }
 
 // ParseTrust parses the policy that says who may assume a group.
@@ -99,7 +101,10 @@ func (g grammar) statement(n node) (statement, error) {
 		return s, malformed("a statement must be a JSON object")
 	}
 	seen := map[string]bool{}
-	for _, element := range n.children {
+	// The actions say which resources can matter, and the two say whether the conditions can.
+	elements := slices.Clone(n.children)
+	slices.SortStableFunc(elements, func(a, b node) int { return elementOrder(a.name) - elementOrder(b.name) })
+	for _, element := range elements {
 		name, negated := strings.CutPrefix(element.name, "Not")
 		if seen[name] {
 			return s, malformed("%s and Not%[1]s can't both be given", name)
@@ -124,6 +129,10 @@ func (g grammar) statement(n node) (statement, error) {
 	return s, nil
 }
 
+func elementOrder(name string) int {
+	return slices.Index([]string{"Resource", "NotResource", "Condition"}, name)
+}
+
 func (g grammar) misplaced(element string, required bool) error {
 	if required {
 		return malformed("%s is missing", element)
@@ -146,11 +155,16 @@ func (g grammar) element(s *statement, n node, negated bool) (err error) {
 		s.principals, err = parsePrincipals(n)
 	case "Action", "NotAction":
 		s.actions, err = g.actions(n, negated)
+		s.assumes = g.foreign && !negated && namesAssumeRole(n)
 	case "Resource", "NotResource":
 		s.notResource = negated
-		s.resources, err = g.resources(n)
+		err = g.setResources(s, n)
 	case "Condition":
-		s.conditions, err = parseConditions(n)
+		// Conditions that no request can reach may use any key or operator of their own service.
+		reachable := s.roles != nil || s.actions != actionSet{} && (len(s.resources) > 0 || s.notResource)
+		if reachable || !g.foreign || n.kind != objectNode {
+			s.conditions, err = g.conditions(n)
+		}
 	default:
 		err = malformed("%q is not an element of a statement", n.name)
 	}

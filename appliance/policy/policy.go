@@ -18,6 +18,9 @@ type statement struct {
 	resources    []template // nil in a trust policy
 	notResource  bool
 	conditions   []condition
+
+	assumes bool       // the actions name sts:AssumeRole
+	roles   []template // the resources of a statement that denies it
 }
 
 // Effect is what a policy says about a request.
@@ -87,8 +90,21 @@ func (p *Policy) first(applies func(*statement) bool) Verdict {
 // MayDeny reports whether any statement denies the action to anybody under any condition.
 func (p *Policy) MayDeny(a Action) bool { return p != nil && p.denied.has(a) }
 
+// Combines reports whether a statement has conditions both on key and on one of others.
+func (p *Policy) Combines(key KeyName, others KeySet) bool {
+	return p != nil && slices.ContainsFunc(p.statements, func(s statement) bool {
+		var tested KeySet
+		for i := range s.conditions {
+			tested |= 1 << s.conditions[i].key.Name
+		}
+		return tested.has(key) && tested&others != 0
+	})
+}
+
 // HasDenies reports whether any statement denies anything.
-func (p *Policy) HasDenies() bool { return p != nil && p.denied != actionSet{} }
+func (p *Policy) HasDenies() bool {
+	return p != nil && slices.ContainsFunc(p.statements, func(s statement) bool { return s.effect == Deny })
+}
 
 // Denies returns the policy without the statements that allow.
 func (p *Policy) Denies() *Policy {
@@ -113,7 +129,7 @@ func (s *statement) names(who *Principal) bool {
 		return true
 	}
 	for _, name := range s.principals {
-		if name.matches(who) {
+		if name.matches(who) || s.effect == Deny && !s.notPrincipal && name.matchesForDeny(who) {
 			return !s.notPrincipal
 		}
 	}
@@ -121,12 +137,16 @@ func (s *statement) names(who *Principal) bool {
 }
 
 func (s *statement) covers(resource string, r *Request) bool {
-	for i := range s.resources {
-		if pattern, ok := s.resources[i].expand(r); ok && match(pattern, resource) {
-			return !s.notResource
+	return anyMatches(s.resources, resource, r) != s.notResource
+}
+
+func anyMatches(templates []template, resource string, r *Request) bool {
+	for i := range templates {
+		if pattern, ok := templates[i].expand(r); ok && match(pattern, resource) {
+			return true
 		}
 	}
-	return s.notResource
+	return false
 }
 
 func (s *statement) holds(r *Request) bool {

@@ -180,6 +180,9 @@ func TestAPolicyIsPublicUnlessItFixesItsCallers(t *testing.T) {
 		withCondition(`{"NotIpAddress":{"aws:SourceIp":"10.0.0.0/8"}}`):         true,
 		withCondition(`{"StringEquals":{"aws:PrincipalAccount":"1"}}`):          false,
 		withCondition(`{"StringEqualsIfExists":{"aws:PrincipalAccount":"1"}}`):  true,
+		withCondition(`{"StringEquals":{"aws:PrincipalAccount":"anonymous"}}`):  true,
+		withCondition(`{"StringEquals":{"aws:userid":["1","anonymous"]}}`):      true,
+		withCondition(`{"StringEquals":{"aws:SourceVpce":"vpce-1"}}`):           false,
 		withCondition(`{"StringLike":{"aws:PrincipalAccount":"1*"}}`):           true,
 		withCondition(`{"StringEquals":{"aws:Referer":"https://example.com"}}`): true,
 	} {

@@ -3,6 +3,7 @@ package policy
 import (
 	"slices"
 	"strings"
+	"time"
 )
 
 // Role is the kind of caller that a Principal is.
@@ -24,7 +25,35 @@ type Principal struct {
 	Name            string
 	UUID            string
 	Groups          []string
-	FederatedGroups []string
+	FederatedGroups []string // by name, and by distinguished name
+
+	// Aliases holds the other names of a federated user's entry.
+	Aliases []string
+	// DenyOnlyGroups holds the federated groups whose denies reach the caller, though their allows don't.
+	DenyOnlyGroups []string
+	// RoleSession is the id of an AssumedGroup: that of the group, a colon, and the session's name.
+	RoleSession string
+	// Issued is when the caller's temporary credentials were issued, and zero for a long-lived key.
+	Issued time.Time
+}
+
+// anonymousID is the account and the id of a caller who has signed nothing.
+const anonymousID = "anonymous"
+
+// ID returns the principal's aws:userid.
+func (p *Principal) ID() string {
+	switch {
+	case p.Role == Anonymous:
+		return anonymousID
+	case p.Role == Root:
+		return p.Account
+	case p.Role == AssumedGroup:
+		return p.RoleSession
+	case p.UUID == "":
+		return p.Account + ":" + p.Name
+	default:
+		return p.UUID
+	}
 }
 
 const (
@@ -132,12 +161,21 @@ func (n principalName) matches(p *Principal) bool {
 	case localGroup:
 		return slices.Contains(p.Groups, n.name)
 	case federatedUser:
-		return p.Role == FederatedUser && strings.EqualFold(p.Name, n.name)
+		return p.Role == FederatedUser && (strings.EqualFold(p.Name, n.name) || containsFold(p.Aliases, n.name))
 	case federatedGroup:
-		return slices.ContainsFunc(p.FederatedGroups, func(g string) bool { return strings.EqualFold(g, n.name) })
+		return containsFold(p.FederatedGroups, n.name)
 	case userUUID:
 		return strings.EqualFold(p.UUID, n.name)
 	default:
 		return true
 	}
+}
+
+// matchesForDeny reports whether a deny reaches the principal under a name that an allow doesn't.
+func (n principalName) matchesForDeny(p *Principal) bool {
+	return n.kind == federatedGroup && p.Account == n.account && containsFold(p.DenyOnlyGroups, n.name)
+}
+
+func containsFold(names []string, name string) bool {
+	return slices.ContainsFunc(names, func(other string) bool { return strings.EqualFold(other, name) })
 }

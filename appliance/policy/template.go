@@ -2,6 +2,7 @@ package policy
 
 import (
 	"strings"
+	"unicode"
 	"unicode/utf8"
 )
 
@@ -83,7 +84,7 @@ func (t *template) expand(r *Request) (string, bool) {
 	var b strings.Builder
 	for _, v := range t.variables {
 		value := v.fallback
-		if values := r.fact(v.key); len(values) == 1 {
+		if values := r.fact(v.key); len(values) == 1 || len(values) > 1 && namesCaller.has(v.key.Name) {
 			value = values[0]
 		} else if !v.hasFallback {
 			return "", false
@@ -130,4 +131,32 @@ func match(pattern, s string) bool {
 func runeLength(s string) int {
 	_, n := utf8.DecodeRuneInString(s)
 	return n
+}
+
+// FoldCase returns one spelling for all the names that differ only in case. Bytes that aren't UTF-8, as a
+// pattern's wildcards are, stay as they are.
+func FoldCase(name string) string {
+	folded := make([]byte, 0, len(name))
+	for name != "" {
+		c, n := utf8.DecodeRuneInString(name)
+		if c == utf8.RuneError {
+			folded = append(folded, name[:n]...)
+		} else {
+			folded = utf8.AppendRune(folded, foldRune(c))
+		}
+		name = name[n:]
+	}
+	return string(folded)
+}
+
+// foldRune returns the lower case of the first letter among those that strings.EqualFold takes for c.
+func foldRune(c rune) rune {
+	first := c
+	for other := unicode.SimpleFold(c); other != c; other = unicode.SimpleFold(other) {
+		first = min(first, other)
+	}
+	if unicode.SimpleFold(c) == c {
+		return c // the Turkish dotted I has a lower case, i, which isn't the same letter
+	}
+	return unicode.ToLower(first)
 }

@@ -132,8 +132,8 @@ func (g *Group) check(at *place) {
 func (u *User) check(at *place) {
 	at.require("name", u.Name != "")
 	u.checkPair(at)
-	if u.Federated && (len(u.Groups) > 0 || u.UUID != "") {
-		at.key("federated").failf("such a user's groups and uuid come from the directory")
+	if u.Federated && len(u.Groups) > 0 {
+		at.key("federated").failf("such a user's groups come from the directory")
 	}
 }
 

@@ -1,6 +1,10 @@
 package signature
 
-import "github.com/basaltstore/basalt/s3api/s3err"
+import (
+	"time"
+
+	"github.com/basaltstore/basalt/s3api/s3err"
+)
 
 // ParseForm reads the signature of a browser's POST. field returns a field's value by its name in lower case.
 func ParseForm(field func(name string) string) (Claim, error) {
@@ -26,6 +30,14 @@ func ParseForm(field func(name string) string) (Claim, error) {
 		return c, s3err.InvalidArgument.New("A signed form needs an access key, a signature and a policy, all before the file.")
 	}
 	return c, nil
+}
+
+// CheckFormDate refuses a form that is dated ahead, whose signature would never grow old enough for a policy.
+func (c *Claim) CheckFormDate(now time.Time) error {
+	if c.Time.Sub(now) > MaxSkew {
+		return s3err.AccessDenied.New("Request is not valid yet")
+	}
+	return nil
 }
 
 // VerifyForm checks that the holder of secret signed the policy, which is given in base64 as the form has it.

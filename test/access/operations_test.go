@@ -51,7 +51,10 @@ func TestEachOperationNeedsExactlyItsPermissions(t *testing.T) {
 			users["without-"+permission] = user("without-"+permission, allowing("NotAction", permission))
 		}
 	}
-	d := harness.Start(t, harness.Options{Extra: strings.Join(slices.Collect(maps.Values(users)), "") + "[encryption]\nkey_file = 'master.key'"})
+	d := harness.Start(t, harness.Options{
+		S3:    "allow_legacy_compliance = true",
+		Extra: strings.Join(slices.Collect(maps.Values(users)), "") + "[encryption]\nkey_file = 'master.key'",
+	})
 	for i, name := range slices.Sorted(maps.Keys(all)) {
 		t.Run(name, func(t *testing.T) {
 			s := all[name].prepared(root(t, d), fmt.Sprintf("bucket-%d", i))

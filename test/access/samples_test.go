@@ -74,10 +74,20 @@ func settings() []setting {
 
 func bucketSamples() map[string]sample {
 	return map[string]sample{
-		"ListBuckets":          {line: "GET /", needs: "ListAllMyBuckets", ownTenant: true},
-		"GetStorageUsage":      {line: "GET /?x-ntap-sg-usage", needs: "ListAllMyBuckets", ownTenant: true},
-		"CreateBucket":         {line: "PUT /B-new", needs: "CreateBucket", ownTenant: true},
-		"CreateBucket public":  {line: "PUT /B-new", needs: "CreateBucket PutBucketAcl", header: "X-Amz-Acl: public-read", ownTenant: true},
+		"ListBuckets":         {line: "GET /", needs: "ListAllMyBuckets", ownTenant: true},
+		"GetStorageUsage":     {line: "GET /?x-ntap-sg-usage", needs: "ListAllMyBuckets", ownTenant: true},
+		"CreateBucket":        {line: "PUT /B-new", needs: "CreateBucket", ownTenant: true},
+		"CreateBucket public": {line: "PUT /B-new", needs: "CreateBucket PutBucketAcl", header: "X-Amz-Acl: public-read", ownTenant: true},
+		"CreateBucket locked": {line: "PUT /B-new", needs: "CreateBucket PutBucketObjectLockConfiguration",
+			header: "X-Amz-Bucket-Object-Lock-Enabled: true", ownTenant: true},
+		"CreateBucket owned": {line: "PUT /B-new", needs: "CreateBucket PutBucketOwnershipControls",
+			header: "X-Amz-Object-Ownership: BucketOwnerEnforced", ownTenant: true},
+		"CreateBucket tagged": {line: "PUT /B-new", needs: "CreateBucket PutBucketTagging", ownTenant: true,
+			body: "<CreateBucketConfiguration><Tags><Tag><Key>a</Key><Value>b</Value></Tag></Tags></CreateBucketConfiguration>"},
+		"CreateBucket compliant": {line: "PUT /B-new", needs: "CreateBucket PutBucketCompliance", ownTenant: true,
+			body: "<CreateBucketConfiguration><SGCompliance><RetentionPeriodMinutes>1</RetentionPeriodMinutes>" +
+				"<LegalHold>false</LegalHold><AutoDelete>false</AutoDelete></SGCompliance></CreateBucketConfiguration>"},
+
 		"HeadBucket":           {line: "HEAD /B", needs: "ListBucket"},
 		"DeleteBucket":         {line: "DELETE /B", needs: "DeleteBucket"},
 		"ListObjects":          {line: "GET /B", needs: "ListBucket"},

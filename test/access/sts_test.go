@@ -38,7 +38,9 @@ func TestTemporaryCredentialsHaveWhatBothTheirOwnerAndTheirPolicyAllow(t *testin
 	root(t, d).expect("ok", "PUT /data", "")
 	root(t, d).expect("ok", "PUT /data/k", "text")
 	worker := as(t, d, "worker")
-	session, code := worker.assume("role/worker", allowing("Action", "GetObject", "DeleteObject"))
+	session, code := worker.assume("role/worker", `{"Statement":[
+		{"Effect":"Allow","Action":["s3:GetObject","s3:DeleteObject"],"Resource":"*"},
+		{"Effect":"Allow","Action":"kms:*","Resource":"arn:aws:kms:us-east-1:1:key/*","Condition":{"StringLike":{"kms:ViaService":"s3.*"}}}]}`)
 	if code != "" {
 		t.Fatal(code)
 	}

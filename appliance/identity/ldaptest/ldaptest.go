@@ -30,16 +30,21 @@ const (
 	AdminPassword = "the-directory-admins-password"
 )
 
+// settings has two attributes of Active Directory's, and hides entryUUID from a search without a bind.
 const settings = `include /etc/ldap/schema/core.schema
 include /etc/ldap/schema/cosine.schema
 include /etc/ldap/schema/nis.schema
 include /etc/ldap/schema/inetorgperson.schema
+attributetype ( 1.2.840.113556.1.4.146 NAME 'objectSid' EQUALITY octetStringMatch SYNTAX 1.3.6.1.4.1.1466.115.121.1.40 )
+attributetype ( 1.2.840.113556.1.4.98 NAME 'primaryGroupID' EQUALITY integerMatch SYNTAX 1.3.6.1.4.1.1466.115.121.1.27 )
 TLSCertificateFile cert.pem
 TLSCertificateKeyFile key.pem
 security tls=1
 allow bind_anon_dn
 database ldif
 directory .
+access to attrs=entryUUID by anonymous none
+access to * by * read
 suffix "` + suffix + `"
 rootdn "` + AdminDN + `"
 rootpw ` + AdminPassword + "\n"
@@ -75,9 +80,9 @@ func Start(t testing.TB) *Server {
 		}
 	}
 	s.must(s.admin.Bind(AdminDN, AdminPassword))
-	s.add(suffix, map[string][]string{"objectClass": {"domain"}})
-	s.add(People, map[string][]string{"objectClass": {"organizationalUnit"}})
-	s.add(Groups, map[string][]string{"objectClass": {"organizationalUnit"}})
+	s.Add(suffix, map[string][]string{"objectClass": {"domain"}})
+	s.Add(People, map[string][]string{"objectClass": {"organizationalUnit"}})
+	s.Add(Groups, map[string][]string{"objectClass": {"organizationalUnit"}})
 	return s
 }
 
@@ -137,7 +142,8 @@ func (s *Server) Stop() {
 	s.admin, s.process = nil, nil
 }
 
-func (s *Server) add(dn string, attributes map[string][]string) {
+// Add adds any entry.
+func (s *Server) Add(dn string, attributes map[string][]string) {
 	s.t.Helper()
 	request := ldap.NewAddRequest(dn, nil)
 	for name, values := range attributes {
@@ -155,13 +161,13 @@ func GroupDN(name string) string { return fmt.Sprintf("cn=%s,%s", ldap.EscapeDN(
 // AddUser adds a person.
 func (s *Server) AddUser(name, password string) {
 	s.t.Helper()
-	s.add(UserDN(name), map[string][]string{"objectClass": {"inetOrgPerson"}, "cn": {name}, "sn": {name}, "userPassword": {password}})
+	s.Add(UserDN(name), map[string][]string{"objectClass": {"inetOrgPerson"}, "cn": {name}, "sn": {name}, "userPassword": {password}})
 }
 
 // AddGroup adds a group that names its one member both by member and by memberUid.
 func (s *Server) AddGroup(name, member string) {
 	s.t.Helper()
-	s.add(GroupDN(name), map[string][]string{
+	s.Add(GroupDN(name), map[string][]string{
 		"objectClass": {"groupOfNames", "extensibleObject"}, "member": {UserDN(member)}, "memberUid": {member},
 	})
 }
@@ -170,4 +176,12 @@ func (s *Server) AddGroup(name, member string) {
 func (s *Server) Remove(dn string) {
 	s.t.Helper()
 	s.must(s.admin.Del(ldap.NewDelRequest(dn, nil)))
+}
+
+// Extend adds values to an attribute of an entry.
+func (s *Server) Extend(dn, attribute string, values ...string) {
+	s.t.Helper()
+	request := ldap.NewModifyRequest(dn, nil)
+	request.Add(attribute, values)
+	s.must(s.admin.Modify(request))
 }
