@@ -67,6 +67,9 @@ func Exec(t testing.TB, folder string, env []string, argv ...string) Result {
 	if err := command.Run(); command.ProcessState == nil || ctx.Err() != nil {
 		t.Fatalf("%s: %v\n%s", strings.Join(argv, " "), err, &stderr)
 	}
+	if report := raceReport(stderr.String()); report != "" {
+		t.Errorf("%s has a data race:\n%s", strings.Join(argv, " "), report)
+	}
 	return Result{stdout.String(), stderr.String(), command.ProcessState.ExitCode()}
 }
 

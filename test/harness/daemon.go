@@ -1,6 +1,7 @@
 package harness
 
 import (
+	"errors"
 	"net/http"
 	"os"
 	"os/exec"
@@ -24,6 +25,7 @@ type Daemon struct {
 	images  []string // behind loop devices
 	process *exec.Cmd
 	exited  chan struct{}
+	last    *launch
 }
 
 // Start runs `basalt serve` with the flags given, and waits until it serves.
@@ -32,7 +34,7 @@ func (d *Daemon) Start(flags ...string) {
 	d.Launch(flags...)
 	Eventually(d.t, "the daemon to serve", func() bool {
 		if !d.Running() {
-			d.t.Fatalf("the daemon ended: %v", d.process.ProcessState)
+			d.t.Fatalf("the daemon ended before it served: %s", d.ending())
 		}
 		return Serves(d.URL)
 	})
@@ -49,10 +51,12 @@ func (d *Daemon) Launch(flags ...string) {
 	process.Dir, process.Env = d.Dir, append(os.Environ(), d.Options.Env...)
 	process.Stdout, process.Stderr = log, log
 	process.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+	run := &launch{started: time.Now(), logOffset: len(d.Log())}
 	Must(d.t, process.Start())
-	d.process, d.exited = process, exited
+	d.process, d.exited, d.last = process, exited, run
 	go func() {
 		_ = process.Wait() // ProcessState has the outcome
+		run.state, run.lifetime = process.ProcessState, time.Since(run.started)
 		close(exited)
 	}()
 }
@@ -84,7 +88,13 @@ func (d *Daemon) PID() int { return d.process.Process.Pid }
 // Signal sends the process a signal.
 func (d *Daemon) Signal(signal syscall.Signal) {
 	d.t.Helper()
-	Must(d.t, d.process.Process.Signal(signal))
+	err := d.process.Process.Signal(signal)
+	if errors.Is(err, os.ErrProcessDone) {
+		<-d.exited
+		d.t.Fatalf("the daemon ended before it could be sent %q: %s", signal, d.ending())
+	}
+	Must(d.t, err)
+	d.last.signals = append(d.last.signals, signal)
 }
 
 // Wait waits for the process to end, and returns its exit status, or -1 if a signal ended it.
@@ -107,7 +117,7 @@ func (d *Daemon) Stop() {
 	d.t.Helper()
 	d.Signal(syscall.SIGTERM)
 	if status := d.Wait(); status != 0 {
-		d.t.Fatalf("the daemon exited %d after SIGTERM", status)
+		d.t.Fatalf("the daemon didn't stop cleanly: %s", d.ending())
 	}
 }
 
@@ -156,14 +166,18 @@ func (d *Daemon) Run(args ...string) string {
 
 func (d *Daemon) finish() {
 	defer func() {
-		if log := d.Log(); d.t.Failed() && log != "" {
+		log := d.Log()
+		if report := raceReport(log); report != "" {
+			d.t.Errorf("the daemon has a data race:\n%s", report)
+		}
+		if d.t.Failed() && log != "" {
 			d.t.Logf("the daemon's log ends:\n%s", log[max(0, len(log)-16<<10):])
 		}
 	}()
 	if d.Running() {
 		d.Stop()
 	} else if d.process != nil {
-		d.t.Errorf("the daemon ended by itself: %v", d.process.ProcessState)
+		d.t.Errorf("the daemon ended by itself: %s", d.ending())
 	}
 	if d.exited != nil && !d.Options.NoCheck && !d.t.Failed() {
 		d.Run("check")

@@ -4,8 +4,6 @@ import (
 	"cmp"
 	"encoding/json"
 	"fmt"
-	"math/rand/v2"
-	"net"
 	"os"
 	"path/filepath"
 	"strings"
@@ -45,21 +43,6 @@ type Options struct {
 	Wrap    []string // put before the serve command
 	Env     []string // for the daemon and the commands
 	NoCheck bool     // the test leaves the pool damaged on purpose
-}
-
-// FreeAddress returns a loopback address that nothing listens on. The port is below the range from
-// which the kernel serves clients, so it stays free while a daemon restarts.
-func FreeAddress(t testing.TB) string {
-	t.Helper()
-	for range 100 {
-		address := fmt.Sprintf("127.0.0.1:%d", 10000+rand.IntN(22000))
-		if listener, err := net.Listen("tcp", address); err == nil {
-			Must(t, listener.Close())
-			return address
-		}
-	}
-	t.Fatal("found no free port")
-	return ""
 }
 
 // Must fails the test on an error.
