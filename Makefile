@@ -16,10 +16,31 @@ NFPM    := bin/nfpm-$(NFPM_VERSION)
 UNIT     = $(shell go list ./... | grep -v '/basalt/test/')
 REPORT  := go run ./test/report
 
+END_TO_END := ./test/...
+# The product's packages, without those that only help tests.
+COVERED     = $(shell go list -deps ./daemon/cmd/basalt | grep '^github.com/basaltstore/basalt/' | paste -sd,)
+COVER       = -covermode=atomic -coverpkg=$(COVERED)
+
+# The end-to-end tests that also run against a daemon with the race detector. They are those in which
+# most goes on at once. None may measure memory, of which the detector takes several times as much.
+RACE_TESTS := \
+	TestAReloadDropsNoRequestAndNamesWhatNeedsARestart \
+	TestAStopFinishesTheRequestsUnderWay \
+	TestMetricsCountRequestsAndPassPromtool \
+	TestQuotasAreExactForS3AndTheMount \
+	TestTheAuditLogHasS3TheMountAndTheAdminWithTheirRefusals \
+	TestThePoolGrowsAndShrinksUnderLoad \
+	TestOfRacingConditionalWritesExactlyOneWins \
+	TestMultipartUploads \
+	TestTwoMountsShareFilesAndLocks \
+	TestAFileThatIsReplacedOverAndOverAlwaysOpensWhole \
+	TestAStopPublishesOpenFiles \
+	TestBucketsThatMirrorEachOtherComeToRest
+
 SHELL := bash
 .SHELLFLAGS := -eu -o pipefail -c
 
-.PHONY: run build test test-packages test-unit test-end-to-end lint soak bench install deb clean
+.PHONY: run build test test-packages test-unit test-end-to-end test-race cover lint soak bench install deb clean
 
 run: build
 	bin/basalt serve
@@ -27,7 +48,7 @@ run: build
 build:
 	go build -ldflags '$(LDFLAGS)' -o bin/basalt ./daemon/cmd/basalt
 
-test: test-unit test-end-to-end
+test: test-unit test-end-to-end test-race
 
 test-packages:
 	test/install-packages
@@ -37,7 +58,26 @@ test-unit: test-packages
 	CGO_ENABLED=1 go test -json -race -vet=off -timeout 20m $(UNIT) | $(REPORT)
 
 test-end-to-end: test-packages build
-	BASALT_BINARY='$(CURDIR)/bin/basalt' go test -json -count=1 -vet=off -timeout 20m ./test/... | $(REPORT)
+	BASALT_BINARY='$(CURDIR)/bin/basalt' go test -json -count=1 -vet=off -timeout 20m $(END_TO_END) | $(REPORT)
+
+# The harness fails a test whose daemon or commands print a report of a race.
+test-race: test-packages
+	@for name in $(RACE_TESTS); do grep -rqs "^func $$name(" test || { echo "RACE_TESTS: there is no $$name" >&2; exit 1; }; done
+	CGO_ENABLED=1 go build -race -ldflags '$(LDFLAGS)' -o bin/basalt-race ./daemon/cmd/basalt
+	BASALT_BINARY='$(CURDIR)/bin/basalt-race' GORACE=atexit_sleep_ms=0 go test -json -count=1 -vet=off -timeout 20m \
+		-run "^($$(echo $(RACE_TESTS) | tr ' ' '|'))\$$" $(END_TO_END) | $(REPORT)
+
+# The counters' folder is open to all, because some tests run the daemon as another user.
+cover: test-packages
+	go build $(COVER) -ldflags '$(LDFLAGS)' -o bin/basalt-cover ./daemon/cmd/basalt
+	counters=$$(mktemp -d); trap 'rm -rf "$$counters"' EXIT; chmod 1777 "$$counters"; \
+	go test -json -count=1 -vet=off -timeout 20m $(COVER) $(UNIT) -args -test.gocoverdir="$$counters" | $(REPORT); \
+	BASALT_BINARY='$(CURDIR)/bin/basalt-cover' GOCOVERDIR="$$counters" \
+		go test -json -count=1 -vet=off -timeout 20m $(END_TO_END) | $(REPORT); \
+	go tool covdata percent -i="$$counters"; \
+	go tool covdata textfmt -i="$$counters" -o bin/cover.out
+	go tool cover -html=bin/cover.out -o bin/cover.html
+	go tool cover -func=bin/cover.out | tail -n 1
 
 lint: $(LINT)
 	$(LINT) run ./...
