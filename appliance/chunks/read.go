@@ -8,7 +8,6 @@ import (
 	"github.com/basaltstore/basalt/appliance/store"
 	"github.com/basaltstore/basalt/disk/buffer"
 	"github.com/basaltstore/basalt/disk/device"
-	"github.com/basaltstore/basalt/disk/pool"
 	"github.com/basaltstore/basalt/disk/stripe"
 )
 
@@ -41,10 +40,10 @@ func (c *Chunk) Room(first, count int) int {
 	return length
 }
 
-// Degraded reports whether some of the chunk's data is on a drive that is down.
+// Degraded reports whether some of the chunk's data is on a drive that is down, or that reads go round.
 // It is then cheapest to read whole, since each part needs the same columns of the others.
 func (s *Store) Degraded(c *Chunk) bool {
-	return c.stripe.DataShards()&c.stripe.On(func(id pool.DriveID) bool { return !s.pool.Drive(id).Up() }) != 0
+	return c.stripe.DataShards()&^s.stripes.Readable(c.stripe) != 0
 }
 
 // window is the whole blocks that hold some frames of a chunk.
@@ -100,20 +99,13 @@ func (s *Store) Read(ctx context.Context, c *Chunk, first, count int, buf *buffe
 	if w.chunk = c; small && s.readWider(w) {
 		return w.frames(w.first, w.end), nil
 	}
-	if err = s.stripes.Read(c.stripe, w.offset, w.blocks); errors.Is(err, device.ErrGone) {
-		err = s.stripes.ReadAround(ctx, c.stripe, w.offset, w.blocks)
-	}
-	if err == nil && w.valid() {
+	if err = s.fill(ctx, &w, buf); err == nil && w.valid() {
 		if small {
 			s.hot.put(w)
 		}
 		return w.frames(w.first, w.end), nil
 	}
-	if errors.Is(err, device.ErrTimeout) {
-		buf.Quarantine()
-		w.blocks = make([]byte, len(w.blocks))
-	}
-	wrong, err := s.recover(ctx, w, !errors.Is(err, device.ErrGone))
+	wrong, err := s.recover(ctx, w, !errors.Is(err, device.ErrGone) && !errors.Is(err, device.ErrTimeout))
 	if wrong {
 		s.suspect(c.id)
 	}
@@ -121,6 +113,22 @@ func (s *Store) Read(ctx context.Context, c *Chunk, first, count int, buf *buffe
 		return nil, err
 	}
 	return w.frames(w.first, w.end), nil
+}
+
+// fill reads w, whose blocks are in buf, and verifies nothing. When a drive is
+// late it starts again without that one, in memory that the drive can't reach.
+func (s *Store) fill(ctx context.Context, w *window, buf *buffer.Buffer) (err error) {
+	st := w.chunk.stripe
+	for range st.Parity() + 1 {
+		if err = s.stripes.Read(st, w.offset, w.blocks); errors.Is(err, device.ErrGone) {
+			err = s.stripes.ReadAround(ctx, st, w.offset, w.blocks)
+		}
+		if !device.Quarantine(err, buf) {
+			break
+		}
+		w.blocks = buffer.Aligned(len(w.blocks))
+	}
+	return err
 }
 
 // readWider fills w from a read that takes in its neighbours, if they are likely
@@ -138,8 +146,8 @@ func (s *Store) readWider(w window) bool {
 	defer buf.Release()
 	wide := c.window(first, end-first, buf.Bytes())
 	err := s.stripes.Read(c.stripe, wide.offset, wide.blocks)
-	if errors.Is(err, device.ErrTimeout) {
-		buf.Quarantine()
+	if device.Quarantine(err, buf) {
+		return false
 	}
 	if err != nil || !wide.valid() {
 		s.suspect(c.id)

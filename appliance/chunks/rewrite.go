@@ -55,7 +55,7 @@ func (s *Store) mend(ctx context.Context, c *Chunk, order Order) (next *Chunk, d
 	if want == 0 {
 		return nil, 0, nil
 	}
-	image, err := s.stripes.Load(ctx, c.stripe, want)
+	image, err := s.stripes.Fetch(ctx, c.stripe, want, c.stripe.On(order.Verify))
 	if errors.Is(err, stripe.ErrLost) {
 		next, err = s.restripeFrames(ctx, c, c.shape, space.Repair)
 		return next, c.stripe.Parity() + 1, err
@@ -64,7 +64,8 @@ func (s *Store) mend(ctx context.Context, c *Chunk, order Order) (next *Chunk, d
 	}
 	damaged = image.Damaged.Count()
 	var mended stripe.Stripe
-	replace := leave | image.Damaged
+	// A bad sector can make a drive hang, and would do so again at every verification.
+	replace := leave | image.Damaged | image.Stuck
 	if replace != 0 {
 		mended, err = s.stripes.Mend(image, replace, c.shape.Class, space.Repair)
 	}
@@ -91,7 +92,7 @@ func (s *Store) Move(ctx context.Context, id ID, from, to pool.DriveID) error {
 		if shard == 0 {
 			return nil, nil
 		}
-		image, err := s.stripes.Load(ctx, c.stripe, shard)
+		image, err := s.stripes.Fetch(ctx, c.stripe, shard, 0)
 		if errors.Is(err, stripe.ErrLost) {
 			return nil, damaged(id, err)
 		} else if err != nil {
@@ -114,7 +115,7 @@ func (c *Chunk) at(shape stripe.Shape, st stripe.Stripe) *Chunk {
 }
 
 func (s *Store) restripe(ctx context.Context, c *Chunk, shape stripe.Shape, priority space.Priority) (*Chunk, error) {
-	image, err := s.stripes.Load(ctx, c.stripe, c.stripe.DataShards())
+	image, err := s.stripes.Fetch(ctx, c.stripe, c.stripe.DataShards(), 0)
 	if errors.Is(err, stripe.ErrLost) {
 		return s.restripeFrames(ctx, c, shape, priority)
 	} else if err != nil {

@@ -3,11 +3,13 @@ package repair
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"time"
 
 	"github.com/basaltstore/basalt/appliance/chunks"
 	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/disk/pool"
 )
 
 const (
@@ -16,6 +18,10 @@ const (
 	// The chunks of a batch are worked on at once, so that small ones share a journal record.
 	batchChunks = 32
 	batchBytes  = 12 << 20
+	// A pass that reads a slow drive takes smaller batches. They would hold the memory
+	// that clients need to read round that drive, and queue until it seemed to hang.
+	slowBatchChunks = 4
+	slowBatchBytes  = 1 << 20
 	// maxRest keeps one slow request from stalling a job for long.
 	maxRest = 2 * time.Second
 )
@@ -30,6 +36,8 @@ const (
 type pass struct {
 	after chunks.ID
 	rest  int
+	// verifies has the drives that the pass reads even if they are slow. It may be nil.
+	verifies func(pool.DriveID) bool
 	// choose returns the work that a chunk needs, or nil. It is called in order.
 	choose func(chunks.Entry) task
 	// finish takes the outcomes of a batch, and the id up to which all is done.
@@ -63,7 +71,7 @@ func (s *Service) walk(ctx context.Context, p pass) error {
 				return err
 			}
 			var batch []outcome
-			batch, entries = p.nextBatch(entries)
+			batch, entries = p.nextBatch(entries, s.meetsSlowDrive(p))
 			if err := s.work(ctx, batch, p.rest); err != nil {
 				return err
 			}
@@ -74,8 +82,16 @@ func (s *Service) walk(ctx context.Context, p pass) error {
 	}
 }
 
-func (p *pass) nextBatch(entries []chunks.Entry) (batch []outcome, rest []chunks.Entry) {
-	for bytes := 0; len(entries) > 0 && len(batch) < batchChunks && bytes < batchBytes; entries = entries[1:] {
+func (s *Service) meetsSlowDrive(p pass) bool {
+	return p.verifies != nil && slices.ContainsFunc(s.pool.Drives(), func(d *pool.Drive) bool { return d.Slow() != nil && p.verifies(d.ID()) })
+}
+
+func (p *pass) nextBatch(entries []chunks.Entry, slow bool) (batch []outcome, rest []chunks.Entry) {
+	mostChunks, mostBytes := batchChunks, batchBytes
+	if slow {
+		mostChunks, mostBytes = slowBatchChunks, slowBatchBytes
+	}
+	for bytes := 0; len(entries) > 0 && len(batch) < mostChunks && bytes < mostBytes; entries = entries[1:] {
 		entry := entries[0]
 		if task := p.choose(entry); task != nil {
 			batch, bytes = append(batch, outcome{Entry: entry, task: task}), bytes+entry.Stripe.Size

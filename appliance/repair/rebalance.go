@@ -9,7 +9,7 @@ import (
 	"github.com/basaltstore/basalt/disk/pool"
 )
 
-// balance has, for each drive that takes new shards, the bytes by which it is
+// balance has, for each drive that takes new shards and isn't slow, the bytes by which it is
 // fuller than the average of its class. They are negative if it is emptier.
 type balance map[pool.DriveID]excess
 
@@ -29,7 +29,7 @@ func (s *Service) balance() balance {
 	}
 	b := make(balance)
 	for _, u := range usage {
-		if u.Writable {
+		if u.Writable && s.pool.Drive(u.ID).Slow() == nil {
 			b[u.ID] = excess{u.Class, u.Used - int64(float64(u.Used+u.Free)*used[u.Class]/size[u.Class])}
 		}
 	}

@@ -135,8 +135,9 @@ func (s *Service) verify(ctx context.Context, p plan) error {
 	_, journalErr := s.journal.Scrub(ctx)
 	var failed failures
 	err := s.walk(ctx, pass{
-		rest:   urgentRest,
-		choose: s.mendTask(chunks.Order{Leave: p.leaves, Verify: p.verifies}),
+		rest:     urgentRest,
+		verifies: p.verifies,
+		choose:   s.mendTask(chunks.Order{Leave: p.leaves, Verify: p.verifies}),
 		finish: func(outcomes []outcome, _ chunks.ID) bool {
 			failed.add(outcomes)
 			s.report(Verify, func(job *Job) {

@@ -1,6 +1,7 @@
 // Package repair keeps a pool's redundancy whole. It heals what reads find
 // damaged, scrubs, rebuilds the shards of drives that have failed or are to
-// leave, verifies drives that have been away, and rebalances after an add.
+// leave, takes back drives that hung, verifies those that have been away, and
+// rebalances after an add.
 //
 // What is to be done follows from the labels and the chunks' records, so work
 // goes on after a restart from where it stopped. One chunk that fails never
@@ -79,6 +80,7 @@ func (s *Service) Run(ctx context.Context) {
 	wg.Go(func() { s.scrubAfterOverflows(ctx) })
 	wg.Go(func() { s.runDrives(ctx) })
 	wg.Go(func() { s.runScrubs(ctx) })
+	wg.Go(func() { s.runReturns(ctx) })
 	wg.Wait()
 	s.update(func() { s.stopped = true })
 }

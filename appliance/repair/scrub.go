@@ -171,8 +171,9 @@ func (s *Service) scrub(ctx context.Context, p progress, asked uint64) {
 	// Shards on drives that are down count too: a chunk may be lost by their absence alone.
 	order := chunks.Order{Verify: all, Leave: none}
 	err := s.walk(ctx, pass{
-		after: p.through,
-		rest:  idleRest,
+		after:    p.through,
+		rest:     idleRest,
+		verifies: all,
 		choose: func(e chunks.Entry) task {
 			return func(ctx context.Context) (int, error) { return s.chunks.Mend(ctx, e.ID, order) }
 		},

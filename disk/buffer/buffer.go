@@ -23,6 +23,8 @@ type Buffer struct {
 	held        bool
 	borrowed    bool
 	quarantined bool
+	// ends has the channels whose closing ends the quarantine. A nil one never does.
+	ends []<-chan struct{}
 }
 
 // Bytes returns as many bytes as were asked for; the capacity may be greater.
@@ -39,10 +41,13 @@ func (b *Buffer) Release() {
 // Quarantine marks a buffer that a hung drive may still read or fill. Release
 // then returns its pages and its share of the budget, but its addresses are
 // never used again.
-func (b *Buffer) Quarantine() {
+func (b *Buffer) Quarantine() { b.QuarantineUntil(nil) }
+
+// QuarantineUntil is Quarantine, but gives up the addresses too once ended is closed.
+func (b *Buffer) QuarantineUntil(ended <-chan struct{}) {
 	b.pool.mu.Lock()
 	defer b.pool.mu.Unlock()
-	b.quarantined = true
+	b.quarantined, b.ends = true, append(b.ends, ended)
 }
 
 // Aligned returns n zeroed, aligned bytes on the Go heap, outside any budget.

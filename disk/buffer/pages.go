@@ -2,6 +2,7 @@ package buffer
 
 import (
 	"fmt"
+	"slices"
 	"sync"
 	"unsafe"
 
@@ -66,8 +67,18 @@ func drop(memory []byte) { _ = unix.Madvise(memory, unix.MADV_DONTNEED) } // at 
 func (b *Buffer) free() {
 	if b.quarantined {
 		drop(b.memory)
+		if !slices.Contains(b.ends, nil) {
+			go unmapAfter(b.ends, b.memory)
+		}
 	} else {
 		unmap(b.memory)
 	}
 	b.memory = nil
+}
+
+func unmapAfter(ends []<-chan struct{}, memory []byte) {
+	for _, ended := range ends {
+		<-ended
+	}
+	unmap(memory)
 }

@@ -21,8 +21,9 @@ const BlockSize = 4096
 // MaxTransfer is the most bytes that one request may read or write.
 const MaxTransfer = 64 << 20
 
-// DefaultTimeout is how long a request may take before its drive counts as
-// hung. It outlasts the kernel's own 30 seconds and one retry.
+// DefaultTimeout is how long a request may take before the queue itself abandons
+// its drive. It outlasts the kernel's own 30 seconds and one retry. A pool gives
+// up much sooner on a drive that it can do without.
 const DefaultTimeout = 75 * time.Second
 
 // Device is an open drive: a block device, an image file or a simulated drive.
@@ -35,6 +36,13 @@ type Device interface {
 	SectorSize() int
 	// Stats counts the requests since the drive was opened.
 	Stats() Stats
+	// TakeTiming says how promptly the drive has answered since the last call.
+	TakeTiming() Timing
+	// Abandon gives the drive up as hung. The requests under way fail at once with
+	// an [AbandonedError], and later ones with ErrGone. It works after Close too.
+	Abandon()
+	// AbandonHedged fails only the hedged reads that are under way, and leaves the drive in use.
+	AbandonHedged()
 	// Close refuses further requests and doesn't wait for those under way. The
 	// drive can't be opened again until they have ended, so that a late write
 	// never lands on a drive that is back in use.
@@ -72,9 +80,8 @@ var (
 	// ErrNoSpace means that the host has no room for a sparse image or a thin
 	// volume to grow. The drive is sound.
 	ErrNoSpace = errors.New("no room on the host")
-	// ErrTimeout means that the drive has hung. It may yet read or fill the
-	// request's Data: quarantine the buffer, and trust none of those bytes.
-	// Later requests fail at once with ErrGone.
+	// ErrTimeout means that the request was abandoned. The drive may yet read or fill
+	// its Data: call [Quarantine] on the buffer, and trust none of those bytes.
 	ErrTimeout = errors.New("the drive does not answer")
 	// ErrGone means that the drive is closed, hung or no longer attached.
 	ErrGone = errors.New("the drive is gone")

@@ -49,6 +49,8 @@ func (o Op) Writes() bool { return o == Write || o == WriteDurable || o == Write
 type Request struct {
 	Device Device
 	Op     Op
+	// Hedged marks a Read whose caller can get the bytes elsewhere if the drive is late.
+	Hedged bool
 	Offset int64
 	Data   []byte // from a buffer.Pool or buffer.Aligned
 	Length int64  // of a Discard

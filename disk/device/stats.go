@@ -20,7 +20,9 @@ type Counters struct {
 func (c *Counters) Count(r *Request) {
 	switch {
 	case r.Err != nil:
-		c.errors.Add(1)
+		if !Hedged(r.Err) {
+			c.errors.Add(1)
+		}
 	case r.Op == Read:
 		c.reads.Add(1)
 		c.readBytes.Add(uint64(len(r.Data)))

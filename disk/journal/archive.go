@@ -116,7 +116,7 @@ func (j *Journal) Stripes() []stripe.Stripe { return *j.archive.stripes.Load() }
 
 // read calls use with a stripe's verified bytes.
 func (j *Journal) read(ctx context.Context, s stripe.Stripe, use func([]byte) error) error {
-	image, err := j.stripes.Load(ctx, s, s.DataShards())
+	image, err := j.stripes.Fetch(ctx, s, s.DataShards(), 0)
 	if err != nil {
 		if ctx.Err() == nil {
 			err = fmt.Errorf("%w: %w", ErrDamaged, err)

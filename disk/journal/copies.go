@@ -13,7 +13,7 @@ import (
 // transferSize is how much of a ring one request moves.
 const transferSize = 1 << 20
 
-// reseat moves the ring off drives that are down, draining or of the wrong class.
+// reseat moves the ring off drives that are down, draining, slow or of the wrong class.
 func (j *Journal) reseat() error {
 	j.ring.mu.Lock()
 	defer j.ring.mu.Unlock()
@@ -69,10 +69,10 @@ func byID(a, b replica) int { return cmp.Compare(a.drive.ID(), b.drive.ID()) }
 
 // candidates lists the drives that are up, those best suited to the ring first.
 func (j *Journal) candidates() []replica {
-	var ranked [16][]replica
+	var ranked [32][]replica
 	for _, d := range j.pool.Drives() {
 		c, rank := replica{d, d.Device()}, 0
-		for _, drawback := range [...]bool{d.Draining(), d.Class() != j.pool.JournalClass(), !slices.Contains(j.ring.copies, c), d.Stale()} {
+		for _, drawback := range [...]bool{d.Draining(), d.Slow() != nil, d.Class() != j.pool.JournalClass(), !slices.Contains(j.ring.copies, c), d.Stale()} {
 			if rank *= 2; drawback {
 				rank++
 			}

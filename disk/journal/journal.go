@@ -64,6 +64,8 @@ type Journal struct {
 
 	saving   sync.Mutex
 	manifest manifest // as last saved
+	// ringDrives is manifest.drives, for those who must not wait for a save.
+	ringDrives atomic.Pointer[[]pool.DriveID]
 
 	failure atomic.Pointer[error]
 	failed  chan struct{} // closed by fail
@@ -114,25 +116,6 @@ func (j *Journal) Writable() error {
 		return fmt.Errorf("%w: the journal is not yet back on enough drives", pool.ErrReadOnly)
 	}
 	return err
-}
-
-// AwaitReopening returns true once the journal has failed for want of drives and
-// enough of them are back, so that a new opening would take records. It returns
-// false if ctx ends first.
-func (j *Journal) AwaitReopening(ctx context.Context) bool {
-	for failed := j.failed; ; {
-		changed := j.pool.Changed()
-		if errors.Is(j.Err(), pool.ErrReadOnly) && j.pool.Writable() == nil {
-			return true
-		}
-		select {
-		case <-ctx.Done():
-			return false
-		case <-changed:
-		case <-failed:
-			failed = nil
-		}
-	}
 }
 
 // fail ends all writing: after a failed write, only recovery can tell what the drives hold.

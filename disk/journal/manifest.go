@@ -74,5 +74,6 @@ func (j *Journal) save(edit func(*manifest)) error {
 		return j.fail(fmt.Errorf("save the journal's manifest: %w", err))
 	}
 	j.manifest = next
+	j.ringDrives.Store(&next.drives)
 	return nil
 }

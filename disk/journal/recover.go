@@ -29,6 +29,7 @@ func (j *Journal) recover(ctx context.Context, salvage bool) (err error) {
 	}
 	m, r := &j.manifest, &j.ring
 	j.epoch = m.Epoch + 1
+	j.ringDrives.Store(new(m.drives))
 	if err := j.loadArchive(ctx); err != nil {
 		if !salvage {
 			return err

@@ -26,12 +26,9 @@ type Report struct {
 	Lost int
 }
 
-// Uses reports whether a drive holds a copy of the ring or a shard of the archive.
+// Uses reports whether a drive holds a copy of the ring or a shard of the archive. It doesn't block.
 func (j *Journal) Uses(id pool.DriveID) bool {
-	j.saving.Lock()
-	inRing := slices.Contains(j.manifest.drives, id)
-	j.saving.Unlock()
-	return inRing || slices.ContainsFunc(j.Stripes(), func(s stripe.Stripe) bool {
+	return slices.Contains(*j.ringDrives.Load(), id) || slices.ContainsFunc(j.Stripes(), func(s stripe.Stripe) bool {
 		return s.On(func(other pool.DriveID) bool { return other == id }) != 0
 	})
 }
@@ -52,7 +49,7 @@ func (j *Journal) Evacuate(ctx context.Context) error {
 		if s.On(func(id pool.DriveID) bool { return !j.pool.Drive(id).Accepts() }) == 0 {
 			return nil, nil
 		}
-		return j.stripes.Load(ctx, s, s.DataShards())
+		return j.stripes.Fetch(ctx, s, s.DataShards(), 0)
 	})
 	if err == nil && report.Lost > 0 {
 		err = fmt.Errorf("%w: %d of its stripes can't be read", ErrDamaged, report.Lost)

@@ -64,6 +64,7 @@ type Drive struct {
 	data   Area
 	status atomic.Pointer[status]
 	errors atomic.Int64
+	late   atomic.Bool // it is keeping a request far longer than its peers would
 	// lastFault is what Pool.changes became when the drive last went down.
 	lastFault atomic.Uint64
 
@@ -72,13 +73,14 @@ type Drive struct {
 
 // status is what changes about a drive. It is replaced whole, under Pool.mu.
 type status struct {
-	device  device.Device // nil while down
-	path    string
-	flags   flags
-	faulted bool
-	reason  string
-	since   time.Time
-	slow    *Slowness // nil unless the drive is up and slow
+	device    device.Device // nil while down
+	path      string
+	flags     flags
+	faulted   bool
+	mayReturn bool // see Drive.MayReturn
+	reason    string
+	since     time.Time
+	slow      *Slowness // nil unless the drive is up and slow
 }
 
 // Slowness describes a drive that answers far later than its peers.
@@ -166,6 +168,15 @@ func (d *Drive) Slow() *Slowness {
 		return s.slow
 	}
 	return nil
+}
+
+// Prompt reports whether the drive is up, and neither slow nor late with a request. Reads go round any other if they can.
+func (d *Drive) Prompt() bool {
+	if d == nil {
+		return false
+	}
+	s := d.status.Load()
+	return s.device != nil && s.slow == nil && !d.late.Load()
 }
 
 // Reason says why the drive is down.

@@ -1,6 +1,7 @@
 package pool
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 
@@ -64,8 +65,8 @@ func (p *Pool) statuses() (all []*status) {
 // fails. The caller holds p.labels.
 func (p *Pool) commit() error { return p.commitWhile(p.Writable) }
 
-func (p *Pool) commitWhile(allowed func() error) error {
-	defer func() { p.unsettled = p.Writable() != nil }()
+func (p *Pool) commitWhile(allowed func() error) (err error) {
+	defer func() { p.unsettled = err != nil || p.Writable() != nil }()
 	for {
 		l, changes := p.describe()
 		for target := p.Epoch() + 2; p.Epoch() < target; p.unsettled = false {
@@ -75,7 +76,9 @@ func (p *Pool) commitWhile(allowed func() error) error {
 			if !p.unsettled {
 				p.epoch.Add(1)
 			}
-			p.writeOlderLabels(l)
+			if err := p.writeOlderLabels(l); err != nil {
+				return err
+			}
 		}
 		if p.changes.Load() == changes {
 			p.recorded.Store(changes)
@@ -99,7 +102,9 @@ func (p *Pool) describe() (*label, uint64) {
 	return l, p.changes.Load()
 }
 
-func (p *Pool) writeOlderLabels(l *label) {
+// writeOlderLabels faults the drives that fail. But a full host is no reason to lose
+// more drives than the pool can do without, and then it returns that failure instead.
+func (p *Pool) writeOlderLabels(l *label) (err error) {
 	l.Epoch = p.Epoch()
 	var requests []device.Request
 	var drives []*Drive
@@ -111,14 +116,25 @@ func (p *Pool) writeOlderLabels(l *label) {
 			d.olderEnd ^= 1
 		}
 	}
-	if p.queue.Do(requests) != nil {
-		for i, r := range requests {
-			if r.Err != nil {
-				drives[i].errors.Add(1)
-				p.fault(drives[i], r.Device, r.Err)
-			}
+	if p.queue.Do(requests) == nil {
+		return nil
+	}
+	var full []int
+	for i, r := range requests {
+		if errors.Is(r.Err, device.ErrNoSpace) {
+			full = append(full, i)
+		} else if r.Err != nil {
+			drives[i].errors.Add(1)
+			p.fault(drives[i], r.Device, r.Err)
 		}
 	}
+	for _, i := range full {
+		if r := requests[i]; len(full) > p.parity || !p.faultIf(drives[i], r.Device, r.Err, p.canLose) {
+			drives[i].olderEnd ^= 1 // the label that may be torn stays the one to write next
+			err = r.Err
+		}
+	}
+	return err
 }
 
 // ScrubLabels reads every label of the live drives, writes them all again if

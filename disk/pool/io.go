@@ -58,7 +58,7 @@ func (p *Pool) judge(r *device.Request) (misread *Drive) {
 		return nil
 	}
 	// After a failed flush nobody knows what the drive has kept, whatever the cause.
-	if r.Err == nil || errors.Is(r.Err, device.ErrInvalid) || errors.Is(r.Err, device.ErrNoSpace) && r.Op != device.Flush {
+	if r.Err == nil || device.Hedged(r.Err) || errors.Is(r.Err, device.ErrInvalid) || errors.Is(r.Err, device.ErrNoSpace) && r.Op != device.Flush {
 		return nil
 	}
 	for _, d := range p.Drives() {
@@ -149,18 +149,28 @@ func (p *Pool) Fault(id DriveID, cause error) {
 
 // fault takes d down, unless it has gone down since it was open as dev.
 func (p *Pool) fault(d *Drive, dev device.Device, cause error) {
+	p.faultIf(d, dev, cause, func(*Drive) bool { return true })
+}
+
+// faultIf is fault, if allowed agrees. That is called with p.mu held. It reports whether d is down as dev.
+func (p *Pool) faultIf(d *Drive, dev device.Device, cause error, allowed func(*Drive) bool) (down bool) {
 	p.mu.Lock()
-	if dev == nil || d.Device() != dev {
+	if down = dev == nil || d.Device() != dev; down || !allowed(d) {
 		p.mu.Unlock()
-		return
+		return down
 	}
 	// Counted first: whoever sees the drive down must also see the labels behind.
 	d.lastFault.Store(p.changes.Add(1))
 	d.update(func(s *status) {
 		s.device, s.faulted, s.reason, s.since = nil, true, cause.Error(), p.now()
-		s.flags |= flagStale
+		s.flags, s.mayReturn = s.flags|flagStale, passes(cause)
 	})
 	p.announce()
 	p.mu.Unlock()
-	p.log.Error("drive faulted", "drive", d.uuid.String(), "path", d.Path(), "error", errors.Join(cause, dev.Close()), "health", string(p.Health()))
+	// Only now, so that whoever wakes finds the drive down, and goes on without it.
+	if errors.Is(cause, device.ErrTimeout) {
+		dev.Abandon()
+	}
+	p.log.Error("drive faulted", "drive", d.uuid.String(), "path", d.Path(), "error", errors.Join(cause, closeDevice(dev)), "health", string(p.Health()))
+	return true
 }

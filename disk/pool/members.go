@@ -101,18 +101,25 @@ func (p *Pool) Rejoin(path string) (*Drive, error) {
 	if err != nil {
 		return nil, err
 	}
+	seen, err := sight(p.queue, dev) // without the labels' lock, as the drive may hang
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("%s: %w", path, err), dev.Close())
+	}
+	return p.rejoin(seen)
+}
+
+// rejoin takes over a drive whose labels have been read.
+func (p *Pool) rejoin(seen sighting) (*Drive, error) {
 	p.labels.Lock()
 	defer p.labels.Unlock()
 	var d *Drive
-	seen, err := sight(p.queue, dev)
-	if err == nil {
-		err = p.edit(func() (err error) {
-			d, err = p.readmit(seen)
-			return err
-		})
-	}
+	path := seen.device.Path()
+	err := p.edit(func() (err error) {
+		d, err = p.readmit(seen)
+		return err
+	})
 	if err != nil {
-		return nil, errors.Join(fmt.Errorf("%s: %w", path, err), dev.Close())
+		return nil, errors.Join(fmt.Errorf("%s: %w", path, err), seen.device.Close())
 	}
 	p.log.Info("drive is back", "drive", d.uuid.String(), "path", path)
 	if p.Writable() != nil {
@@ -225,7 +232,7 @@ func (p *Pool) Remove(id DriveID) error {
 		if err == nil {
 			_ = signature.Release(p.queue, dev) // if its labels stay, the members' newer ones disown it
 		}
-		err = errors.Join(err, dev.Close())
+		err = errors.Join(err, closeDevice(dev))
 	}
 	p.log.Info("drive removed", "drive", gone.uuid.String(), "path", gone.Path())
 	return err

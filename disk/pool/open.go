@@ -36,9 +36,7 @@ type Refusal struct {
 func Open(options Options) (*Pool, error) {
 	s := &survey{queue: options.Queue}
 	defer s.release()
-	for _, path := range options.Paths {
-		s.visit(path)
-	}
+	s.visit(options.Paths...)
 	newest, err := s.conclude()
 	if err != nil {
 		return nil, err
@@ -108,6 +106,7 @@ func (p *Pool) start(salvage bool) error {
 	p.mu.Lock()
 	p.announce()
 	p.mu.Unlock()
+	p.startWatching()
 	if p.frozen {
 		return nil
 	}
@@ -129,23 +128,6 @@ type survey struct {
 	visited []string
 	seen    []sighting
 	refused []Refusal
-}
-
-func (s *survey) visit(path string) {
-	if slices.Contains(s.visited, path) {
-		return
-	}
-	s.visited = append(s.visited, path)
-	dev, err := s.queue.Open(path)
-	if err == nil {
-		var seen sighting
-		if seen, err = sight(s.queue, dev); err == nil {
-			s.seen = append(s.seen, seen)
-			return
-		}
-		err = errors.Join(err, dev.Close())
-	}
-	s.refused = append(s.refused, Refusal{path, err})
 }
 
 // visitRemembered looks for a member where it was last seen. If it has been found under
@@ -268,11 +250,13 @@ func (s *survey) seat(p *Pool, d *Drive, listed []string) {
 		}
 		s.refuse(seen, err)
 	}
-	reason := "not found"
+	reason, mayReturn := "not found", false
 	if i := slices.IndexFunc(s.refused, func(r Refusal) bool { return r.Path == d.Path() }); i >= 0 {
-		reason = s.refused[i].Err.Error()
+		reason, mayReturn = s.refused[i].Err.Error(), passes(s.refused[i].Err) || errors.Is(s.refused[i].Err, device.ErrBusy)
 	}
-	d.update(func(st *status) { st.reason, st.since, st.flags = reason, p.now(), st.flags|flagStale })
+	d.update(func(st *status) {
+		st.reason, st.mayReturn, st.since, st.flags = reason, mayReturn, p.now(), st.flags|flagStale
+	})
 }
 
 func (d *Drive) fits(seen sighting) error {
@@ -285,6 +269,7 @@ func (d *Drive) fits(seen sighting) error {
 // attach brings the drive up. One that was vacated returns empty.
 func (d *Drive) attach(seen sighting, stale bool) {
 	d.olderEnd = seen.olderEnd
+	d.late.Store(false)
 	d.update(func(s *status) {
 		*s = status{device: seen.device, path: seen.device.Path(), flags: s.flags &^ flagVacated}
 		if stale {

@@ -71,6 +71,7 @@ type Pool struct {
 	journal  string // the class
 	frozen   bool   // opened without leave to write
 	refused  []Refusal
+	watcher  *watcher // nil in a pool that is being formatted
 
 	drives    atomic.Pointer[[]*Drive] // by ID; replaced, never changed
 	epoch     atomic.Uint64
@@ -162,6 +163,7 @@ func (p *Pool) Health() Health {
 
 // Close releases the drives. The queue stays its owner's.
 func (p *Pool) Close() error {
+	defer p.watcher.close() // last, since whoever holds the labels may be waiting for a drive that hangs
 	p.labels.Lock()
 	defer p.labels.Unlock()
 	p.mu.Lock()
@@ -171,7 +173,7 @@ func (p *Pool) Close() error {
 	for _, d := range p.Drives() {
 		if dev := d.Device(); dev != nil {
 			d.update(func(s *status) { s.device, s.reason = nil, "the pool is closed" })
-			errs = append(errs, dev.Close())
+			errs = append(errs, closeDevice(dev))
 		}
 	}
 	p.announce()

@@ -14,11 +14,11 @@ type band struct {
 	shards        [][]byte // those that are wanted or read
 }
 
-// ReadAround is Read for a range that lies partly on drives that are down. In
-// the columns of those parts it reads just enough other shards to work them
+// ReadAround is Read for a range that lies partly on drives that are down or slow.
+// In the columns of those parts it reads just enough other shards to work them
 // out, so no block is read twice. It verifies nothing.
 func (io *IO) ReadAround(ctx context.Context, s Stripe, offset int, dst []byte) error {
-	up := s.On(io.up)
+	up := io.Readable(s)
 	if up.Count() < s.Data {
 		return device.ErrGone
 	}
@@ -44,9 +44,12 @@ func (io *IO) ReadAround(ctx context.Context, s Stripe, offset int, dst []byte) 
 			}
 		}
 	}
-	if err = io.pool.Do(requests); hung(requests) {
-		scratch.Quarantine()
-		return device.ErrTimeout
+	if prompt := s.On(io.prompt); prompt == up && prompt.Count() > s.Data {
+		hedge(requests)
+	}
+	err = io.pool.Do(requests)
+	if abandoned := device.Abandoned(requests); device.Quarantine(abandoned, scratch) {
+		return abandoned
 	}
 	for _, b := range bands {
 		if missing := b.wanted &^ b.read; err == nil && missing != 0 {

@@ -2,9 +2,8 @@ package stripe
 
 import (
 	"context"
-	"errors"
-	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/basaltstore/basalt/disk/buffer"
@@ -27,6 +26,7 @@ type IO struct {
 
 	mu       sync.Mutex
 	followed <-chan struct{}
+	slow     atomic.Pointer[[]pool.DriveID] // as of followed
 }
 
 // New returns the stripes of p, with an allocator in which nothing is claimed yet.
@@ -68,13 +68,18 @@ func (io *IO) follow() <-chan struct{} {
 	defer io.mu.Unlock()
 	if changed := io.pool.Changed(); changed != io.followed {
 		var drives []space.Drive
+		var slow []pool.DriveID
 		for _, d := range io.pool.Drives() {
+			if d.Slow() != nil {
+				slow = append(slow, d.ID())
+			}
 			drives = append(drives, space.Drive{
 				ID: d.ID(), Class: d.Class(), Start: d.Data().Start, End: d.Data().End,
 				Writable: d.Accepts(), Leaving: d.Vacated() || d.Draining(),
 			})
 		}
 		io.space.SetDrives(drives)
+		io.slow.Store(&slow)
 		io.followed = changed
 	}
 	return io.followed
@@ -123,6 +128,23 @@ func (io *IO) discard(p space.Place) {
 
 func (io *IO) up(id pool.DriveID) bool { return io.pool.Drive(id).Up() }
 
+func (io *IO) prompt(id pool.DriveID) bool { return io.pool.Drive(id).Prompt() }
+
+// Readable returns the shards that a read should use: those on prompt drives if they are enough, or else all that are up.
+func (io *IO) Readable(s Stripe) Set {
+	if prompt := s.On(io.prompt); prompt.Count() >= s.Data {
+		return prompt
+	}
+	return s.On(io.up)
+}
+
+// hedge lets the pool give reads up if their drive turns out late.
+func hedge(requests []device.Request) {
+	for i := range requests {
+		requests[i].Hedged = true
+	}
+}
+
 // appendRequests adds the requests that move data to or from a place, from its byte skip on.
 func (io *IO) appendRequests(requests []device.Request, op device.Op, p space.Place, skip int, data []byte) []device.Request {
 	dev := io.pool.Drive(p.Drive).Device()
@@ -134,9 +156,4 @@ func (io *IO) appendRequests(requests []device.Request, op device.Op, p space.Pl
 		skip = max(0, skip-int(e.Length))
 	}
 	return requests
-}
-
-// hung reports whether a drive may still touch the requests' memory.
-func hung(requests []device.Request) bool {
-	return slices.ContainsFunc(requests, func(r device.Request) bool { return r.Err != nil && errors.Is(r.Err, device.ErrTimeout) })
 }

@@ -94,9 +94,7 @@ func (io *IO) writeBatch(b *batch) {
 		if staging := io.parity.TryGet(b.bytes); staging != nil {
 			room = staging.Bytes()[:0]
 			defer func() {
-				if hung(merged) {
-					staging.Quarantine()
-				}
+				device.Quarantine(device.Abandoned(merged), staging)
 				staging.Release()
 			}()
 		}

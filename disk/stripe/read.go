@@ -1,6 +1,7 @@
 package stripe
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -20,25 +21,31 @@ func Span(from, to int) (offset, length int) {
 }
 
 // Read fills dst, which is aligned and whole blocks, with the stripe's bytes
-// from offset on. It reads only those blocks, and verifies nothing. After
+// from offset on. It reads only those blocks, and verifies nothing. It fails
+// with device.ErrGone if the range calls for [IO.ReadAround]. After
 // device.ErrTimeout, a drive may still write to dst.
 func (io *IO) Read(s Stripe, offset int, dst []byte) error {
 	stride := s.stride()
 	requests := make([]device.Request, 0, len(dst)/stride+2)
+	hedged := s.Parity() > 0
 	for len(dst) > 0 {
 		shard, skip := s.Shards[offset/stride], offset%stride
-		if !io.up(shard.Drive) {
-			return device.ErrGone
+		if !io.prompt(shard.Drive) {
+			if hedged = false; !io.Readable(s).Has(offset / stride) {
+				return device.ErrGone
+			}
 		}
 		n := min(len(dst), stride-skip)
 		requests = io.appendRequests(requests, device.Read, shard.Place, skip, dst[:n])
 		offset, dst = offset+n, dst[n:]
 	}
-	err := io.pool.Do(requests)
-	if hung(requests) {
-		return device.ErrTimeout
+	if hedged {
+		hedge(requests)
 	}
-	return err
+	if err := io.pool.Do(requests); err != nil {
+		return cmp.Or(device.Abandoned(requests), err)
+	}
+	return nil
 }
 
 // Image is a stripe in memory. Release it before loading another.
@@ -47,6 +54,8 @@ type Image struct {
 	Damaged Set
 	// Missing has the shards that were wanted from drives that can't be read.
 	Missing Set
+	// Stuck has those of Missing over which their drive hung, as it may over a bad sector.
+	Stuck Set
 
 	stripe Stripe
 	buffer *buffer.Buffer
@@ -66,15 +75,44 @@ func (m *Image) Release() { m.buffer.Release() }
 // them, unless one is missing or fails its checksum. Then it reads the others
 // too, and reconstructs.
 func (io *IO) Load(ctx context.Context, s Stripe, want Set) (*Image, error) {
-	m, err := io.gather(ctx, s, want, 0, s.stride(), 0)
-	if err == nil && m.Damaged|m.Missing != 0 && want != s.All() {
+	return io.Fetch(ctx, s, want, want)
+}
+
+// Fetch is Load for a caller who needs only the shards in verify to be read. It works
+// out the others rather than wait for a slow drive, as long as parity suffices.
+func (io *IO) Fetch(ctx context.Context, s Stripe, want, verify Set) (*Image, error) {
+	avoid := s.On(io.up) &^ io.Readable(s) &^ verify
+	var stuck Set
+	// Each attempt reads more than the one before.
+	ask := want
+	if want&avoid != 0 {
+		ask = s.All() &^ avoid
+	}
+	for {
+		m, err := io.gather(ctx, s, ask, 0, s.stride(), 0)
+		if err != nil {
+			return nil, err
+		}
+		stuck |= m.Stuck
+		m.Stuck = stuck
+		bad := m.Damaged | m.Missing | s.All()&^ask
+		switch {
+		case want&bad == 0 && ask == want:
+			return m, nil
+		case ask == s.All() || ask|avoid == s.All() && bad.Count() <= s.Parity():
+			return io.complete(m, bad)
+		case ask|avoid == s.All():
+			ask = s.All()
+		default:
+			ask = s.All() &^ avoid
+		}
 		m.Release()
-		m, err = io.gather(ctx, s, s.All(), 0, s.stride(), 0)
 	}
-	if err != nil {
-		return nil, err
-	}
-	bad := m.Damaged | m.Missing
+}
+
+// complete reconstructs the bad shards of an image that has all the others. If it fails, it releases the image.
+func (io *IO) complete(m *Image, bad Set) (*Image, error) {
+	s := m.stripe
 	for i, shard := range s.Shards {
 		if (m.Damaged & m.read).Has(i) {
 			io.countDamage(shard.Drive)
@@ -120,7 +158,7 @@ func (m *Image) sound(i int) bool {
 // gather reads width bytes from column on of each shard in want. If that is
 // all of a shard, it is verified.
 func (io *IO) gather(ctx context.Context, s Stripe, want Set, column, width, spares int) (*Image, error) {
-	for {
+	for stuck := Set(0); ; {
 		buf, err := io.images.Get(ctx, (len(s.Shards)+spares)*width)
 		if err != nil {
 			return nil, err
@@ -129,10 +167,11 @@ func (io *IO) gather(ctx context.Context, s Stripe, want Set, column, width, spa
 		for i := range m.shards {
 			m.shards[i] = buf.Bytes()[i*width : (i+1)*width : (i+1)*width]
 		}
-		if io.readShards(m, want) {
+		abandoned := io.readShards(m, want)
+		if stuck |= m.Stuck; !device.Quarantine(abandoned, buf) {
+			m.Stuck = stuck
 			return m, nil
 		}
-		buf.Quarantine()
 		buf.Release()
 	}
 }
@@ -144,8 +183,8 @@ func (io *IO) appendColumns(requests []device.Request, s Stripe, i, column int, 
 	return io.appendRequests(requests, device.Read, s.Shards[i].Place, column, dst[:n])
 }
 
-// readShards returns false if a drive hung, which then isn't asked again.
-func (io *IO) readShards(m *Image, want Set) bool {
+// readShards fails only if a drive hung, which then isn't asked again.
+func (io *IO) readShards(m *Image, want Set) error {
 	s, width := m.stripe, len(m.shards[0])
 	m.Missing = want &^ s.On(io.up)
 	m.read = want &^ m.Missing
@@ -157,13 +196,17 @@ func (io *IO) readShards(m *Image, want Set) bool {
 		}
 		ends[i+1] = len(requests)
 	}
-	if io.pool.Do(requests) != nil && hung(requests) {
-		return false
-	}
+	_ = io.pool.Do(requests) // each shard has its own outcome
 	for i := range s.Shards {
 		if device.FirstError(requests[ends[i]:ends[i+1]]) != nil {
 			m.read &^= 1 << i
 		}
+		if device.Abandoned(requests[ends[i]:ends[i+1]]) != nil {
+			m.Stuck = m.Stuck.With(i)
+		}
+	}
+	if m.Stuck != 0 {
+		return device.Abandoned(requests)
 	}
 	m.Missing |= want &^ m.read &^ s.On(io.up)
 	m.Damaged = want &^ m.read &^ m.Missing
@@ -172,5 +215,5 @@ func (io *IO) readShards(m *Image, want Set) bool {
 			m.Damaged = m.Damaged.With(i)
 		}
 	}
-	return true
+	return nil
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/basaltstore/basalt/disk/buffer"
 	"github.com/basaltstore/basalt/disk/device"
@@ -33,8 +34,11 @@ func (h Shape) Validate() error {
 
 // Width returns the data shards that size bytes get when every drive has room.
 func (io *IO) Width(size int, shape Shape) int {
-	io.follow()
-	s := Stripe{Size: size, Data: min(MaxData, ceilDiv(size, shardGoal), io.space.Writable(shape.Class)-shape.Parity)}
+	return width(size, shape, io.Space().Writable(shape.Class))
+}
+
+func width(size int, shape Shape, drives int) int {
+	s := Stripe{Size: size, Data: min(MaxData, ceilDiv(size, shardGoal), drives-shape.Parity)}
 	if shape.Data > 0 {
 		s.Data = min(s.Data, shape.Data)
 	}
@@ -80,10 +84,26 @@ func (io *IO) retry(write func() (Stripe, error)) (Stripe, error) {
 	}
 }
 
-// allocate reserves the widest stripe that has room.
-func (io *IO) allocate(size int, shape Shape, priority space.Priority) (s Stripe, err error) {
+// allocate reserves a stripe, which has shards on slow drives only if there is no room for it without them.
+func (io *IO) allocate(size int, shape Shape, priority space.Priority) (Stripe, error) {
+	if slow := *io.slow.Load(); len(slow) > 0 {
+		if s, err := io.allocateWidest(size, shape, priority, slow); err == nil {
+			return s, nil
+		}
+	}
+	return io.allocateWidest(size, shape, priority, nil)
+}
+
+// allocateWidest reserves the widest stripe that has room on the drives that aren't to be avoided.
+func (io *IO) allocateWidest(size int, shape Shape, priority space.Priority, avoid []pool.DriveID) (s Stripe, err error) {
+	drives := io.space.Writable(shape.Class)
+	for _, id := range avoid {
+		if d := io.pool.Drive(id); d.Accepts() && d.Class() == shape.Class {
+			drives--
+		}
+	}
 	var lengths [MaxData + MaxParity]int64
-	for s = (Stripe{Size: size, Data: io.Width(size, shape)}); s.Data > 0; s.Data-- {
+	for s = (Stripe{Size: size, Data: width(size, shape, drives)}); s.Data > 0; s.Data-- {
 		if s.shardLength(s.Data-1) <= 0 {
 			continue
 		}
@@ -92,7 +112,7 @@ func (io *IO) allocate(size int, shape Shape, priority space.Priority) (s Stripe
 			lengths[i] = int64(s.shardLength(i))
 		}
 		var places []space.Place
-		if places, err = io.space.Allocate(space.Request{Class: shape.Class, Lengths: lengths[:n], Priority: priority}); err == nil {
+		if places, err = io.space.Allocate(space.Request{Class: shape.Class, Lengths: lengths[:n], Priority: priority, Avoid: avoid}); err == nil {
 			s.Shards = make([]Shard, n)
 			for i, p := range places {
 				s.Shards[i].Place = p
@@ -143,10 +163,8 @@ func (io *IO) put(write func([]device.Request) error, s Stripe, set Set, shards 
 		}
 	}
 	err := write(requests)
-	if hung(requests) {
-		for _, b := range buffers {
-			b.Quarantine()
-		}
+	if err != nil {
+		device.Quarantine(device.Abandoned(requests), buffers...)
 	}
 	return err
 }
@@ -166,7 +184,12 @@ func (io *IO) Mend(image *Image, replace Set, class string, priority space.Prior
 		}
 	}
 	return io.retry(func() (Stripe, error) {
-		places, err := io.space.Allocate(request)
+		preferred := request
+		preferred.Avoid = slices.Concat(request.Avoid, *io.slow.Load())
+		places, err := io.space.Allocate(preferred)
+		if err != nil && len(preferred.Avoid) > len(request.Avoid) {
+			places, err = io.space.Allocate(request)
+		}
 		if err != nil {
 			return Stripe{}, err
 		}

@@ -19,7 +19,9 @@ type call struct {
 	done      chan struct{}
 
 	mu          sync.Mutex
-	outstanding atomic.Int32
+	outstanding atomic.Int32  // transfers that the caller has yet to hear of
+	running     int           // transfers that have yet to end, abandoned ones included
+	ended       chan struct{} // closed when none is running; nil unless one was abandoned
 
 	// Guarded by queue.mu.
 	place    int // in queue.calls
@@ -39,6 +41,8 @@ func (q *Queue) Start(requests []device.Request) device.Pending {
 	c.requests = requests
 	c.transfers = slices.Grow(c.transfers, len(requests))[:len(requests)]
 	c.outstanding.Store(int32(len(requests)))
+	c.running = len(requests)
+	abandonments := q.abandonments.Load()
 	for i := range requests {
 		c.transfers[i] = transfer{call: c, request: &requests[i]}
 		if err := c.route(&c.transfers[i]); err != nil {
@@ -48,7 +52,7 @@ func (q *Queue) Start(requests []device.Request) device.Pending {
 	if len(requests) == 0 {
 		c.done <- struct{}{}
 	}
-	q.watch(c)
+	q.watch(c, abandonments)
 	if len(c.batch) > 0 {
 		q.ring.Submit(c.batch...)
 	}
@@ -93,27 +97,12 @@ func (c *call) Wait() error {
 	return err
 }
 
-// expire fails what is left of the call, and returns the drives that have hung.
-// It leaves the transfers of drives that are held up for a later tick.
-func (c *call) expire(heldUp map[*drive]bool) (hung []*drive) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for i := range c.transfers {
-		if t := &c.transfers[i]; t.request != nil && !heldUp[t.drive] {
-			t.drive.markHung()
-			hung = append(hung, t.drive)
-			t.reportLocked(device.ErrTimeout)
-		}
-	}
-	return hung
-}
-
 // noteHeldUp adds the drives whose answers to the call can't be heard at present.
 func (c *call) noteHeldUp(drives map[*drive]bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for i := range c.transfers {
-		if t := &c.transfers[i]; t.request != nil && !drives[t.drive] && t.step.HeldUp() {
+		if t := &c.transfers[i]; t.request != nil && !drives[t.drive] && t.step.Thread().HeldUp() {
 			drives[t.drive] = true
 		}
 	}

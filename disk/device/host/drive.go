@@ -9,6 +9,7 @@ import (
 	"runtime"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -20,6 +21,9 @@ import (
 // drive can't take the threads that the others need.
 const depth = 64
 
+// closePatience is how long Close waits for the kernel, which may ask a sick drive first.
+const closePatience = 500 * time.Millisecond
+
 // drive is an open block device or image file.
 type drive struct {
 	queue      *Queue
@@ -28,7 +32,10 @@ type drive struct {
 	size       int64
 	sectorSize int
 	isImage    bool
+	mayBlock   bool // a request may wait on the thread that starts it
+	spins      bool
 	counters   device.Counters
+	meter      device.Meter[*transfer] // used under mu
 	released   atomic.Bool
 	blocking   chan *transfer // the steps that bypass the ring; nil if there is no ring
 
@@ -90,6 +97,7 @@ func (q *Queue) Open(path string) (device.Device, error) {
 	if err := d.open(); err != nil {
 		return nil, &fs.PathError{Op: "open", Path: path, Err: err}
 	}
+	d.learnMedium()
 	if q.ring != nil {
 		d.blocking = make(chan *transfer, depth)
 		go d.runBlockingSteps()
@@ -192,10 +200,17 @@ func (d *drive) Close() error {
 	d.closed = true
 	d.mu.Unlock()
 	d.failBacklog()
-	if idle {
-		return d.release()
+	if !idle {
+		return nil
 	}
-	return nil
+	released := make(chan error, 1)
+	go func() { released <- d.release() }()
+	select {
+	case err := <-released:
+		return err
+	case <-time.After(closePatience):
+		return nil
+	}
 }
 
 // release unlocks before it closes: a child process that is between fork and
@@ -224,16 +239,19 @@ func (d *drive) admit(t *transfer) (now bool, err error) {
 		return false, nil
 	}
 	d.active++
+	d.meter.Begin(&t.stopwatch)
 	return true, nil
 }
 
 // leave ends an admitted transfer, and returns the one that takes its place, if any.
-func (d *drive) leave() (next *transfer) {
+func (d *drive) leave(t *transfer) (next *transfer) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	d.meter.End(&t.stopwatch, t.op)
 	if len(d.backlog) > 0 && !d.closed && !d.hung {
 		next, d.backlog[0] = d.backlog[0], nil
 		d.backlog = d.backlog[1:]
+		d.meter.Begin(&next.stopwatch)
 		return next
 	}
 	d.active--
@@ -247,6 +265,12 @@ func (d *drive) markHung() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.hung = true
+}
+
+func (d *drive) isHung() bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.hung
 }
 
 func (d *drive) failBacklog() {

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"maps"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/basaltstore/basalt/disk/device"
@@ -44,16 +45,20 @@ type Queue struct {
 	idleCalls sync.Pool
 	stop      chan struct{}
 	closeOnce sync.Once
+	// abandonments counts the drives that were given up, so that a call which starts meanwhile can tell.
+	abandonments atomic.Uint64
+	severalHosts atomic.Bool
 
 	mu       sync.Mutex
 	calls    []*call         // under way
 	timedOut bool            // the ring may hold requests that will never end
 	heldUp   map[*drive]bool // at the last tick
+	hosts    map[uint64]bool // the file systems that have held images, and 0 for block devices
 }
 
 // NewQueue returns a queue with no drives open.
 func NewQueue(options Options) (*Queue, error) {
-	q := &Queue{observe: options.Observe, stop: make(chan struct{})}
+	q := &Queue{observe: options.Observe, stop: make(chan struct{}), hosts: make(map[uint64]bool)}
 	switch options.Mode {
 	case Sync:
 	case Auto, Uring, "":
@@ -94,11 +99,15 @@ func (q *Queue) Close() (err error) {
 	return err
 }
 
-func (q *Queue) watch(c *call) {
+// watch lists a call that was started after so many abandonments.
+func (q *Queue) watch(c *call, abandonments uint64) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	c.place, c.ticks = len(q.calls), 0
 	q.calls = append(q.calls, c)
+	if q.abandonments.Load() != abandonments {
+		c.abandon(func(t *transfer) bool { return t.drive.isHung() }, false)
+	}
 }
 
 // unwatch reports whether the kernel may still hold some of the call's transfers.
@@ -122,7 +131,7 @@ func (q *Queue) keepDeadlines(timeout time.Duration) {
 			return
 		case <-clock.C:
 			for _, d := range q.tick() {
-				d.failBacklog()
+				d.Abandon()
 			}
 		}
 	}
@@ -144,10 +153,7 @@ func (q *Queue) tick() (hung []*drive) {
 	maps.Copy(excused, q.heldUp)
 	q.heldUp = heldUp
 	for _, c := range overdue {
-		if drives := c.expire(excused); len(drives) > 0 {
-			c.timedOut, q.timedOut = true, true
-			hung = append(hung, drives...)
-		}
+		hung = append(hung, c.abandon(func(t *transfer) bool { return !excused[t.drive] }, false)...)
 	}
 	return hung
 }

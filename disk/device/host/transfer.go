@@ -17,6 +17,8 @@ const maxRestarts = 8
 // request's fields, because after a timeout the request is its caller's again.
 type transfer struct {
 	step      uring.Operation // the next system call, whichever way it is made
+	stopwatch device.Stopwatch[*transfer]
+	op        device.Op
 	call      *call
 	drive     *drive
 	request   *device.Request // nil once reported; guarded by call.mu
@@ -26,7 +28,8 @@ type transfer struct {
 }
 
 func (t *transfer) prepare(r *device.Request) {
-	t.step = uring.Operation{FD: int32(t.drive.fd), Offset: r.Offset, Data: r.Data, Handler: t}
+	t.step = uring.Operation{FD: int32(t.drive.fd), Offset: r.Offset, Data: r.Data, Handler: t, Async: t.drive.needsWorker()}
+	t.op, t.stopwatch.Owner = r.Op, t
 	switch r.Op {
 	case device.Read:
 		t.step.Kind = uring.Read
@@ -105,19 +108,22 @@ func notCarriedOut(err error) bool {
 }
 
 func (t *transfer) end(err error) {
-	next := t.drive.leave()
+	next := t.drive.leave(t)
 	t.report(err)
 	if next != nil {
 		next.start()
 	}
 }
 
-// report gives the outcome to the caller, unless it has had one. The call may
-// be reused at once, so t must not be touched afterwards.
+// report ends the transfer, and gives the outcome to the caller unless it has had
+// one. The call may be reused at once, so t must not be touched afterwards.
 func (t *transfer) report(err error) {
 	c := t.call
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if c.running--; c.running == 0 && c.ended != nil {
+		close(c.ended)
+	}
 	t.reportLocked(err)
 }
 

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"maps"
+	"time"
 
 	"github.com/basaltstore/basalt/disk/device"
 )
@@ -31,7 +32,10 @@ type Drive struct {
 	intercept  func(device.Request) error
 	unreadable map[int64]bool
 	late       []cachedWrite // timed out, and still to land
+	abandoned  []func()      // each ends a request that a stall holds and nobody waits for
 	stalled    bool
+	delay      func(device.Op) time.Duration
+	busyUntil  time.Time // when the delayed requests will all have been served
 	dead       bool
 	hostFull   bool
 	counters   device.Counters
@@ -127,7 +131,14 @@ func (d *Drive) SetHostFull(full bool) {
 	d.hostFull = full
 }
 
-// Stall holds requests until Resume, or until the machine's timeout.
+// SetDelay makes the drive serve one request at a time, and take as long over each as delay
+// says. That must not call the machine. With nil, requests take no time.
+func (d *Drive) SetDelay(delay func(device.Op) time.Duration) {
+	defer d.lock()()
+	d.delay = delay
+}
+
+// Stall holds requests until Resume, or until they are abandoned.
 func (d *Drive) Stall() {
 	defer d.lock()()
 	d.stalled = true
@@ -145,6 +156,7 @@ func (d *Drive) Resume() {
 func (d *Drive) Die() {
 	defer d.lock()()
 	d.dead, d.user, d.late = true, nil, nil
+	d.endAbandoned()
 	d.medium.loseCache(d.machine.random)
 	d.machine.wakeStalled()
 }
@@ -179,4 +191,13 @@ func (d *Drive) landLateWrites() {
 		d.medium.write(w.first, w.blocks)
 	}
 	d.late = nil
+	d.endAbandoned()
+}
+
+// endAbandoned ends the requests that the drive held after their callers had left.
+func (d *Drive) endAbandoned() {
+	for _, end := range d.abandoned {
+		end()
+	}
+	d.abandoned = nil
 }

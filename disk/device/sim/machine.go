@@ -110,7 +110,7 @@ func (m *Machine) Open(path string) (device.Device, error) {
 		err = ErrPowerCut
 	case d.dead:
 		err = device.ErrGone
-	case d.user != nil || len(d.late) > 0:
+	case d.user != nil || len(d.abandoned) > 0:
 		err = device.ErrBusy
 	default:
 		d.user = &handle{drive: d, path: path, size: d.size}
@@ -198,6 +198,8 @@ type handle struct {
 	path     string
 	size     int64
 	hung     bool
+	hedges   int // counts the calls of AbandonHedged
+	meter    device.Meter[struct{}]
 	counters device.Counters
 }
 
@@ -206,15 +208,33 @@ func (h *handle) Size() int64         { return h.size }
 func (h *handle) SectorSize() int     { return SectorSize }
 func (h *handle) Stats() device.Stats { return h.counters.Stats() }
 
+func (h *handle) TakeTiming() device.Timing {
+	timing, _ := h.meter.Take()
+	return timing
+}
+
+func (h *handle) Abandon() {
+	defer h.drive.lock()()
+	h.hung = true
+	h.drive.machine.wakeStalled()
+}
+
+func (h *handle) AbandonHedged() {
+	defer h.drive.lock()()
+	h.hedges++
+	h.drive.machine.wakeStalled()
+}
+
 func (h *handle) Claimed() bool {
 	defer h.drive.lock()()
-	return h.drive.user == h || len(h.drive.late) > 0
+	return h.drive.user == h || len(h.drive.abandoned) > 0
 }
 
 func (h *handle) Close() error {
 	defer h.drive.lock()()
 	if h.drive.user == h {
 		h.drive.user = nil
+		h.drive.machine.wakeStalled()
 	}
 	return nil
 }

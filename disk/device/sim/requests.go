@@ -3,102 +3,12 @@ package sim
 import (
 	"fmt"
 	"syscall"
-	"time"
 
 	"github.com/basaltstore/basalt/disk/device"
 )
 
 // ErrPowerCut fails every request from a power cut to the restart. It is a device.ErrGone.
 var ErrPowerCut = fmt.Errorf("%w: power cut", device.ErrGone)
-
-// call is one Do or Start.
-type call struct {
-	machine  *Machine
-	requests []device.Request
-	waiting  []int // the requests that have yet to run, in the order in which they will
-}
-
-// Do runs the requests in a random order.
-func (m *Machine) Do(requests []device.Request) error { return m.Start(requests).Wait() }
-
-// Start runs a random share of the requests, and leaves the rest to Wait.
-func (m *Machine) Start(requests []device.Request) device.Pending {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	c := &call{m, requests, m.random.Perm(len(requests))}
-	c.run(m.random.IntN(len(requests) + 1))
-	return c
-}
-
-func (c *call) Wait() error {
-	m := c.machine
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	var expired <-chan time.Time
-	for c.run(len(c.waiting)); len(c.waiting) > 0; c.run(len(c.waiting)) {
-		if expired == nil {
-			expired = time.After(m.timeout)
-		}
-		changed := m.changed
-		m.mu.Unlock()
-		select {
-		case <-changed:
-			m.mu.Lock()
-		case <-expired:
-			m.mu.Lock()
-			c.run(len(c.waiting))
-			c.abandon()
-		}
-	}
-	return device.FirstError(c.requests)
-}
-
-// run tries the first n waiting requests. Those for stalled drives go on waiting.
-func (c *call) run(n int) {
-	left := c.waiting[:0]
-	for place, i := range c.waiting {
-		if place >= n || !c.machine.try(&c.requests[i]) {
-			left = append(left, i)
-		}
-	}
-	c.waiting = left
-}
-
-func (c *call) abandon() {
-	for _, i := range c.waiting {
-		r := &c.requests[i]
-		h := r.Device.(*handle)
-		h.hung = true
-		if r.Op.Writes() {
-			h.drive.late = append(h.drive.late, cachedWrite{r.Offset / device.BlockSize, split(r.Data)})
-		}
-		h.finish(r, device.ErrTimeout)
-	}
-	c.waiting = nil
-}
-
-// try finishes r and reports true, unless its drive is stalled.
-func (m *Machine) try(r *device.Request) bool {
-	h, ours := r.Device.(*handle)
-	if !ours || h.drive.machine != m {
-		r.Finish(fmt.Errorf("%w: not a drive of this machine", device.ErrInvalid))
-		return true
-	}
-	err := r.Validate()
-	switch {
-	case err != nil:
-	case m.off:
-		err = ErrPowerCut
-	case h.drive.user != h || h.hung:
-		err = device.ErrGone
-	case h.drive.stalled:
-		return false
-	default:
-		err = h.drive.execute(r)
-	}
-	h.finish(r, err)
-	return true
-}
 
 func (h *handle) finish(r *device.Request, err error) {
 	r.Finish(err)

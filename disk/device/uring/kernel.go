@@ -18,6 +18,8 @@ const (
 
 	fsyncDataOnly = 1 << 0
 
+	submissionAsync = 1 << 4
+
 	setupCompletionSize = 1 << 3
 
 	featureSingleMapping = 1 << 0
@@ -175,6 +177,9 @@ func (k *kernelRing) push(op *Operation, userData uint64) {
 		s.opcode = opcodeWrite
 	case WriteSync:
 		s.opcode, s.opcodeFlags = opcodeWrite, unix.RWF_DSYNC
+	}
+	if op.Async {
+		s.flags = submissionAsync
 	}
 	if op.Kind != Sync {
 		s.offset, s.length = uint64(op.Offset), uint32(len(op.Data))

@@ -15,7 +15,7 @@
 // it. If Go has since put that thread into a sleep that nothing interrupts, such
 // as an fsync, the completion waits as long. So a system call that can depend on
 // the pool's I/O, or on a drive that may hang, needs a locked thread that never submits.
-// For all other sleeps, [Operation.HeldUp] tells that the drive isn't to blame.
+// For all other sleeps, [Thread.HeldUp] tells that the drive isn't to blame.
 package uring
 
 import (
@@ -58,7 +58,10 @@ const (
 // Operation is one system call's worth of work. It and its Data belong to the
 // ring until its Handler is called.
 type Operation struct {
-	Kind    Kind
+	Kind Kind
+	// Async has a worker of the kernel's carry it out. Otherwise the submitting
+	// thread starts it, and if that blocks, so does the whole ring.
+	Async   bool
 	FD      int32
 	Offset  int64
 	Data    []byte

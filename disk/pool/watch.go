@@ -1,0 +1,140 @@
+package pool
+
+import (
+	"context"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/basaltstore/basalt/disk/buffer"
+	"github.com/basaltstore/basalt/disk/device"
+)
+
+// watchInterval is the time between two looks at the drives.
+const watchInterval = 200 * time.Millisecond
+
+// watcher finds the drives that hang or are slow. It judges each against its
+// peers, the other drives of its class, so that what delays them all (load,
+// spinning up, a busy host) is held against none. It only reads figures that the
+// queue keeps anyway, and sends requests of its own only while it has a suspect.
+//
+// One goroutine runs it, and never waits for a drive.
+type watcher struct {
+	pool    *Pool
+	cases   map[*Drive]*observed
+	ticks   int
+	stop    context.CancelFunc
+	running sync.WaitGroup // that goroutine and the probes
+}
+
+// observed is what the watcher knows of a drive since it came up.
+type observed struct {
+	drive   *Drive
+	device  device.Device
+	timing  device.Timing // of the last tick
+	probing atomic.Bool
+	wait    wait
+	pace    pace
+}
+
+func (p *Pool) startWatching() {
+	w := &watcher{pool: p, cases: make(map[*Drive]*observed)}
+	var ctx context.Context
+	ctx, w.stop = context.WithCancel(context.Background())
+	p.watcher = w
+	w.running.Go(func() {
+		clock := time.NewTicker(watchInterval)
+		defer clock.Stop()
+		for {
+			select {
+			case <-ctx.Done():
+				return
+			case <-clock.C:
+				w.tick()
+			}
+		}
+	})
+}
+
+// close waits for the probes, so the drives must have been closed.
+func (w *watcher) close() {
+	if w != nil {
+		w.stop()
+		w.running.Wait()
+	}
+}
+
+func (w *watcher) tick() {
+	up := w.observe()
+	for _, o := range up {
+		w.judgeWait(o, up)
+	}
+	if w.ticks++; w.ticks%ticksPerWindow == 0 {
+		w.judgePaces(up)
+	}
+}
+
+// observe takes the timings of the drives that are up.
+func (w *watcher) observe() (up []*observed) {
+	for d, o := range w.cases {
+		if d.Device() != o.device {
+			delete(w.cases, d)
+		}
+	}
+	for _, d := range w.pool.Drives() {
+		o := w.cases[d]
+		if o == nil {
+			dev := d.Device()
+			if dev == nil {
+				continue
+			}
+			o = &observed{drive: d, device: dev}
+			w.cases[d] = o
+		}
+		o.timing = o.device.TakeTiming()
+		o.pace.window.Add(o.timing.Work)
+		up = append(up, o)
+	}
+	return up
+}
+
+// peers returns the drives that o is measured against: those of its class that
+// aren't known to be slow, or those of all classes if it has none.
+func (o *observed) peers(up []*observed) []*observed {
+	others := slices.DeleteFunc(slices.Clone(up), func(other *observed) bool {
+		return other == o || !other.drive.Up() || other.drive.Slow() != nil
+	})
+	if class := slices.DeleteFunc(slices.Clone(others), func(other *observed) bool { return other.drive.class != o.drive.class }); len(class) > 0 {
+		return class
+	}
+	return others
+}
+
+// typical returns the figure that stands for some peers, of which there is at least one. It passes
+// over the worst of them only as far as parity could do without those and the suspect.
+func (w *watcher) typical(figures []time.Duration) time.Duration {
+	slices.Sort(figures)
+	return figures[len(figures)-min(max(1, w.pool.parity), (len(figures)+1)/2)]
+}
+
+// probe gives a drive something to be timed by, unless it still has the last probe. The read is
+// from a random place, which no cache holds. The write is to a block that no label reaches, and
+// is flushed because a hole in an image can be read without its host's drive.
+func (w *watcher) probe(o *observed) {
+	if !o.probing.CompareAndSwap(false, true) {
+		return
+	}
+	data := o.drive.data
+	offset := data.Start + rand.Int64N(data.Size()/device.BlockSize)*device.BlockSize //nolint:gosec // nothing rests on its being unpredictable
+	w.running.Go(func() {
+		defer o.probing.Store(false)
+		// Only the time matters here, and the pool itself acts on a failure.
+		_ = w.pool.Do([]device.Request{{Device: o.device, Op: device.Read, Offset: offset, Data: buffer.Aligned(device.BlockSize)}})
+		_ = w.pool.Do([]device.Request{{Device: o.device, Op: device.WriteFlush, Offset: probeOffset, Data: buffer.Aligned(device.BlockSize)}})
+	})
+}
+
+// probeOffset is the last block of the first label's area. The longest label ends 100 KiB before it.
+const probeOffset = labelArea - device.BlockSize
