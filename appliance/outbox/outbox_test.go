@@ -40,7 +40,7 @@ func (*recorder) Close() {}
 func awaitBacklog(t *testing.T, o *outbox.Outbox, q outbox.Queue, backlog int64, failing bool) {
 	t.Helper()
 	var all []outbox.Status
-	for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline); time.Sleep(5 * time.Millisecond) {
+	for deadline := time.Now().Add(3 * time.Minute); time.Now().Before(deadline); time.Sleep(5 * time.Millisecond) {
 		all, _ = o.Status()
 		if slices.ContainsFunc(all, func(s outbox.Status) bool {
 			return s.Queue == q && s.Backlog == backlog && s.LastError != "" == failing

@@ -30,7 +30,8 @@ type decompressor struct {
 
 // decompress fills dst exactly, and never takes more memory for what src claims.
 func (r *reader) decompress(codec format.CompressionCodec, dst, src []byte) (err error) {
-	d, n := &r.decompressor, 0
+	var n int
+	d := &r.decompressor
 	switch codec {
 	case format.Snappy:
 		if n, err = s2.DecodedLen(src); n == len(dst) && err == nil {
