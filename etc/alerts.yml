@@ -20,7 +20,7 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "The pool on {{ $labels.instance }} lacks some of its redundancy. `basalt status` says what to do."
+          summary: "The pool on {{ $labels.instance }} lacks some of its redundancy, has a slow drive or is full. `basalt status` says what to do."
 
       - alert: BasaltNoRedundancy
         expr: count by (job, instance) (basalt_drive_up == 0) >= on (job, instance) basalt_pool_parity
@@ -33,6 +33,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "The last scrub on {{ $labels.instance }} found data beyond repair. `basalt status --json` names the objects."
+
+      - alert: BasaltDamageUnrepaired
+        expr: basalt_scrub_unrepaired > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The last scrub on {{ $labels.instance }} could not repair all the damage that it found. `basalt status` says what to do."
 
       - alert: BasaltDriveDown
         expr: basalt_drive_up == 0
@@ -47,6 +53,33 @@ groups:
         annotations:
           summary: "Drive {{ $labels.path }} on {{ $labels.instance }} is near its end. Run `basalt drive replace`."
 
+      - alert: BasaltDriveSlow
+        expr: basalt_drive_slow == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "Drive {{ $labels.path }} on {{ $labels.instance }} is far slower than its peers. Check its cable, or run `basalt drive replace`."
+
+      - alert: BasaltDriveWarning
+        expr: basalt_drive_warning == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "Drive {{ $labels.path }} on {{ $labels.instance }} is too hot, or gives another warning. `basalt drive list` says which."
+
+      - alert: BasaltPoolShrunk
+        expr: basalt_pool_shrunk == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The pool on {{ $labels.instance }} has fewer drives than it should. Run `basalt drive add`."
+
+      - alert: BasaltSpareUnfit
+        expr: basalt_spares_unfit > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "A spare on {{ $labels.instance }} won't be used. `basalt status` says why."
+
       - alert: BasaltDriveErrors
         expr: increase(basalt_drive_errors_total[1h]) > 0
         labels: {severity: warning}
@@ -54,11 +87,47 @@ groups:
           summary: "Drive {{ $labels.path }} on {{ $labels.instance }} has failed requests or returned wrong bytes. Run `basalt scrub`."
 
       - alert: BasaltPoolFilling
-        expr: basalt_pool_used_bytes / (basalt_pool_used_bytes + basalt_pool_free_bytes) > 0.85
+        # The second term is for daemons of earlier releases, which lack the ratio.
+        expr: (basalt_pool_full_ratio or basalt_pool_used_bytes / (basalt_pool_used_bytes + basalt_pool_free_bytes)) > 0.85
         for: 15m
         labels: {severity: warning}
         annotations:
           summary: "The pool on {{ $labels.instance }} is over 85% full. Delete objects, or run `basalt drive add`."
+
+      - alert: BasaltPoolFull
+        expr: basalt_pool_full == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The pool on {{ $labels.instance }} is full, and refuses writes. Delete objects, or run `basalt drive add`."
+
+      - alert: BasaltClassFilling
+        expr: basalt_class_full_ratio{class!="standard"} > 0.85
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The class {{ $labels.class }} on {{ $labels.instance }} is over 85% full. Delete objects, or run `basalt drive add --class`."
+
+      - alert: BasaltImageHostFilling
+        expr: min by (job, instance) (basalt_drive_host_free_bytes) < 2^30
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A file system with image files on {{ $labels.instance }} has under 1 GiB left. Writes stop when it is full."
+
+      - alert: BasaltTenantQuota
+        expr: basalt_tenant_quota_used_bytes / basalt_tenant_quota_bytes > 0.85
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The tenant {{ $labels.tenant }} on {{ $labels.instance }} has used over 85% of its quota. Delete objects, or raise tenant.quota."
+
+      - alert: BasaltBucketQuota
+        expr: basalt_bucket_quota_used_bytes / basalt_bucket_quota_bytes > 0.85
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The bucket {{ $labels.bucket }} on {{ $labels.instance }} has used over 85% of its quota. Delete objects, or raise tenant.bucket_quotas."
 
       - alert: BasaltStateDirectoryFilling
         expr: basalt_state_dir_free_bytes < 2^30
@@ -95,6 +164,13 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Deliveries from {{ $labels.instance }} to {{ $labels.urn }} fail. `basalt status` has the last error."
+
+      - alert: BasaltEndpointBehind
+        expr: basalt_outbox_backlog >= 1000 and basalt_outbox_failing == 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "Deliveries from {{ $labels.instance }} to {{ $labels.urn }} are far behind. Check the target and the network."
 
       - alert: BasaltAuditLosingLines
         expr: basalt_audit_failing == 1 or increase(basalt_audit_lost_lines_total[15m]) > 0

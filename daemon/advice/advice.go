@@ -5,27 +5,31 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/basaltstore/basalt/daemon/api"
+	"github.com/basaltstore/basalt/daemon/config"
 )
 
 const (
-	fullShare        = 0.85
-	lowStateDirBytes = 256 << 20
+	// wornPercent is the share of its rated life beyond which a drive should be replaced.
+	wornPercent = 95
+	// longBacklog is the number of waiting messages at which an endpoint counts as far behind.
+	longBacklog = 1000
 )
 
-// Next returns the most urgent advice, and whether anything is amiss.
+// Next returns the most urgent advice, and whether anything is amiss. "Nothing to do" means
+// that nothing is slow, nearly full, unprotected or behind.
 func Next(s api.Status) (next string, attention bool) {
-	for _, rule := range []func(api.Status) string{readOnly, lost, stuck, down, failing, problem, machine, full, parts} {
+	for _, rule := range []func(api.Status) string{
+		readOnly, lost, stuck, down, refusing, failing, slow, problem, machine, warning, full, shrunk, quota, parts, exposed, worn, upkeep,
+	} {
 		if next := rule(s); next != "" {
 			return next, true
 		}
 	}
 	if len(s.Jobs) > 0 {
-		return fmt.Sprintf("Nothing to do. The %s runs in the background.", s.Jobs[0].Kind), s.Health != api.HealthOK
-	}
-	if s.Health != api.HealthOK {
-		return "Some data lacks its full redundancy. Run `basalt scrub --wait`.", true
+		return fmt.Sprintf("Nothing to do. The %s runs in the background.", s.Jobs[0].Kind), false
 	}
 	return "Nothing to do.", false
 }
@@ -38,8 +42,10 @@ func find(s api.Status, matches func(api.Drive) bool) (api.Drive, bool) {
 }
 
 func replace(s api.Status, drive api.Drive) string {
-	return fmt.Sprintf("`basalt drive replace %s %s`", drive.ShortID(), cmp.Or(append(slices.Clone(s.Spares), "NEW-DRIVE")...))
+	return fmt.Sprintf("`basalt drive replace %s %s`", drive.ShortID(), newDrive(s))
 }
+
+func newDrive(s api.Status) string { return cmp.Or(append(slices.Clone(s.Spares), "NEW-DRIVE")...) }
 
 func readOnly(s api.Status) string {
 	if s.Health != api.HealthReadOnly {
@@ -93,6 +99,78 @@ func failing(s api.Status) string {
 	return fmt.Sprintf("%s predicts its failure. Run %s while it still works.", drive.Path, replace(s, drive))
 }
 
+func slow(s api.Status) string {
+	drive, ok := find(s, func(d api.Drive) bool { return d.Slow != nil })
+	if !ok {
+		return ""
+	}
+	if drive.Leaving {
+		return fmt.Sprintf("%s is slow: %v. Wait until its data has moved, and then pull it.", drive.Path, drive.Slow)
+	}
+	return fmt.Sprintf("%s is slow: %v. Requests avoid it where they can. Check its cable and the kernel's log, or run %s.", drive.Path, drive.Slow, replace(s, drive))
+}
+
+func warning(s api.Status) string {
+	drive, ok := find(s, func(d api.Drive) bool { return d.Hardware != nil && d.Hardware.Warning != "" })
+	if !ok {
+		return ""
+	}
+	return fmt.Sprintf("%s gives a warning: %s. Check its cooling, power and enclosure.", drive.Path, drive.Hardware.Warning)
+}
+
+func shrunk(s api.Status) string {
+	if len(s.Shortages) == 0 {
+		return ""
+	}
+	short, subject, add := s.Shortages[0], "The pool", "basalt drive add "+newDrive(s)
+	if short.Class != config.StandardClass {
+		subject, add = fmt.Sprintf("The class %q", short.Class), add+" --class "+short.Class
+	}
+	if short.DrainedID != "" {
+		return fmt.Sprintf("%s shrinks from %d drives to %d, because %s predicted its failure and no spare took its place. Run `%s`, or `basalt drive remove %.8s` to go on without it.",
+			subject, short.Expected, short.Drives, short.Path, add, short.DrainedID)
+	}
+	return fmt.Sprintf("%s has %d drives to count on, and the configuration lists %d. Run `%s`, or take %s out of the configuration and run `basalt reload`.",
+		subject, short.Drives, short.Expected, add, short.Path)
+}
+
+// exposed is for data that lacks some of its redundancy while every drive is up.
+func exposed(s api.Status) string {
+	if scrub := s.LastScrub; scrub != nil && scrub.Unrepaired > 0 {
+		return "The last scrub could not repair all the damage that it found. Make sure that every drive is up and has room, and run `basalt scrub --wait`."
+	}
+	switch {
+	case s.Health == api.HealthOK:
+		return ""
+	case len(s.Jobs) > 0:
+		return fmt.Sprintf("Some data may lack its full redundancy. Leave the drives in until the %s is done.", s.Jobs[0].Kind)
+	}
+	return "Some data lacks its full redundancy. Run `basalt scrub --wait`."
+}
+
+func worn(s api.Status) string {
+	if drive, ok := find(s, func(d api.Drive) bool { return !d.Leaving && d.NewErrors > 0 }); ok {
+		return fmt.Sprintf("%s has failed requests or returned wrong bytes. Run `basalt scrub --wait`, and replace the drive if its count of errors keeps rising.", drive.Path)
+	}
+	if drive, ok := find(s, func(d api.Drive) bool {
+		return !d.Leaving && d.Hardware != nil && d.Hardware.WearPercent != nil && *d.Hardware.WearPercent > wornPercent
+	}); ok {
+		return fmt.Sprintf("%s has used %d%% of its rated life. Run %s.", drive.Path, *drive.Hardware.WearPercent, replace(s, drive))
+	}
+	return ""
+}
+
+func upkeep(s api.Status) string {
+	if len(s.UnfitSpares) > 0 {
+		spare := s.UnfitSpares[0]
+		return fmt.Sprintf("The spare %s won't be used: %s. Put a blank drive in its place, or take it out of pool.spares.", spare.Path, spare.Reason)
+	}
+	if len(s.NeedRestart) > 0 {
+		return "Restart the daemon, to apply " + strings.Join(s.NeedRestart, ", ") + "."
+	}
+	return ""
+}
+
 func problem(s api.Status) string {
 	if scrub := s.LastScrub; scrub != nil && scrub.Problem != "" {
 		return "The last scrub left work undone: " + scrub.Problem + ". Mend that, and run `basalt scrub --wait`."
@@ -113,16 +191,6 @@ func machine(s api.Status) string {
 	return ""
 }
 
-func full(s api.Status) string {
-	if share := float64(s.UsedBytes) / float64(s.UsedBytes+s.FreeBytes); share > fullShare || s.UsableBytes == 0 {
-		return fmt.Sprintf("The pool is %.0f%% full. Delete objects, or run `basalt drive add PATH`.", 100*share)
-	}
-	if s.StateDirFreeBytes < lowStateDirBytes {
-		return fmt.Sprintf("Make room on the file system of %s. Writes stop when it is full.", s.StateDir)
-	}
-	return ""
-}
-
 func parts(s api.Status) string {
 	if s.Audit != nil && s.Audit.Failing {
 		return "The audit log can't be written. Check the file system of audit.dir."
@@ -135,6 +203,9 @@ func parts(s api.Status) string {
 	for _, endpoint := range s.Endpoints {
 		if endpoint.LastError != "" && endpoint.Backlog > 0 {
 			return fmt.Sprintf("Deliveries to %s fail, and are kept. Check the target: %s.", endpoint.URN, endpoint.LastError)
+		}
+		if endpoint.Backlog >= longBacklog {
+			return fmt.Sprintf("Deliveries to %s are %d messages behind. If that doesn't fall, check the target and the network.", endpoint.URN, endpoint.Backlog)
 		}
 	}
 	return ""

@@ -72,12 +72,13 @@ type Locate struct {
 
 // Tenant is a tenant's usage. Every version counts.
 type Tenant struct {
-	Name       string   `json:"name"`
-	ID         string   `json:"id"`
-	QuotaBytes int64    `json:"quota_bytes"` // 0: none
-	Objects    int64    `json:"objects"`
-	Bytes      int64    `json:"bytes"`
-	Buckets    []Bucket `json:"buckets"`
+	Name           string   `json:"name"`
+	ID             string   `json:"id"`
+	QuotaBytes     int64    `json:"quota_bytes"`      // 0: none
+	QuotaUsedBytes int64    `json:"quota_used_bytes"` // Bytes and the parts of unfinished uploads
+	Objects        int64    `json:"objects"`
+	Bytes          int64    `json:"bytes"`
+	Buckets        []Bucket `json:"buckets"`
 }
 
 // Bucket is a bucket's usage.
@@ -87,6 +88,9 @@ type Bucket struct {
 	Versioned bool      `json:"versioned"`
 	Objects   int64     `json:"objects"`
 	Bytes     int64     `json:"bytes"`
+
+	QuotaBytes     int64 `json:"quota_bytes"` // 0: none
+	QuotaUsedBytes int64 `json:"quota_used_bytes"`
 }
 
 // Event is a line of the daemon's log.

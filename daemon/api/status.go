@@ -1,6 +1,12 @@
 package api
 
-import "time"
+import (
+	"fmt"
+	"time"
+)
+
+// NearlyFull is the share of a pool, a class or a quota beyond which the admin is told.
+const NearlyFull = 0.85
 
 // Health is the state of the pool as a whole.
 type Health string
@@ -15,7 +21,7 @@ const (
 // Status is the appliance at a glance.
 type Status struct {
 	Health   Health   `json:"health"`
-	Reason   string   `json:"reason,omitempty"`   // why it is read-only
+	Reason   string   `json:"reason,omitempty"`   // why it is read-only, or degraded with every drive up
 	Problems []string `json:"problems,omitempty"` // such as a part that could not report
 	// Next is the most urgent thing for the admin to do, in a sentence or two.
 	Next string `json:"next"`
@@ -29,9 +35,19 @@ type Status struct {
 	IO      string    `json:"io"` // uring or sync
 	Parity  int       `json:"parity"`
 
-	UsedBytes   int64 `json:"used_bytes"` // raw, over all drives
-	FreeBytes   int64 `json:"free_bytes"`
-	UsableBytes int64 `json:"usable_bytes"` // of large objects that still fit, after parity
+	UsedBytes     int64 `json:"used_bytes"`     // raw, over all drives
+	FreeBytes     int64 `json:"free_bytes"`     // raw, and open to clients
+	ReservedBytes int64 `json:"reserved_bytes"` // raw, and kept back for the journal and for repairs
+	UsableBytes   int64 `json:"usable_bytes"`   // of large objects that still fit, after parity
+	// FullRatio goes from 0 for an empty pool to 1 for one that takes no more, whatever has taken its room.
+	FullRatio float64 `json:"full_ratio"`
+	Full      bool    `json:"full"` // writes are refused for lack of room
+
+	Classes     []Class      `json:"classes"`
+	Quotas      []Quota      `json:"quotas"`
+	Shortages   []Shortage   `json:"shortages"`
+	UnfitSpares []UnfitSpare `json:"unfit_spares"`
+	NeedRestart []string     `json:"need_restart"` // keys that a reload could not apply
 
 	StateDir          string `json:"state_dir"`
 	StateDirFreeBytes int64  `json:"state_dir_free_bytes"`
@@ -44,12 +60,54 @@ type Status struct {
 	S3        []string   `json:"s3"` // URLs
 	Mounts    []Mount    `json:"mounts"`
 	Drives    []Drive    `json:"drives"`
-	Spares    []string   `json:"spares"` // plugged in and unused
+	Spares    []string   `json:"spares"` // plugged in, unused and fit
 	Machine   Machine    `json:"machine"`
 	Jobs      []Job      `json:"jobs"` // under way
 	LastScrub *Scrub     `json:"last_scrub,omitempty"`
 	Endpoints []Endpoint `json:"endpoints"`
 	Audit     *Audit     `json:"audit,omitempty"`
+}
+
+// Class is the use of a class of drives.
+type Class struct {
+	Name        string  `json:"name"`
+	UsableBytes int64   `json:"usable_bytes"`
+	FullRatio   float64 `json:"full_ratio"`
+}
+
+// Quota is the use of a tenant's quota or a bucket's. The parts of unfinished uploads count.
+type Quota struct {
+	Tenant     string `json:"tenant"`
+	Bucket     string `json:"bucket,omitempty"` // absent for the tenant's own
+	UsedBytes  int64  `json:"used_bytes"`
+	LimitBytes int64  `json:"limit_bytes"`
+}
+
+// Ratio is the share that is used. It passes 1 if the quota has been lowered.
+func (q Quota) Ratio() float64 { return float64(q.UsedBytes) / float64(max(1, q.LimitBytes)) }
+
+// Subject says whose quota it is.
+func (q Quota) Subject() string {
+	if q.Bucket != "" {
+		return fmt.Sprintf("bucket %q", q.Bucket)
+	}
+	return fmt.Sprintf("tenant %q", q.Tenant)
+}
+
+// Shortage is a class with fewer drives than it should have. Those that are leaving don't count.
+type Shortage struct {
+	Class    string `json:"class"`
+	Drives   int    `json:"drives"`
+	Expected int    `json:"expected"`
+	Path     string `json:"path"` // of a drive that is lacking
+	// DrainedID is set if that drive was drained for predicting its failure. Otherwise the configuration lists it.
+	DrainedID string `json:"drained_id,omitempty"`
+}
+
+// UnfitSpare is a drive at a spare's path that won't be used.
+type UnfitSpare struct {
+	Path   string `json:"path"`
+	Reason string `json:"reason"`
 }
 
 // Machine is the state of the hardware other than the drives.
@@ -94,12 +152,27 @@ type Drive struct {
 	Class     string `json:"class"`
 	SizeBytes int64  `json:"size_bytes"`
 	UsedBytes int64  `json:"used_bytes"`
-	Errors    int64  `json:"errors"` // failed requests and bad checksums since the start
+	Errors    int64  `json:"errors"`     // failed requests and bad checksums since the start
+	NewErrors int64  `json:"new_errors"` // those since it was last scrubbed or verified
+
+	Slow          *Slowness `json:"slow,omitempty"`            // absent unless it is far slower than its peers
+	HostFreeBytes *int64    `json:"host_free_bytes,omitempty"` // on the file system of an image file
 
 	ReadBytes    int64 `json:"read_bytes"` // since it came up
 	WrittenBytes int64 `json:"written_bytes"`
 
 	Hardware *Hardware `json:"hardware,omitempty"` // absent if the drive reports nothing, as an image file
+}
+
+// Slowness is how long a slow drive and the others of its class take over a request.
+type Slowness struct {
+	LatencySeconds float64   `json:"latency_seconds"`
+	PeersSeconds   float64   `json:"peers_seconds"`
+	Since          time.Time `json:"since"`
+}
+
+func (s Slowness) String() string {
+	return fmt.Sprintf("%.1f ms a request, against %.1f ms for its peers", 1000*s.LatencySeconds, 1000*s.PeersSeconds)
 }
 
 // Hardware is what a drive says about itself. What it doesn't say is absent.
@@ -109,6 +182,7 @@ type Hardware struct {
 	Firmware    string `json:"firmware,omitempty"`
 	Health      string `json:"health"` // good, failing or unknown
 	Reason      string `json:"reason,omitempty"`
+	Warning     string `json:"warning,omitempty"` // a complaint that predicts no failure, such as heat
 	Celsius     *int   `json:"celsius,omitempty"`
 	WearPercent *int   `json:"wear_percent,omitempty"`
 	MediaErrors *int64 `json:"media_errors,omitempty"`

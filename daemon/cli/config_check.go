@@ -5,6 +5,8 @@ import (
 	"io"
 
 	"github.com/spf13/cobra"
+
+	"github.com/basaltstore/basalt/daemon/server"
 )
 
 // configSummary shows how the file was understood.
@@ -20,6 +22,7 @@ func (a *app) configCheckCommand() *cobra.Command {
 	return withJSON(&cobra.Command{
 		Use:     "check",
 		Short:   "Check the configuration, and touch nothing",
+		Long:    "Checks the file. If the drives hold a pool, it also refuses what that pool can't take, such as another parity.",
 		Example: "  basalt config check --config /etc/basalt/basalt.toml",
 		Args:    cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
@@ -33,6 +36,13 @@ func (a *app) configCheckCommand() *cobra.Command {
 			}
 			if len(c.Shortfalls) > 0 {
 				return usageError{c.Shortfalls}
+			}
+			conflicts, unread := server.CompareWithPool(c, drives)
+			if conflicts != nil {
+				return usagef("%s doesn't fit the pool that is on its drives:\n%w", c.File, conflicts)
+			}
+			if unread != nil {
+				row(command.ErrOrStderr(), "Warning: the file was not compared with all of the pool: "+unread.Error()+".")
 			}
 			if len(drives) <= c.Pool.Parity {
 				row(command.ErrOrStderr(), "Warning: "+tooFewDrives(c, drives).Error()+".")

@@ -43,8 +43,12 @@ func driveNotes(drive api.Drive) string {
 		}
 	}
 	note(drive.Reason != "", drive.Reason)
+	if drive.Slow != nil {
+		note(true, "slow: "+drive.Slow.String())
+	}
 	if h := drive.Hardware; h != nil {
 		note(h.Health == "failing", "predicts its failure: "+h.Reason)
+		note(h.Warning != "", "warning: "+h.Warning)
 		note(h.Model != "", strings.TrimSpace(h.Model+" "+h.Serial))
 		if h.Celsius != nil {
 			note(true, fmt.Sprintf("%d °C", *h.Celsius))

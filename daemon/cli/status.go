@@ -30,10 +30,15 @@ func (a *app) statusCommand() *cobra.Command {
 }
 
 func printStatus(out io.Writer, s api.Status) {
-	row(out, "Health", s.Health)
+	row(out, "Health", strings.TrimSuffix(string(s.Health)+": "+s.Reason, ": "))
 	row(out, "Pool", fmt.Sprintf("%s, parity %d, %s I/O", plural(len(s.Drives), "drive"), s.Parity, s.IO))
-	row(out, "Space", fmt.Sprintf("%s of %s used (%s); room for about %s more",
-		size(s.UsedBytes), size(s.UsedBytes+s.FreeBytes), percent(s.UsedBytes, s.UsedBytes+s.FreeBytes), size(s.UsableBytes)))
+	row(out, "Space", fmt.Sprintf("%d%% full, with room for about %s more; raw: %s used, %s reserved, %s free",
+		int(100*s.FullRatio), size(s.UsableBytes), size(s.UsedBytes), size(s.ReservedBytes), size(s.FreeBytes)))
+	for _, class := range s.Classes {
+		if len(s.Classes) > 1 {
+			row(out, "Class", fmt.Sprintf("%s: %d%% full, with room for about %s more", class.Name, int(100*class.FullRatio), size(class.UsableBytes)))
+		}
+	}
 	stored := plural(s.Objects, "object") + ", " + size(s.ObjectBytes)
 	if s.CompressionRatio > 0 {
 		stored += fmt.Sprintf(", compressed %.2f:1", s.CompressionRatio)
@@ -57,10 +62,29 @@ func printStatus(out io.Writer, s api.Status) {
 	for _, endpoint := range s.Endpoints {
 		row(out, "Endpoint", strings.TrimSuffix(fmt.Sprintf("%s: %d waiting; %s", endpoint.URN, endpoint.Backlog, endpoint.LastError), "; "))
 	}
+	printConcerns(out, s)
 	row(out, "Daemon", fmt.Sprintf("%s, up %v", s.Version, time.Since(s.Started).Round(time.Second)))
 	fmt.Fprintln(out)
 	printDrives(out, s.Drives)
 	fmt.Fprintf(out, "\nNext: %s\n", printable(s.Next))
+}
+
+// printConcerns lists all the troubles that no other row shows, since Next names only the most urgent.
+func printConcerns(out io.Writer, s api.Status) {
+	for _, q := range s.Quotas {
+		if q.Ratio() > api.NearlyFull {
+			row(out, "Quota", fmt.Sprintf("%s: %s of %s", q.Subject(), percent(q.UsedBytes, q.LimitBytes), size(q.LimitBytes)))
+		}
+	}
+	for _, short := range s.Shortages {
+		row(out, "Shortage", fmt.Sprintf("%s: %d of %s, without %s", short.Class, short.Drives, plural(short.Expected, "drive"), short.Path))
+	}
+	for _, spare := range s.UnfitSpares {
+		row(out, "Spare", spare.Path+" won't be used: "+spare.Reason)
+	}
+	for _, problem := range s.Problems {
+		row(out, "Problem", problem)
+	}
 }
 
 func describeJob(job api.Job) string {

@@ -146,6 +146,20 @@ func (c *Config) Drives() ([]Drive, error) {
 	return drives, nil
 }
 
+// NamedDrives returns the drives whose paths are spelled out, and not matched by a glob. It looks at no file.
+func (c *Config) NamedDrives() (drives []Drive) {
+	for _, class := range append([]Class{{StandardClass, c.Pool.Drives}}, c.Pool.Classes...) {
+		for _, path := range class.Drives {
+			if !isGlob(strings.TrimPrefix(string(path), filepath.Dir(c.File)+"/")) {
+				drives = append(drives, Drive{string(path), class.Name})
+			}
+		}
+	}
+	return drives
+}
+
+func isGlob(pattern string) bool { return strings.ContainsAny(pattern, "*?[") }
+
 // Spares returns the paths of the spare drives, with globs matched now.
 func (c *Config) Spares() []string {
 	var spares []string
@@ -162,7 +176,7 @@ var partitionLink = regexp.MustCompile(`^/dev/disk/.*-part\d+$`)
 // udev's links to partitions are left out, unless the pattern asks for them.
 func expand(folder string, path Path) (matches []string, glob bool, err error) {
 	pattern, relative := strings.CutPrefix(string(path), folder+"/")
-	if !strings.ContainsAny(pattern, "*?[") {
+	if !isGlob(pattern) {
 		return []string{string(path)}, false, nil
 	}
 	if relative {

@@ -19,6 +19,7 @@ func (c stateCollector) Collect(out chan<- prometheus.Metric) {
 	if status, err := c.source.Status(context.Background()); err == nil {
 		s := series{out: out}
 		s.pool(status)
+		s.room(status)
 		s.work(status)
 		for _, drive := range status.Drives {
 			s.with("drive", drive.ID).with("path", drive.Path).drive(drive)
@@ -66,9 +67,10 @@ func (s series) pool(status api.Status) {
 	for _, health := range []api.Health{api.HealthOK, api.HealthDegraded, api.HealthReadOnly} {
 		s.with("health", string(health)).put("pool_health", "1 for the state that the pool is in.", truth(health == status.Health))
 	}
+	s.put("attention", "1 while `basalt status` has something for the admin to do.", truth(status.Attention))
 	s.put("pool_parity", "Drives that may fail.", float64(status.Parity))
 	s.put("pool_used_bytes", "Raw bytes in use, over all drives.", float64(status.UsedBytes))
-	s.put("pool_free_bytes", "Raw bytes free, over all drives.", float64(status.FreeBytes))
+	s.put("pool_free_bytes", "Raw bytes that are free for clients, over all drives.", float64(status.FreeBytes))
 	s.put("pool_usable_bytes", "Bytes of large objects that still fit.", float64(status.UsableBytes))
 	s.put("state_dir_free_bytes", "Bytes free on the state directory's file system.", float64(status.StateDirFreeBytes))
 	s.put("pool_compression_ratio", "Plain bytes over stored bytes, before parity.", status.CompressionRatio)
@@ -80,6 +82,27 @@ func (s series) pool(status api.Status) {
 	for _, mount := range status.Mounts {
 		s.with("path", mount.Path).put("mount_up", "1 if a configured mount is served.", truth(mount.Mounted))
 		s.with("path", mount.Path).put("mount_requests_total", "Requests that the kernel has sent to a mount.", float64(mount.Requests))
+	}
+}
+
+func (s series) room(status api.Status) {
+	s.put("pool_reserved_bytes", "Raw bytes that are kept back for the journal and for repairs.", float64(status.ReservedBytes))
+	s.put("pool_full_ratio", "From 0 for an empty pool to 1 for one that takes no more.", status.FullRatio)
+	s.put("pool_full", "1 while writes are refused for lack of room.", truth(status.Full))
+	s.put("pool_shrunk", "1 while a class has fewer drives than it should.", truth(len(status.Shortages) > 0))
+	s.put("spares_ready", "Spares that can take a member's place.", float64(len(status.Spares)))
+	s.put("spares_unfit", "Drives at spares' paths that won't be used.", float64(len(status.UnfitSpares)))
+	for _, class := range status.Classes {
+		s.with("class", class.Name).put("class_full_ratio", "From 0 for an empty class to 1 for one that takes no more.", class.FullRatio)
+	}
+	for _, quota := range status.Quotas {
+		if s := s.with("tenant", quota.Tenant); quota.Bucket == "" {
+			s.put("tenant_quota_used_bytes", "Bytes that count against a tenant's quota.", float64(quota.UsedBytes))
+		} else {
+			s = s.with("bucket", quota.Bucket)
+			s.put("bucket_quota_bytes", "A bucket's quota.", float64(quota.LimitBytes))
+			s.put("bucket_quota_used_bytes", "Bytes that count against a bucket's quota.", float64(quota.UsedBytes))
+		}
 	}
 }
 
@@ -98,6 +121,7 @@ func (s series) work(status api.Status) {
 	if scrub := status.LastScrub; scrub != nil {
 		s.put("scrub_finished_timestamp_seconds", "When the last scrub ended.", float64(scrub.Finished.Unix()))
 		s.put("scrub_repaired", "What the last scrub repaired.", float64(scrub.Repaired))
+		s.put("scrub_unrepaired", "Damaged chunks that the last scrub could read, but not write anew.", float64(scrub.Unrepaired))
 		s.put("scrub_lost", "Chunks that the last scrub found beyond repair.", float64(scrub.Lost))
 	}
 	for _, endpoint := range status.Endpoints {
@@ -115,12 +139,17 @@ func (s series) drive(drive api.Drive) {
 	s.put("drive_errors_total", "Failed requests and bad checksums of a drive.", float64(drive.Errors))
 	s.put("drive_read_bytes_total", "Bytes read from a drive since it came up.", float64(drive.ReadBytes))
 	s.put("drive_written_bytes_total", "Bytes written to a drive since it came up.", float64(drive.WrittenBytes))
+	s.put("drive_slow", "1 while a drive is far slower than its peers.", truth(drive.Slow != nil))
+	if drive.HostFreeBytes != nil {
+		s.put("drive_host_free_bytes", "Bytes free on the file system of an image file.", float64(*drive.HostFreeBytes))
+	}
 	hardware := drive.Hardware
 	if hardware == nil {
 		return
 	}
 	if hardware.Health != "unknown" {
 		s.put("drive_failing", "1 if a drive predicts its own failure.", truth(hardware.Health == "failing"))
+		s.put("drive_warning", "1 while a drive complains of something that is no failure, such as heat.", truth(hardware.Warning != ""))
 	}
 	if hardware.Celsius != nil {
 		s.put("drive_temperature_celsius", "A drive's temperature.", float64(*hardware.Celsius))

@@ -75,7 +75,8 @@ func (d *daemon) eachBucket(visit func(*catalog.Bucket, catalog.Usage)) error {
 // Tenants reports the usage of the configured tenants.
 func (d *daemon) Tenants(context.Context) ([]api.Tenant, error) {
 	tenants, places := []api.Tenant{}, map[record.TenantID]int{}
-	for i, tenant := range d.identities.Current().Tenants() {
+	configured := d.identities.Current().Tenants()
+	for i, tenant := range configured {
 		places[tenant.ID] = i
 		tenants = append(tenants, api.Tenant{Name: tenant.Name, ID: string(tenant.ID), QuotaBytes: tenant.QuotaBytes, Buckets: []api.Bucket{}})
 	}
@@ -83,8 +84,10 @@ func (d *daemon) Tenants(context.Context) ([]api.Tenant, error) {
 		if i, known := places[b.Tenant]; known {
 			tenants[i].Objects += usage.Objects
 			tenants[i].Bytes += usage.Bytes
+			tenants[i].QuotaUsedBytes += usage.Bytes + usage.PartBytes
 			tenants[i].Buckets = append(tenants[i].Buckets, api.Bucket{
 				Name: b.Name, Created: b.Created.Time(), Versioned: b.Versioning != record.Unversioned, Objects: usage.Objects, Bytes: usage.Bytes,
+				QuotaBytes: configured[i].BucketQuotaBytes(b.Name), QuotaUsedBytes: usage.Bytes + usage.PartBytes,
 			})
 		}
 	})

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"time"
 
 	"github.com/basaltstore/basalt/appliance"
@@ -61,9 +62,6 @@ func (d *daemon) openCore(ctx context.Context) error {
 			d.core.Repair.SetSchedule(time.Duration(next.Pool.RebuildAfter), time.Duration(next.Pool.ScrubEvery))
 		}, err
 	})
-	if parity := d.core.Pool.Parity(); parity != d.Config.Pool.Parity {
-		d.log.Warn("pool.parity has no effect after init", "configured", d.Config.Pool.Parity, "actual", parity)
-	}
 	return nil
 }
 
@@ -76,7 +74,7 @@ func coreConfig(c *config.Config, log *slog.Logger, progress func(string)) (appl
 	compression, err := frame.ParseCompression(c.Pool.Compression)
 	told := time.Now()
 	return appliance.Config{Compression: compression, Config: engine.Config{
-		Drives: engine.Drives{IO: host.Mode(c.Pool.IO), JournalClass: c.Pool.JournalClass}, Paths: append(paths, spareMembers(c)...),
+		Drives: engine.Drives{IO: host.Mode(c.Pool.IO), JournalClass: c.Pool.JournalClass}, Paths: withSpareMembers(c, paths),
 		StateDir: string(c.StateDir), Memory: int64(c.Pool.Memory), Log: log,
 		RebuildAfter: time.Duration(c.Pool.RebuildAfter), ScrubInterval: time.Duration(c.Pool.ScrubEvery),
 		Progress: func(done, total int64) {
@@ -96,11 +94,14 @@ func drivePaths(c *config.Config) (paths []string, err error) {
 	return paths, err
 }
 
-// spareMembers returns the spares that have been put to use, under the names that they have today.
-func spareMembers(c *config.Config) (paths []string) {
-	for _, path := range c.Spares() {
-		if contents, err := Inspect(path); err == nil && contents.Drive != (pool.UUID{}) {
-			paths = append(paths, path)
+// withSpareMembers adds the spares that have been put to use, under the names that they have today, and each only once.
+func withSpareMembers(c *config.Config, paths []string) []string {
+	for _, spare := range c.Spares() {
+		if slices.ContainsFunc(paths, func(path string) bool { return sameFile(path, spare) }) {
+			continue
+		}
+		if label, err := Identify(spare); err == nil && label.Drive != (pool.UUID{}) {
+			paths = append(paths, spare)
 		}
 	}
 	return paths

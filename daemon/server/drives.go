@@ -150,6 +150,9 @@ func (d *daemon) replaceDrive(_ context.Context, change api.DriveChange) (api.Do
 
 func (d *daemon) removeDrive(_ context.Context, change api.DriveChange) (api.Done, error) {
 	old, err := d.member(change.Drive)
+	if (err != nil || old.Draining()) && d.monitor.ForgetDrained(change.Drive) {
+		return api.Done{Message: "The pool goes on without " + change.Drive + ". Take it out of the configuration too."}, nil
+	}
 	if err != nil {
 		return api.Done{}, err
 	}

@@ -18,7 +18,7 @@ func (d *daemon) watchHardware(context.Context) error {
 	d.monitor = monitor.New(monitor.Config{
 		Pool: d.core.Pool, Repair: d.core.Repair, Policy: d.drivePolicy, Sysfs: sysfs.Dir(settings.Sysfs),
 		Health: health.NewReader(settings.Smartctl), HealthInterval: time.Duration(settings.HealthInterval),
-		Inspect: Inspect, Emit: d.emit, Log: d.log.Logger,
+		StateDir: string(d.Config.StateDir), Inspect: Inspect, Emit: d.emit, Log: d.log.Logger,
 	})
 	d.spawn(d.monitor.Run)
 	admin.Handle(d.api, api.RouteDriveLocate, d.locate)

@@ -3,6 +3,7 @@ package server
 import (
 	"context"
 	"fmt"
+	"slices"
 
 	"github.com/basaltstore/basalt/appliance/chunks"
 	"github.com/basaltstore/basalt/appliance/engine"
@@ -15,6 +16,7 @@ func (d *daemon) reportPool(context.Context) error {
 	d.onStatus(func(status *api.Status) error {
 		now := d.core.Status()
 		status.Health, status.UsedBytes, status.FreeBytes, status.UsableBytes = api.Health(now.Health), now.Used, now.Free, now.Usable
+		status.ReservedBytes, status.FullRatio, status.Full = now.Reserved, now.FullRatio, now.Full
 		status.PoolID, status.IO, status.Parity = d.core.Pool.ID().String(), d.core.Pool.IO(), d.core.Pool.Parity()
 		if now.Refusal != nil {
 			status.Reason = now.Refusal.Error()
@@ -25,7 +27,9 @@ func (d *daemon) reportPool(context.Context) error {
 		for _, drive := range now.Drives {
 			status.Drives = append(status.Drives, d.describeDrive(drive))
 		}
-		status.Spares = d.monitor.Spares()
+		d.reportSpares(status)
+		d.reportClasses(status, now)
+		judgeService(status)
 		for _, job := range d.core.Repair.Jobs() {
 			report := api.Job{Kind: string(job.Kind), DoneBytes: job.Done, TotalBytes: job.Total, Paused: job.Paused}
 			if job.Err != nil {
@@ -40,7 +44,29 @@ func (d *daemon) reportPool(context.Context) error {
 		status.CompressionRatio = float64(totals.Plain) / float64(max(1, totals.Stored))
 		return nil
 	})
+	d.onStatus(d.reportQuotas)
+	d.guardLayout()
 	return nil
+}
+
+// judgeService keeps a pool that has all its drives from passing for healthy while it serves badly.
+func judgeService(status *api.Status) {
+	if status.Health != api.HealthOK {
+		return
+	}
+	if status.Full {
+		status.Health, status.Reason = api.HealthDegraded, "the pool is full"
+	} else if i := slices.IndexFunc(status.Drives, func(drive api.Drive) bool { return drive.Slow != nil }); i >= 0 {
+		status.Health, status.Reason = api.HealthDegraded, status.Drives[i].Path+" is slow"
+	}
+}
+
+func (d *daemon) reportSpares(status *api.Status) {
+	fit, unfit := d.monitor.Spares()
+	status.Spares, status.UnfitSpares = fit, []api.UnfitSpare{}
+	for _, spare := range unfit {
+		status.UnfitSpares = append(status.UnfitSpares, api.UnfitSpare(spare))
+	}
 }
 
 func (d *daemon) totals() (totals chunks.Totals, err error) {
@@ -65,6 +91,10 @@ func (d *daemon) describeDrive(drive engine.DriveStatus) api.Drive {
 		State: string(drive.State()), Up: drive.Up(), Reason: drive.Reason(), Leaving: drive.Draining(),
 		SizeBytes: drive.Size(), UsedBytes: drive.Used, Errors: drive.Errors(),
 		ReadBytes: int64(stats.ReadBytes), WrittenBytes: int64(stats.WrittenBytes),
+		NewErrors: hardware.NewErrors, HostFreeBytes: hardware.HostFree,
+	}
+	if slow := drive.Slow(); slow != nil {
+		report.Slow = &api.Slowness{LatencySeconds: slow.Latency.Seconds(), PeersSeconds: slow.Peers.Seconds(), Since: slow.Since}
 	}
 	if hardware.Offline {
 		report.State = api.StateOffline
@@ -74,7 +104,7 @@ func (d *daemon) describeDrive(drive engine.DriveStatus) api.Drive {
 	}
 	if said, h := hardware.Report, report.Hardware; said != nil {
 		h.Model, h.Serial, h.Firmware, h.Health, h.Reason = said.Model, said.Serial, said.Firmware, string(said.Verdict), said.Reason
-		h.Celsius, h.WearPercent, h.MediaErrors = said.Celsius, said.WearPercent, said.MediaErrors
+		h.Warning, h.Celsius, h.WearPercent, h.MediaErrors = said.Warning, said.Celsius, said.WearPercent, said.MediaErrors
 	}
 	return report
 }

@@ -52,7 +52,7 @@ func (d *daemon) reload(ctx context.Context, asked api.Reload) (api.Reloaded, er
 		d.log.Error("kept the old configuration", "reason", err)
 		return api.Reloaded{}, &api.Error{Status: http.StatusBadRequest, Message: "kept the old configuration:\n" + err.Error()}
 	}
-	reloaded := api.Reloaded{NeedRestart: append([]string{}, d.Config.NeedRestart(next)...)}
+	reloaded := api.Reloaded{NeedRestart: d.needRestart(next)}
 	if len(reloaded.NeedRestart) > 0 {
 		d.log.Warn("reloaded, but some keys need a restart", "keys", reloaded.NeedRestart)
 	} else {

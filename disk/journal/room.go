@@ -32,6 +32,9 @@ func (j *Journal) keepRoom() {
 	j.stripes.Space().Keep(growth + j.room.live.Load() + j.ring.size() + 3*roomStep)
 }
 
+// EmptyClaim is the room that the journal keeps back in a pool with no metadata.
+func (j *Journal) EmptyClaim() int64 { return j.ring.size()/2 + j.ring.size() + 3*roomStep }
+
 // Expect tells the journal about what a snapshot would take, before the first Admit does.
 func (j *Journal) Expect(snapshotBytes int64) {
 	before := j.room.live.Swap(snapshotBytes)

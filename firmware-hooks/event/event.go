@@ -16,6 +16,8 @@ const (
 	DriveUp      Kind = "drive.up"
 	DriveOffline Kind = "drive.offline" // the admin took it out of service
 	DriveFailing Kind = "drive.failing"
+	DriveWarning Kind = "drive.warning" // it complains of something that is no failure, such as heat
+	DriveSlow    Kind = "drive.slow"
 	DriveAdded   Kind = "drive.added"
 	DriveRemoved Kind = "drive.removed"
 	PoolHealth   Kind = "pool.health"
@@ -25,7 +27,7 @@ const (
 
 // Kinds returns every kind.
 func Kinds() []Kind {
-	return []Kind{DriveDown, DriveUp, DriveOffline, DriveFailing, DriveAdded, DriveRemoved, PoolHealth, Power, Temperature}
+	return []Kind{DriveDown, DriveUp, DriveOffline, DriveFailing, DriveWarning, DriveSlow, DriveAdded, DriveRemoved, PoolHealth, Power, Temperature}
 }
 
 // UnmarshalText accepts only the kinds that exist.

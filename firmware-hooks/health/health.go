@@ -21,12 +21,17 @@ const (
 	Unknown Verdict = "unknown"
 )
 
+// temperatureWarning is the Warning of a drive that is too hot or too cold, and doesn't say which.
+const temperatureWarning = "its temperature is beyond its limit"
+
 // Report is what a drive says. What it doesn't say is empty or nil.
 type Report struct {
 	Model, Serial, Firmware string
 
 	Verdict Verdict
 	Reason  string // for a verdict other than Good
+	// Warning is a complaint that predicts no failure, such as heat. The drive needs attention, not replacing.
+	Warning string
 
 	Celsius     *int
 	WearPercent *int // of the rated life; may pass 100

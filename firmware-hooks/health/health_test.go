@@ -42,7 +42,7 @@ func TestNVMeLogPages(t *testing.T) {
 		want Report
 	}{
 		"healthy":  {page: page(0, 311, 3, 2, 0), want: Report{Verdict: Good, Celsius: new(38), WearPercent: new(3), MediaErrors: new(int64(2))}},
-		"only hot": {page: page(2, 358, 0, 0, 0), want: Report{Verdict: Good, Celsius: new(85), WearPercent: new(0), MediaErrors: new(int64(0))}},
+		"only hot": {page: page(2, 358, 0, 0, 0), want: Report{Verdict: Good, Warning: temperatureWarning, Celsius: new(85), WearPercent: new(0), MediaErrors: new(int64(0))}},
 		"worn out": {page: page(0b1001, 0, 255, 0, 1), want: Report{
 			Verdict: Failing, Reason: "its spare blocks are running out; it has become read-only",
 			WearPercent: new(255), MediaErrors: new(int64(math.MaxInt64)),
@@ -75,7 +75,7 @@ func TestSmartctlReports(t *testing.T) {
 			`{"model_name":"Long name","serial_number":"S","firmware_version":"F","smart_status":{"passed":true},"temperature":{"current":61},` +
 				table(attribute("Reallocated_Sector_Ct", 99, "", true, 7<<32|3), attribute("Current_Pending_Sector", 100, "", false, 1),
 					attribute("Wear_Leveling_Count", 88, "", true, 412), attribute("Airflow_Temperature_Cel", 39, "now", false, 61)) + "}",
-			Report{Model: "Long name", Serial: "S", Firmware: "F", Verdict: Good, Celsius: new(61), WearPercent: new(12), MediaErrors: new(int64(4))},
+			Report{Model: "Long name", Serial: "S", Firmware: "F", Verdict: Good, Warning: temperatureWarning, Celsius: new(61), WearPercent: new(12), MediaErrors: new(int64(4))},
 		},
 		"an attribute past its threshold": {
 			`{"smart_status":{"passed":true},` + table(attribute("Spin_Up_Time", 5, "now", true, 0)) + "}",
@@ -84,6 +84,30 @@ func TestSmartctlReports(t *testing.T) {
 		"a failing SAS drive": {
 			`{"scsi_model_name":"SAS","scsi_revision":"E4","smart_status":{"passed":false},"scsi_grown_defect_list":90}`,
 			Report{Model: "SAS", Firmware: "E4", Verdict: Failing, Reason: "it fails its own health check", MediaErrors: new(int64(90))},
+		},
+		"a SAS drive that predicts its failure": {
+			`{"smart_status":{"passed":false,"scsi":{"asc":93,"ascq":16}}}`,
+			Report{Model: "SHORT", Firmware: "R1", Verdict: Failing, Reason: "it fails its own health check"},
+		},
+		"a hot SAS drive": {
+			`{"smart_status":{"passed":false,"scsi":{"asc":11,"ascq":1}}}`,
+			Report{Model: "SHORT", Firmware: "R1", Verdict: Good, Warning: temperatureWarning},
+		},
+		"a SAS drive in a degraded enclosure": {
+			`{"smart_status":{"passed":false,"scsi":{"asc":11,"ascq":2,"ie_string":"enclosure"}}}`,
+			Report{Model: "SHORT", Firmware: "R1", Verdict: Good, Warning: "it reports the SCSI warning 0B/02: enclosure"},
+		},
+		"an ATA drive that fails its check for heat alone": {
+			`{"smart_status":{"passed":false},` + table(attribute("Temperature_Celsius", 5, "now", true, 70)) + "}",
+			Report{Model: "SHORT", Firmware: "R1", Verdict: Good, Warning: temperatureWarning},
+		},
+		"a hot ATA drive that fails its check for another reason": {
+			`{"smart_status":{"passed":false},` + table(attribute("Temperature_Celsius", 5, "now", false, 70)) + "}",
+			Report{Model: "SHORT", Firmware: "R1", Verdict: Failing, Reason: "it fails its own health check", Warning: temperatureWarning},
+		},
+		"a hot NVMe drive behind a bridge": {
+			`{"smart_status":{"passed":false},"nvme_smart_health_information_log":{"critical_warning":2}}`,
+			Report{Model: "SHORT", Firmware: "R1", Verdict: Good, Warning: temperatureWarning},
 		},
 		"asleep": {
 			`{"smartctl":{"messages":[{"string":"in standby"}]}}`,

@@ -34,14 +34,23 @@ func (r Reader) readNVMe(path string) (Report, error) {
 	if kelvin := binary.LittleEndian.Uint16(page[atKelvin:]); kelvin != 0 {
 		report.Celsius = new(int(kelvin) - 273)
 	}
-	if report.Reason = nvmeWarnings(page[atWarnings]); report.Reason != "" {
-		report.Verdict = Failing
-	}
+	report.judgeNVMe(page[atWarnings])
 	return report, nil
 }
 
-// nvmeWarnings leaves out bit 1, the temperature: a drive that is too warm needs air, not replacing.
-func nvmeWarnings(bits byte) string {
+// judgeNVMe reads the Critical Warning field. A drive that is too warm needs air, not replacing.
+func (r *Report) judgeNVMe(bits byte) {
+	const temperature = 1 << 1
+	r.Verdict = Good
+	if bits&temperature != 0 {
+		r.Warning = temperatureWarning
+	}
+	if r.Reason = nvmeFailures(bits); r.Reason != "" {
+		r.Verdict = Failing
+	}
+}
+
+func nvmeFailures(bits byte) string {
 	var reasons []string
 	for bit, reason := range []string{
 		0: "its spare blocks are running out",

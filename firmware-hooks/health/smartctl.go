@@ -30,8 +30,12 @@ type smartctlReport struct {
 	SCSIRevision string `json:"scsi_revision"`
 
 	Status struct {
-		Passed *bool `json:"passed"`
+		Passed *bool         `json:"passed"`
+		SCSI   scsiException `json:"scsi"`
 	} `json:"smart_status"`
+	NVMe struct { // of a drive behind a bridge
+		Warnings *byte `json:"critical_warning"`
+	} `json:"nvme_smart_health_information_log"`
 	Temperature struct {
 		Current *int `json:"current"`
 	} `json:"temperature"`
@@ -44,6 +48,26 @@ type smartctlReport struct {
 	} `json:"ata_smart_attributes"`
 	SCSIDefects *int64 `json:"scsi_grown_defect_list"`
 	SCSIUsed    *int   `json:"scsi_percentage_used_endurance_indicator"`
+}
+
+// scsiException is the sense code of a SCSI drive's informational exception. smartctl fails the health
+// check for any, though only the code 0x5D predicts a failure.
+type scsiException struct {
+	Code      byte   `json:"asc"`
+	Qualifier byte   `json:"ascq"`
+	Text      string `json:"ie_string"`
+}
+
+// warning returns "" unless the exception is a mere warning.
+func (e scsiException) warning() string {
+	const warningCode = 0x0b
+	switch {
+	case e.Code != warningCode:
+		return ""
+	case e.Qualifier == 0x01, e.Qualifier >= 0x0a && e.Qualifier <= 0x0d:
+		return temperatureWarning
+	}
+	return strings.TrimSuffix(fmt.Sprintf("it reports the SCSI warning %02X/%02X: %s", e.Code, e.Qualifier, e.Text), ": ")
 }
 
 // ataAttribute is told by the name from smartctl's database, since vendors reuse the numbers.
@@ -80,15 +104,23 @@ func (s *smartctlReport) report() Report {
 		Model: cmp.Or(s.Model, s.SCSIModel), Serial: s.Serial, Firmware: cmp.Or(s.Firmware, s.SCSIRevision),
 		Celsius: s.Temperature.Current, WearPercent: cmp.Or(s.Endurance.Used, s.SCSIUsed), MediaErrors: s.SCSIDefects,
 	}
+	report.Warning = s.Status.SCSI.warning()
+	explained := report.Warning != "" // a warning accounts for a failed health check
 	var failed []string
 	for _, attribute := range s.ATA.Table {
 		attribute.addTo(&report)
-		if attribute.Flags.Prefailure && attribute.WhenFailed == "now" {
+		switch {
+		case attribute.WhenFailed != "now":
+		case strings.Contains(attribute.Name, "Temperature"):
+			report.Warning, explained = temperatureWarning, explained || attribute.Flags.Prefailure
+		case attribute.Flags.Prefailure:
 			failed = append(failed, attribute.Name+" is past its threshold")
 		}
 	}
 	switch passed := s.Status.Passed; {
-	case len(failed) > 0 || passed != nil && !*passed:
+	case s.NVMe.Warnings != nil:
+		report.judgeNVMe(*s.NVMe.Warnings)
+	case len(failed) > 0 || passed != nil && !*passed && !explained:
 		report.Verdict, report.Reason = Failing, cmp.Or(strings.Join(failed, "; "), "it fails its own health check")
 	case passed != nil:
 		report.Verdict = Good

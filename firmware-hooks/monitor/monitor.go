@@ -10,6 +10,7 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"os"
 	"sync"
 	"time"
 
@@ -41,6 +42,7 @@ type Config struct {
 	Sysfs          sysfs.Dir
 	Health         health.Reader
 	HealthInterval time.Duration
+	StateDir       string
 	Inspect        func(path string) (pool.Contents, error)
 	Emit           func(event.Event) // must not block
 	Log            *slog.Logger
@@ -57,18 +59,24 @@ type Monitor struct {
 
 	mu      sync.Mutex // never held over I/O, so that a hung drive can't hold up a report
 	members map[*pool.Drive]member
+	spares  map[string]spareCheck
+	drained []Drained // changed under acting too
 	health  pool.Health
 }
 
 // member is what is known about a drive. It outlasts the device, which may be pulled.
 type member struct {
-	up      bool
-	offline bool      // by the admin's wish
-	spared  bool      // a spare has been used for it
-	block   sysfs.Dir // the device's folder; empty for an image file
-	number  sysfs.Number
-	slot    *enclosure.Slot
-	report  *health.Report
+	up       bool
+	offline  bool      // by the admin's wish
+	spared   bool      // a spare has been used for it
+	block    sysfs.Dir // the device's folder; empty for an image file
+	number   sysfs.Number
+	slot     *enclosure.Slot
+	report   *health.Report
+	node     os.FileInfo // what its path led to when it came up
+	slow     bool        // as last reported
+	errors   errorCount
+	hostFree *int64
 
 	faultLit, locating bool
 }
@@ -77,12 +85,12 @@ type member struct {
 func New(config Config) *Monitor {
 	m := &Monitor{
 		Config: config, wake: make(chan struct{}, 1), poll: make(chan struct{}, 1),
-		refusals: map[string]string{}, members: map[*pool.Drive]member{}, health: pool.OK,
+		refusals: map[string]string{}, members: map[*pool.Drive]member{}, spares: map[string]spareCheck{}, health: pool.OK,
 	}
 	for _, drive := range m.Pool.Drives() {
-		m.members[drive] = member{up: true}
-		m.attach(drive)
+		m.admit(drive)
 	}
+	m.loadDrained()
 	m.arrivals.scan(m.candidates(m.Policy()))
 	m.arrivals.settleAll()
 	return m
@@ -94,11 +102,12 @@ func (m *Monitor) Run(ctx context.Context) {
 	defer helpers.Wait()
 	helpers.Go(func() { m.hearUevents(ctx) })
 	helpers.Go(func() { m.pollHealth(ctx) })
+	helpers.Go(func() { m.survey(ctx) })
 	ticker := time.NewTicker(lookInterval)
 	defer ticker.Stop()
 	for {
 		changed := m.Pool.Changed()
-		m.look()
+		m.look(ctx)
 		select {
 		case <-ctx.Done():
 			return
@@ -109,7 +118,7 @@ func (m *Monitor) Run(ctx context.Context) {
 	}
 }
 
-func (m *Monitor) look() {
+func (m *Monitor) look(ctx context.Context) {
 	m.acting.Lock()
 	defer m.acting.Unlock()
 	policy := m.Policy()
@@ -117,7 +126,8 @@ func (m *Monitor) look() {
 	m.reportChanges()
 	m.arrivals.scan(m.candidates(policy))
 	m.rejoinArrivals()
-	m.relieve(policy)
+	m.dropDrained(m.madeUpFor)
+	m.relieve(ctx, policy)
 	m.reportChanges()
 	m.showFaults()
 }
@@ -162,9 +172,22 @@ func (m *Monitor) change(drive *pool.Drive, edit func(*member)) {
 	}
 }
 
+// admit starts to watch a member.
+func (m *Monitor) admit(drive *pool.Drive) {
+	known := member{up: true}
+	if last := m.Repair.LastScrub(); last != nil {
+		known.errors.scrubbed = last.Finished
+	}
+	m.mu.Lock()
+	m.members[drive] = known
+	m.mu.Unlock()
+	m.attach(drive)
+}
+
 // attach finds the hardware behind a drive that has come up.
 func (m *Monitor) attach(drive *pool.Drive) {
 	var found member
+	found.node, _ = os.Stat(drive.Path()) // without it, the drive is known only by its path
 	if number, ok := sysfs.NumberOf(drive.Path()); ok && drive.Up() {
 		if disk, ok := m.Sysfs.Disk(number); ok {
 			found.number, found.block = number, m.Sysfs.Block(number)
@@ -177,7 +200,7 @@ func (m *Monitor) attach(drive *pool.Drive) {
 		m.light(*before.slot, enclosure.Fault, false)
 	}
 	m.change(drive, func(known *member) {
-		found.up, found.report = known.up, known.report
+		found.up, found.report, found.errors = known.up, known.report, known.errors
 		*known = found
 	})
 	nudge(m.poll)

@@ -18,12 +18,17 @@ type Hardware struct {
 	Slot     string         // empty without an enclosure
 	Locating bool
 	Offline  bool // the admin has taken it out of service
+	// NewErrors counts the drive's errors since a scrub or a verification last checked all of it.
+	NewErrors int64
+	// HostFree is the room on the file system of an image file; nil for a device.
+	HostFree *int64
 }
 
 // Hardware returns what is known about a member, without asking the device.
 func (m *Monitor) Hardware(drive *pool.Drive) Hardware {
 	known := m.member(drive)
 	hardware := Hardware{Report: known.report, Locating: known.locating, Offline: known.offline && !drive.Up()}
+	hardware.NewErrors, hardware.HostFree = m.newErrors(drive), known.hostFree
 	if known.slot != nil {
 		hardware.Slot = known.slot.String()
 	}
@@ -58,10 +63,7 @@ func (m *Monitor) reportChanges() {
 		known, old := before[drive]
 		switch up := drive.Up(); {
 		case !old:
-			m.mu.Lock()
-			m.members[drive] = member{up: true}
-			m.mu.Unlock()
-			m.attach(drive)
+			m.admit(drive)
 			m.emit(event.DriveAdded, drive, false, "joined the pool")
 		case up && !known.up:
 			m.attach(drive)
@@ -75,18 +77,31 @@ func (m *Monitor) reportChanges() {
 				m.emit(event.DriveDown, drive, true, fmt.Sprintf("is %s: %s", drive.State(), drive.Reason()))
 			}
 		}
+		m.newErrors(drive)
+		m.reportSpeed(drive)
 	}
 	for drive := range before {
 		if !slices.Contains(drives, drive) {
 			m.emit(event.DriveRemoved, drive, false, "left the pool")
 			m.mu.Lock()
 			delete(m.members, drive)
+			clear(m.spares) // it may lie at a spare's path
 			m.mu.Unlock()
 		}
 	}
 	if now := m.Pool.Health(); now != m.health {
 		m.health = now
 		m.Emit(event.Event{Kind: event.PoolHealth, Message: "the pool is " + string(now), State: string(now), Bad: now != pool.OK})
+	}
+}
+
+func (m *Monitor) reportSpeed(drive *pool.Drive) {
+	slow, was := drive.Slow(), false
+	m.change(drive, func(known *member) { was, known.slow = known.slow, slow != nil })
+	if slow != nil && !was {
+		m.emit(event.DriveSlow, drive, true, fmt.Sprintf("is slow: it takes %v over a request, and its peers %v", slow.Latency.Round(time.Microsecond), slow.Peers.Round(time.Microsecond)))
+	} else if slow == nil && was && drive.Up() {
+		m.emit(event.DriveSlow, drive, false, "keeps up with its peers again")
 	}
 }
 
@@ -119,14 +134,22 @@ func (m *Monitor) examine(ctx context.Context, drive *pool.Drive) {
 	if !present || ctx.Err() != nil {
 		return
 	}
-	warned := false
-	m.change(drive, func(known *member) {
-		warned = known.report != nil && known.report.Verdict == health.Failing
-		if !warned || report.Verdict != health.Unknown {
-			known.report = &report
-		}
-	})
-	if report.Verdict == health.Failing && !warned {
+	var before health.Report
+	if known = m.member(drive); known.report != nil {
+		before = *known.report
+	}
+	// A SCSI drive has room for one complaint, so its warning may hide its prediction.
+	if before.Verdict == health.Failing && (report.Verdict == health.Unknown || report.Verdict == health.Good && report.Warning != "") {
+		report.Verdict, report.Reason = before.Verdict, before.Reason
+	}
+	m.change(drive, func(known *member) { known.report = &report })
+	if report.Warning != "" && report.Warning != before.Warning {
+		m.Log.Warn("a drive gives a warning", "drive", drive.Path(), "serial", report.Serial, "warning", report.Warning)
+		m.emit(event.DriveWarning, drive, true, "gives a warning: "+report.Warning)
+	} else if report.Warning == "" && before.Warning != "" {
+		m.emit(event.DriveWarning, drive, false, "has withdrawn its warning")
+	}
+	if report.Verdict == health.Failing && before.Verdict != health.Failing {
 		m.Log.Error("a drive predicts its failure", "drive", drive.Path(), "serial", report.Serial, "reason", report.Reason)
 		m.emit(event.DriveFailing, drive, true, "predicts its failure: "+report.Reason)
 		nudge(m.wake)

@@ -9,8 +9,6 @@ import (
 	"github.com/basaltstore/basalt/appliance/fault"
 	"github.com/basaltstore/basalt/disk/device"
 	"github.com/basaltstore/basalt/disk/pool"
-	"github.com/basaltstore/basalt/firmware-hooks/health"
-	"github.com/basaltstore/basalt/firmware-hooks/sysfs"
 )
 
 const releasePatience = 10 * time.Second
@@ -59,12 +57,8 @@ func (m *Monitor) Online(ctx context.Context, drive *pool.Drive) error {
 		m.examine(ctx, drive)
 		return nil
 	}
-	if number, ok := sysfs.NumberOf(drive.Path()); ok {
-		if disk, ok := m.Sysfs.Disk(number); ok {
-			if report, _ := m.Health.Read(ctx, drive.Path(), disk); report.Verdict == health.Failing {
-				return fault.Newf(fault.InvalidRequest, "%s predicts its failure (%s); replace it", drive.Path(), report.Reason)
-			}
-		}
+	if reason, failing := m.predictsFailure(ctx, drive.Path()); failing {
+		return fault.Newf(fault.InvalidRequest, "%s predicts its failure (%s); replace it", drive.Path(), reason)
 	}
 	m.acting.Lock()
 	defer m.acting.Unlock()

@@ -7,18 +7,21 @@ const link = (place, text) => h("a.name", { href: `#${new URLSearchParams({ page
 
 const heading = (...columns) => h("thead", h("tr", columns.map(([text, classes = ""]) => h(`th.${classes}`, { scope: "col" }, text))));
 
+// quota shows how much of its quota a tenant or a bucket has used, if it has one.
+function quota({ name, quota_bytes: limit, quota_used_bytes: used }) {
+  const tone = used > format.nearlyFull * limit ? "warn" : "";
+  return limit > 0 && [" ", badge(tone, `${format.percent(used, limit)} of ${format.bytes(limit)}`), bar(`Quota used by ${name}`, used, limit, tone)];
+}
+
 export function tenantTable(tenants) {
   if (tenants.length === 0) return h("p.muted", "No tenant is configured.");
   const usage = ({ objects, bytes }) => [h("td.number", format.count(objects)), h("td.number", format.bytes(bytes))];
   return h("table", heading(["Name"], ["Objects", "number"], ["Size", "number"]), tenants.map((tenant) => h("tbody",
     h("tr.tenant",
-      h("td", h("span.name", tenant.name), tenant.quota_bytes > 0 && [
-        " ", badge("", `${format.percent(tenant.bytes, tenant.quota_bytes)} of ${format.bytes(tenant.quota_bytes)}`),
-        bar(`Quota used by ${tenant.name}`, tenant.bytes, tenant.quota_bytes),
-      ]),
+      h("td", h("span.name", tenant.name), quota(tenant)),
       usage(tenant)),
     tenant.buckets.map((bucket) => h("tr.bucket",
-      h("td", link({ bucket: bucket.name }, bucket.name), " ", bucket.versioned && badge("", "versioned")),
+      h("td", link({ bucket: bucket.name }, bucket.name), " ", bucket.versioned && badge("", "versioned"), quota(bucket)),
       usage(bucket))))));
 }
 

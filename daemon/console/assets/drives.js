@@ -7,17 +7,20 @@ export function drives(status) {
   const up = status.drives.filter((drive) => drive.up).length;
   return h("section",
     h("div.spread", h("h2", "Drives"), h("p.muted", `${up} of ${status.drives.length} up · parity ${status.parity}`)),
-    h("ul.row.drives", status.drives.map((drive) => tile(drive, status.spares))));
+    h("ul.row.drives", status.drives.map((drive) => tile(drive, status.spares))),
+    status.shortages.map((short) => h("p.warn.name", `The class ${short.class} has ${short.drives} of ${format.plural(short.expected, "drive")}, without ${short.path}.`)),
+    status.unfit_spares.map((spare) => h("p.warn.name", `The spare ${spare.path} won't be used: ${spare.reason}.`)));
 }
 
 function tile(drive, spares) {
   const hardware = drive.hardware ?? {};
   const failing = hardware.health === "failing";
-  const tone = !drive.up ? "bad" : drive.state !== "online" || failing ? "warn" : "good";
+  const tone = !drive.up ? "bad" : drive.state !== "online" || failing || drive.slow || hardware.warning ? "warn" : "good";
+  const trouble = failing ? "failing" : drive.slow && "slow";
   const name = drive.path.split("/").at(-1);
   const locate = () => act("drives/locate", { drive: drive.id, off: hardware.locating }).catch(complain);
   return h(`li.card.drive.${tone}`, { "data-key": drive.id },
-    h("div.spread", h("h3.name", { title: drive.path }, name), badge(tone, failing && drive.state === "online" ? "failing" : drive.state)),
+    h("div.spread", h("h3.name", { title: drive.path }, name), badge(tone, trouble && drive.state === "online" ? trouble : drive.state)),
     h("p.muted", `${drive.id.slice(0, 8)} · ${drive.class}`),
     bar(`Space used on ${name}`, drive.used_bytes, drive.size_bytes),
     h("p", `${format.bytes(drive.used_bytes)} of ${format.bytes(drive.size_bytes)}`),
@@ -26,6 +29,8 @@ function tile(drive, spares) {
     drive.errors > 0 && h("p.warn", format.plural(drive.errors, "error")),
     drive.reason && h(`p.name.${tone}`, drive.reason),
     failing && h("p.warn", `Predicts its failure: ${hardware.reason}`),
+    hardware.warning && h("p.warn", `Warning: ${hardware.warning}`),
+    drive.slow && h("p.warn", `Takes ${format.seconds(drive.slow.latency_seconds)} over a request, and its peers ${format.seconds(drive.slow.peers_seconds)}`),
     h("div.actions",
       h("button", {
         onclick: locate, disabled: !hardware.slot, "aria-label": `Locate ${name}`, "aria-pressed": String(Boolean(hardware.locating)),

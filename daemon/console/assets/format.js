@@ -2,6 +2,9 @@
 
 const digits = new Intl.NumberFormat(undefined, { maximumSignificantDigits: 3 });
 
+// nearlyFull is the share of a pool, a class or a quota beyond which the daemon advises the admin.
+export const nearlyFull = 0.85;
+
 export const count = (value) => value.toLocaleString();
 
 export const plural = (value, noun) => `${count(value)} ${noun}${value === 1 ? "" : "s"}`;

@@ -34,14 +34,15 @@ function banner(status) {
 }
 
 function figures(status) {
-  const raw = status.used_bytes + status.free_bytes;
   const scrub = status.last_scrub;
   const figure = (value, unit) => h("p.figure", value, " ", h("small", unit));
   return h("div.row.figures",
     card("Capacity",
       figure(format.bytes(status.usable_bytes), "free for objects"),
-      bar("Raw space used", status.used_bytes, raw, status.used_bytes > 0.85 * raw ? "warn" : ""),
-      h("p.muted", `${format.bytes(status.used_bytes)} of ${format.bytes(raw)} raw used`)),
+      bar("Share of the pool that is full", status.full_ratio, 1, status.full_ratio > format.nearlyFull ? "warn" : ""),
+      h("p.muted", `${format.percent(status.full_ratio, 1)} full · raw: ${format.bytes(status.used_bytes)} used, ${format.bytes(status.reserved_bytes)} reserved`),
+      status.classes.length > 1 && status.classes.map(({ name, full_ratio }) =>
+        h(full_ratio > format.nearlyFull ? "p.warn" : "p.muted", `${name}: ${format.percent(full_ratio, 1)} full`))),
     card("Stored", figure(format.bytes(status.object_bytes)), h("p.muted", `${format.plural(status.objects, "object")}, counting every version`)),
     card("Compression",
       figure(status.compression_ratio > 0 ? `${status.compression_ratio.toFixed(2)} : 1` : "–"),

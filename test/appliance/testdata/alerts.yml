@@ -24,3 +24,42 @@ tests:
         eval_time: 25m
         exp_samples:
           - {labels: '{alertname="BasaltNoRedundancy"}', value: 1}
+  - name: after ten minutes much goes wrong that takes no drive down
+    interval: 1m
+    input_series:
+      - {series: 'basalt_pool_used_bytes{job="basalt",instance="a"}', values: 0x9 19x50}
+      - {series: 'basalt_pool_free_bytes{job="basalt",instance="a"}', values: 100x9 81x50}
+      - {series: 'basalt_pool_full_ratio{job="basalt",instance="a"}', values: 0x9 1x50}
+      - {series: 'basalt_pool_full{job="basalt",instance="a"}', values: 0x9 1x50}
+      - {series: 'basalt_pool_shrunk{job="basalt",instance="a"}', values: 0x9 1x50}
+      - {series: 'basalt_spares_unfit{job="basalt",instance="a"}', values: 0x9 1x50}
+      - {series: 'basalt_scrub_unrepaired{job="basalt",instance="a"}', values: 0x9 1x50}
+      - {series: 'basalt_class_full_ratio{job="basalt",instance="a",class="fast"}', values: 0x9 0.9x50}
+      - {series: 'basalt_drive_slow{job="basalt",instance="a",path="/dev/sda"}', values: 0x9 1x50}
+      - {series: 'basalt_drive_warning{job="basalt",instance="a",path="/dev/sda"}', values: 0x9 1x50}
+      - {series: 'basalt_tenant_quota_used_bytes{job="basalt",instance="a",tenant="t"}', values: 0x9 90x50}
+      - {series: 'basalt_bucket_quota_used_bytes{job="basalt",instance="a",tenant="t",bucket="b"}', values: 0x9 100x50}
+      - {series: 'basalt_outbox_backlog{job="basalt",instance="a",urn="u"}', values: 0x9 5000x50}
+      - {series: 'basalt_tenant_quota_bytes{job="basalt",instance="a",tenant="t"}', values: 100x60}
+      - {series: 'basalt_bucket_quota_bytes{job="basalt",instance="a",tenant="t",bucket="b"}', values: 100x60}
+      - {series: 'basalt_outbox_failing{job="basalt",instance="a",urn="u"}', values: 0x60}
+      - {series: 'basalt_drive_host_free_bytes{job="basalt",instance="a",path="/d.img"}', values: 9000000000x9 1000x50}
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 8m
+        exp_samples: []
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 45m
+        exp_samples:
+          - {labels: '{alertname="BasaltBucketQuota"}', value: 1}
+          - {labels: '{alertname="BasaltClassFilling"}', value: 1}
+          - {labels: '{alertname="BasaltDamageUnrepaired"}', value: 1}
+          - {labels: '{alertname="BasaltDriveSlow"}', value: 1}
+          - {labels: '{alertname="BasaltDriveWarning"}', value: 1}
+          - {labels: '{alertname="BasaltEndpointBehind"}', value: 1}
+          - {labels: '{alertname="BasaltImageHostFilling"}', value: 1}
+          - {labels: '{alertname="BasaltPoolFilling"}', value: 1}
+          - {labels: '{alertname="BasaltPoolFull"}', value: 1}
+          - {labels: '{alertname="BasaltPoolShrunk"}', value: 1}
+          - {labels: '{alertname="BasaltSpareUnfit"}', value: 1}
+          - {labels: '{alertname="BasaltTenantQuota"}', value: 1}

@@ -1,0 +1,174 @@
+package appliance
+
+import (
+	"bytes"
+	"fmt"
+	"os"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"testing"
+
+	"github.com/aws/aws-sdk-go-v2/service/s3"
+
+	"github.com/basaltstore/basalt/daemon/api"
+	"github.com/basaltstore/basalt/test/harness"
+)
+
+func awaitAdvice(t *testing.T, d *harness.Daemon, part string) {
+	t.Helper()
+	harness.Eventually(t, "the advice "+part, func() bool { return strings.Contains(d.Status().Next, part) })
+}
+
+func wantMetric(t *testing.T, d *harness.Daemon, want float64, name string, labels ...string) {
+	t.Helper()
+	if got, found := d.Metric(name, labels...); got != want || !found {
+		t.Errorf("%s%v is %v, found %v; want %v", name, labels, got, found, want)
+	}
+}
+
+func TestAPoolOfTinyObjectsWarnsBeforeItRefusesThem(t *testing.T) {
+	t.Parallel()
+	d := harness.Start(t, harness.Options{DriveMiB: 64, Drives: 3, Admin: true})
+	if empty := d.Status(); empty.FullRatio > 0.02 || empty.Attention {
+		t.Fatalf("an empty pool is %v full: %s", empty.FullRatio, empty.Next)
+	}
+	bucket := harness.NewBucket(t, d.Client(), "tiny")
+	var count atomic.Int64
+	var refused atomic.Bool
+	warnedAt := int64(0)
+	for !refused.Load() {
+		var writers sync.WaitGroup
+		for range 16 {
+			writers.Go(func() {
+				for range 16 {
+					if n := count.Add(1); bucket.Put(fmt.Sprint(n), harness.Noise(uint64(n), 1024)) != nil {
+						refused.Store(true)
+						return
+					}
+				}
+			})
+		}
+		if writers.Wait(); warnedAt == 0 && d.Status().Attention {
+			warnedAt = count.Load()
+		}
+	}
+	if total := count.Load(); warnedAt < total*75/100 || warnedAt > total*95/100 {
+		t.Errorf("the warning came after %d objects, and the refusal after %d", warnedAt, total)
+	}
+	for range 2 {
+		s := d.Status()
+		if s.Health != api.HealthDegraded || s.FullRatio < 0.95 || s.FreeBytes > s.UsedBytes/10 {
+			t.Fatalf("a pool that refuses writes reports %+v", s)
+		}
+		harness.Contains(t, s.Next, "full. Delete objects")
+		wantMetric(t, d, 1, "basalt_pool_full")
+		if ready, _ := d.Admin(api.RouteReady, "", ""); ready != 200 {
+			t.Errorf("a full pool, which must take deletes, answers %d to a load balancer", ready)
+		}
+		d.Restart()
+	}
+}
+
+func TestAQuotaThatIsNearlyUsedIsNamed(t *testing.T) {
+	t.Parallel()
+	d := harness.Start(t, harness.Options{Admin: true, Extra: "quota = '2MB'\nbucket_quotas = {small = '1MB', absent = '1kB'}"})
+	small, other := harness.NewBucket(t, d.Client(), "small"), harness.NewBucket(t, d.Client(), "other")
+	awaitAdvice(t, d, "Nothing to do.")
+	harness.Must(t, small.Put("key", make([]byte, 900_000)))
+	harness.Contains(t, d.Status().Next, `bucket "small" has used 90%`, "tenant.bucket_quotas")
+	wantMetric(t, d, 900_000, "basalt_bucket_quota_used_bytes", `bucket="small"`)
+	wantMetric(t, d, 1_000_000, "basalt_bucket_quota_bytes", `bucket="small"`)
+
+	upload, err := other.Client.CreateMultipartUpload(t.Context(), &s3.CreateMultipartUploadInput{Bucket: &other.Name, Key: new("unfinished")})
+	harness.Must(t, err)
+	_, err = other.Client.UploadPart(t.Context(), &s3.UploadPartInput{
+		Bucket: &other.Name, Key: upload.Key, UploadId: upload.UploadId, PartNumber: new(int32(1)), Body: bytes.NewReader(make([]byte, 1_100_000)),
+	})
+	harness.Must(t, err)
+	harness.Contains(t, d.Run("status"), `Next: The tenant "main" has used 100%`, `bucket "small": 90%`)
+	wantMetric(t, d, 2_000_000, "basalt_tenant_quota_used_bytes", `tenant="main"`)
+	wantMetric(t, d, 1, "basalt_attention")
+	_, tenants := d.Admin(api.RouteTenants, harness.AdminToken, "")
+	harness.Contains(t, strings.ReplaceAll(tenants, " ", ""), `"quota_used_bytes":2000000`, `"quota_used_bytes":900000`)
+
+	d.Options.Extra = "quota = '1GB'"
+	d.Reload()
+	awaitAdvice(t, d, "Nothing to do.")
+}
+
+func TestAFileSystemThatCannotHoldItsImagesIsNamed(t *testing.T) {
+	t.Parallel()
+	d := harness.New(t, harness.Options{})
+	host := d.Dir + "/host"
+	harness.Must(t, os.Mkdir(host, 0o700))
+	harness.Run(t, "mkfs.ext4", "-q", d.Dir+"/host.img", "100M")
+	harness.Run(t, "mount", "-o", "loop", d.Dir+"/host.img", host)
+	d.Drives[3] = host + "/d4.img"
+	d.WriteConfig()
+	d.Run("init")
+	d.Start()
+	awaitAdvice(t, d, "Make room on the file system of "+d.Drives[3])
+}
+
+func TestWhatAPoolHasFixedIsRefusedByCheckAndReload(t *testing.T) {
+	t.Parallel()
+	const key = "[encryption]\nkey_file = 'key'\nalways = true"
+	d := harness.New(t, harness.Options{Pool: "parity = 1", Extra: key})
+	d.Run("config", "check")
+	d.Options.Pool = ""
+	d.WriteConfig()
+	d.Run("init")
+	d.Start()
+	harness.Must(t, harness.NewBucket(t, d.Client(), "bucket").Put("key", []byte("secret")))
+	all := d.Drives
+	for _, c := range []struct {
+		pool, extra, says string
+		drives            []string
+	}{
+		{"parity = 1", key, "made with parity 2", all},
+		{"parity = 3", key, "made with parity 2", all},
+		{"[[pool.class]]\nname = 'fast'\ndrives = ['d6.img']", key, `is a member of "standard"`, all[:5]},
+		{"journal_class = 'fast'\n[[pool.class]]\nname = 'fast'\ndrives = ['a', 'b', 'c']", key, "pool.journal_class", all},
+		{"", "[encryption]\nkey_file = 'absent'", "encryption.key_file", all},
+	} {
+		d.Options.Pool, d.Options.Extra, d.Drives = c.pool, c.extra, c.drives
+		d.WriteConfig()
+		d.Try("config", "check").Expect(t, 2, c.says)
+		d.Try("reload").Expect(t, 2, "kept the old configuration", c.says)
+	}
+	d.Options.Extra = "[encryption]\nkey_file = 'another'"
+	d.WriteConfig()
+	d.Run("key", "create")
+	d.Try("reload").Expect(t, 2, "encrypted under the master key")
+
+	// The daemon starts all the same, says what is wrong, and takes other changes.
+	d.Options.Pool, d.Options.Extra = "parity = 1", key
+	d.WriteConfig()
+	d.Stop()
+	d.Try("config", "check").Expect(t, 2, "made with parity 2")
+	d.Start()
+	d.Run("reload")
+	harness.Contains(t, d.Status().Next, "made with parity 2")
+	d.Options.Pool = "memory = '1GiB'"
+	d.WriteConfig()
+	d.Try("reload").Expect(t, 0, "need a restart: pool.memory\n")
+	harness.Contains(t, d.Status().Next, "Restart the daemon, to apply pool.memory.")
+}
+
+func TestTheWatchdogsSignalEndsTheDaemonInAWayThatSystemdRestarts(t *testing.T) {
+	t.Parallel()
+	d := harness.Start(t, harness.Options{Mount: true, Wrap: []string{"sh", "-c", `ulimit -c "$(ulimit -H -c)" && exec "$@"`, "sh"}})
+	harness.Must(t, harness.NewBucket(t, d.Client(), "bucket").Put("key", []byte("key")))
+	d.Signal(syscall.SIGABRT)
+	if exit := d.Wait(); exit != -1 {
+		t.Errorf("the daemon exited %d, and not by a signal", exit)
+	}
+	d.Start()
+	harness.Contains(t, d.Log(), "SIGABRT", "goroutine ")
+	if cores := harness.Run(t, "find", d.Dir, "-maxdepth", "1", "-name", "core*"); cores != "" {
+		t.Errorf("it left %s", cores)
+	}
+	harness.Run(t, "test", "-f", d.Mount+"/bucket/key")
+}
