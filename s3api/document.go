@@ -10,6 +10,7 @@ import (
 	"slices"
 	"sync/atomic"
 
+	"github.com/basaltstore/basalt/appliance/policy"
 	"github.com/basaltstore/basalt/s3api/s3err"
 	"github.com/basaltstore/basalt/s3api/s3xml"
 	"github.com/basaltstore/basalt/s3api/server"
@@ -42,6 +43,9 @@ func (r *request) document(limit int64) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := r.reserveWork(parsingCost(document)); err != nil {
+		return nil, err
+	}
 	if declared.MD5 != nil && md5.Sum(document) != [md5.Size]byte(declared.MD5) {
 		return nil, s3err.BadDigest.New("The body doesn't match its Content-MD5.")
 	}
@@ -55,6 +59,14 @@ func (r *request) document(limit int64) ([]byte, error) {
 		err = s3err.BadDigest.Newf("The body doesn't match its %s checksum.", declared.Algorithm)
 	}
 	return document, err
+}
+
+// parsingCost returns the memory that it takes to decode a document, and to act on it.
+func parsingCost(document []byte) int64 {
+	// JSON, which only policies are, takes far more for each byte, but is short.
+	const byteCost, policyByteCost, elementCost = 4, 64, 320
+	elements := min(bytes.Count(document, []byte("<"))-bytes.Count(document, []byte("</")), s3xml.MaxElements)
+	return int64(byteCost*len(document) + policyByteCost*min(len(document), policy.MaxBucketBytes) + elementCost*elements)
 }
 
 // admitDocument refuses what it can before the client is invited to send.
@@ -86,6 +98,9 @@ func (r *request) readAll(source io.Reader, limit int64) ([]byte, error) {
 			if err := r.chargeDocument(max(cap(all), freeDocumentBytes) - max(before, freeDocumentBytes)); err != nil {
 				return nil, err
 			}
+			if err := r.account().Reserve(int64(cap(all) - before)); err != nil {
+				return nil, err
+			}
 		}
 		n, err := source.Read(all[len(all):cap(all)])
 		switch all = all[:len(all)+n]; {
@@ -109,6 +124,16 @@ func (r *request) chargeDocument(size int) error {
 		}
 	}
 	return charge(&r.handler.documentBytes, &r.documentBytes, int64(size), maxDocumentMemory)
+}
+
+// releaseDocument lets other documents arrive in the place of this request's.
+func (r *request) releaseDocument() {
+	if r.documentBytes == 0 && r.anonymousBytes == 0 {
+		return
+	}
+	r.handler.anonymousBytes.Add(-r.anonymousBytes)
+	r.handler.documentBytes.Add(-r.documentBytes)
+	r.anonymousBytes, r.documentBytes = 0, 0
 }
 
 // charge adds size to what all requests hold and to what one holds, unless that passes the limit.

@@ -31,6 +31,8 @@ type Config struct {
 	Options    Options
 	Now        func() time.Time
 	Log        *slog.Logger
+	// MemoryBytes is what the server lets all clients hold. Queries of S3 Select get five eighths of it.
+	MemoryBytes int64
 
 	// Observe hears of every request once it has been answered.
 	Observe func(operation string, status int, received, sent int64, took time.Duration)
@@ -55,6 +57,7 @@ type Handler struct {
 	table    map[route]*operation
 	verifier signature.Verifier
 	requests sync.Pool
+	pages    sync.Pool // of *[]byte, for the XML of listings
 	selects  *s3select.Runner
 
 	lastID         atomic.Uint64
@@ -64,7 +67,7 @@ type Handler struct {
 
 // New returns a handler.
 func New(config Config) *Handler {
-	h := &Handler{config: config, table: newTable(), selects: s3select.NewRunner()}
+	h := &Handler{config: config, table: newTable(), selects: s3select.NewRunner(config.MemoryBytes / 8 * 5)}
 	h.requests.New = func() any { return new(request) }
 	h.lastID.Store(rand.Uint64()>>2 | 1<<62)
 	h.SetOptions(config.Options)

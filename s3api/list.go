@@ -43,10 +43,12 @@ func (r *request) writeFrame(l *listing, limit string, truncated bool, prefixes 
 		w.Raw("<CommonPrefixes>")
 		w.Key("Prefix", prefix, l.encoded)
 		w.Raw("</CommonPrefixes>")
+		r.spillXML()
 	}
 }
 
 func (r *request) beginListing(root string) {
+	r.borrowPage()
 	r.xml.Begin(root, s3xml.Amazon)
 	r.xml.Text("Name", r.call.Bucket)
 }
@@ -75,6 +77,7 @@ func (r *request) writeItem(item *objects.Item, encoded bool, owner string) {
 }
 
 func (r *request) replyContents(l *listing, page *objects.Page[objects.Item], withOwner bool) error {
+	r.set(headerBucketRegion, page.Bucket.RegionName())
 	r.writeFrame(l, "MaxKeys", page.Truncated, page.Prefixes)
 	owner := ""
 	if withOwner {
@@ -84,8 +87,8 @@ func (r *request) replyContents(l *listing, page *objects.Page[objects.Item], wi
 		r.xml.Raw("<Contents>")
 		r.writeItem(&page.Items[i], l.encoded, owner)
 		r.xml.Raw("</Contents>")
+		r.spillXML()
 	}
-	r.set(headerBucketRegion, page.Bucket.RegionName())
 	return r.replyXML("ListBucketResult")
 }
 
@@ -192,6 +195,7 @@ func (r *request) listObjectVersions() error {
 		w.Text("VersionId", item.ID().String())
 		w.Bool("IsLatest", item.Latest)
 		w.Close(element)
+		r.spillXML()
 	}
 	return r.replyXML("ListVersionsResult")
 }

@@ -288,6 +288,7 @@ func (r *request) listMultipartUploads() error {
 		r.writeUpload(&item.Upload, page.Bucket.Tenant)
 		w.Time("Initiated", item.Template.Written.Time())
 		w.Close("Upload")
+		r.spillXML()
 	}
 	return r.replyXML("ListMultipartUploadsResult")
 }

@@ -11,7 +11,11 @@ import (
 	"github.com/basaltstore/basalt/s3api/s3xml"
 )
 
-const maxDeletions = 1000
+const (
+	maxDeletions = 1000
+	// maxEchoBytes is how much the answer and the audit log repeat of a key or a version id that is far too long.
+	maxEchoBytes = 8 << 10
+)
 
 // parseDeleteCondition refuses a value that it can't read: to ignore it would delete what the client meant to keep.
 func parseDeleteCondition(etag, modified, size string) (c objects.Condition, err error) {
@@ -120,6 +124,7 @@ func (r *request) deleteObjects() error {
 			outcome, removals = removals[0], removals[1:]
 		}
 		r.reportDeletion(d, &outcome, list.Quiet)
+		r.spillXML()
 	}
 	r.logged = true
 	return r.replyXML("DeleteResult")
@@ -141,6 +146,7 @@ func matchesOf(removals []objects.Removal) map[string]string {
 // reportDeletion gives one key its part of the answer and its line in the audit log.
 func (r *request) reportDeletion(d *deletion, outcome *objects.Removal, quiet bool) {
 	w, event := &r.xml, r.event
+	d.Key, d.Version = d.Key[:min(len(d.Key), maxEchoBytes)], d.Version[:min(len(d.Version), maxEchoBytes)]
 	switch {
 	case outcome.Err != nil:
 		refusal := r.refusal(outcome.Err)

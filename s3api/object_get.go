@@ -34,6 +34,7 @@ func (r *request) getObject() error {
 		return r.unreadable(o.Version, err)
 	}
 	defer o.Close()
+	r.chargeVersion(o.Version)
 	s, err := r.choose(o.Version)
 	if err != nil {
 		return err
@@ -66,6 +67,9 @@ func (l *lateHead) Write(p []byte) (int, error) {
 	l.begin()
 	return l.r.Write(p)
 }
+
+// AwaitRoom implements content.Pacer.
+func (l *lateHead) AwaitRoom() error { return l.r.awaitRoom() }
 
 func (r *request) headObject() error {
 	key, err := r.prepareRead()

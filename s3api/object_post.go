@@ -12,11 +12,15 @@ import (
 	"github.com/basaltstore/basalt/s3api/signature"
 )
 
+// formByteCost is the memory that a byte before the file may take, if it is part of a very short header.
+const formByteCost = 24
+
 // postObject stores the file of a browser's form. The fields take the place of the headers.
 func (r *request) postObject() error {
 	r.body = payload{source: r.in.Body, size: r.in.ContentLength, answer: &r.response}
-	form, err := postform.Parse(&r.body, r.header("Content-Type"))
-	if err != nil {
+	fields := &meteredReader{source: &r.body, account: r.account(), byteCost: formByteCost}
+	form, err := postform.Parse(fields, r.header("Content-Type"))
+	if fields.byteCost = 0; err != nil { // the file is a stream
 		return err
 	}
 	r.target.Key, r.call.Key = form.Field("key"), form.Field("key")

@@ -19,9 +19,6 @@ import (
 	"github.com/basaltstore/basalt/s3api/uri"
 )
 
-// maxKeptBytes is the largest buffer that a request hands on to the next; a page of a listing fits.
-const maxKeptBytes = 512 << 10
-
 // request is one exchange. It is reused, so nothing may keep a pointer into it once the handler has returned.
 type request struct {
 	handler *Handler
@@ -84,6 +81,9 @@ func (r *request) serve() (err error) {
 	if err := r.describeCall(); err != nil {
 		return err
 	}
+	if err := r.reserve(); err != nil {
+		return err
+	}
 	return r.op.handler(r)
 }
 
@@ -126,15 +126,10 @@ func (r *request) end() {
 	if config.Observe != nil {
 		config.Observe(name, r.status, r.body.received, r.sent, config.Now().Sub(r.event.Started))
 	}
-	if r.documentBytes > 0 || r.anonymousBytes > 0 {
-		r.handler.anonymousBytes.Add(-r.anonymousBytes)
-		r.handler.documentBytes.Add(-r.documentBytes)
-	}
+	r.releaseDocument()
+	r.returnPage()
 	query, buffer := r.target.Query, r.xml.Bytes
 	clear(query)
-	if cap(buffer) > maxKeptBytes {
-		buffer = nil
-	}
 	*r = request{}
 	r.target.Query, r.xml = query[:0], s3xml.Writer{Bytes: buffer[:0]}
 }

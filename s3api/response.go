@@ -12,6 +12,15 @@ import (
 	"github.com/basaltstore/basalt/s3api/s3xml"
 )
 
+const (
+	// smallAnswerBytes is the XML that requestBytes has room for.
+	smallAnswerBytes = 2 << 10
+	// spillBytes is more than a usual page of a listing has.
+	spillBytes = 384 << 10
+	// maxKeptBytes is the largest buffer that one listing hands on to the next.
+	maxKeptBytes = 512 << 10
+)
+
 // response is the answering half of a request.
 type response struct {
 	out        http.ResponseWriter
@@ -21,6 +30,7 @@ type response struct {
 	sent       int64
 	gone       bool // a write to the client failed
 	xml        s3xml.Writer
+	workBytes  int64 // see reserveWork
 
 	// owesContinue marks a client that waits for 100 Continue before an empty body, which is never read.
 	owesContinue bool
@@ -79,6 +89,8 @@ func (r *response) Write(p []byte) (int, error) {
 
 // replyWith sends a whole body.
 func (r *response) replyWith(status int, contentType string, body []byte) error {
+	r.endWork()
+	r.account().Charge(int64(cap(body) - smallAnswerBytes))
 	r.set("Content-Type", contentType)
 	r.setInt("Content-Length", int64(len(body)))
 	_ = r.reply(status)
@@ -89,7 +101,42 @@ func (r *response) replyWith(status int, contentType string, body []byte) error 
 // replyXML closes the root element of r.xml and sends the document.
 func (r *response) replyXML(root string) error {
 	r.xml.Close(root)
+	if r.status != 0 {
+		_, _ = r.Write(r.xml.Bytes) // as in replyWith
+		return nil
+	}
 	return r.replyWith(http.StatusOK, "application/xml", r.xml.Bytes)
+}
+
+// spillXML sends what there is of a list that has grown long, so that it is never held whole.
+// The headers must have been set, and nothing may fail after it.
+func (r *response) spillXML() {
+	if len(r.xml.Bytes) < spillBytes {
+		return
+	}
+	if r.status == 0 {
+		r.set("Content-Type", "application/xml")
+		_ = r.reply(http.StatusOK)
+	}
+	_, _ = r.Write(r.xml.Bytes) // as in replyWith
+	r.xml.Bytes = r.xml.Bytes[:0]
+}
+
+// borrowPage gives r.xml a buffer that has held a listing before, if there is one.
+func (r *request) borrowPage() {
+	if page, ok := r.handler.pages.Get().(*[]byte); ok {
+		r.xml.Bytes = (*page)[:0]
+	}
+}
+
+// returnPage takes a large buffer from a request, since the next one might hold it for long and not use it.
+func (r *request) returnPage() {
+	if size := cap(r.xml.Bytes); size > smallAnswerBytes {
+		if size <= maxKeptBytes {
+			r.handler.pages.Put(new(r.xml.Bytes))
+		}
+		r.xml.Bytes = nil
+	}
 }
 
 // replyDocument sends a value that encoding/xml can write, in Amazon's namespace.

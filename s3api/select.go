@@ -27,6 +27,9 @@ func (r *request) selectObjectContent() error {
 	if err != nil {
 		return selectRefusal(err)
 	}
+	r.chargeVersion(o.Version)
+	r.releaseDocument()
+	r.endWork()
 	object := s3select.Object{Size: o.Version.Size, ReadAt: o.ReadAt}
 	err = selectRefusal(r.handler.selects.Run(r.ctx, job, object, eventWriter{r}))
 	if err == nil || r.status == 0 || r.gone {
@@ -54,7 +57,12 @@ func (r *request) readSelect() (*s3select.Job, error) {
 	if err := s3xml.Decode(document, &request); err != nil {
 		return nil, err
 	}
-	return s3select.Prepare(request, r.actor.Now)
+	job, err := s3select.Prepare(request, r.actor.Now)
+	if err != nil {
+		return nil, err
+	}
+	job.Account, job.DocumentBytes = r.account(), int64(cap(document))
+	return job, nil
 }
 
 func selectRefusal(err error) error {

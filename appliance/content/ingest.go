@@ -73,8 +73,9 @@ func (in *ingest) step(ctx context.Context) error {
 		r.release()
 		return err
 	}
-	if in.ended {
-		return in.keep(in.store.writeAt(ctx, r, in.options, start, start == 0))
+	// A stream holds one spare at most, so a run without a lease is written before the next is read.
+	if in.ended || r.spare != nil {
+		return in.keep(in.store.writeAt(ctx, r, in.options, start, in.ended && start == 0))
 	}
 	in.writing = in.store.startWrite(ctx, r, in.options, start)
 	return nil

@@ -13,6 +13,9 @@ import (
 // spareSize is what a stream or a draft may keep on the heap when it gets no lease.
 const spareSize = 2 * frame.Size
 
+// maxEncodings is how many runs are encoded at once. Each has a spare as its scratch, also while it waits for a buffer.
+const maxEncodings = 128
+
 // memory divides the buffer pool so that no client can starve the others.
 //
 // A lease is a buffer that may be kept for as long as a client likes: while an
@@ -29,6 +32,7 @@ type memory struct {
 	allowance int64
 	leased    atomic.Int64
 	spares    sync.Pool
+	encodings chan struct{}
 }
 
 type spare [spareSize]byte
@@ -40,12 +44,26 @@ type lease struct {
 }
 
 func newMemory(pool *buffer.Pool) *memory {
-	return &memory{pool: pool, allowance: pool.Stats().Budget / 2, spares: sync.Pool{New: func() any { return new(spare) }}}
+	return &memory{
+		pool: pool, allowance: pool.Stats().Budget / 2,
+		spares: sync.Pool{New: func() any { return new(spare) }}, encodings: make(chan struct{}, maxEncodings),
+	}
 }
 
 func (m *memory) spare() *spare {
 	s, _ := m.spares.Get().(*spare)
 	return s
+}
+
+// scratch returns a spare to encode in, which endScratch takes back. It waits only for the processors and the drives.
+func (m *memory) scratch() *spare {
+	m.encodings <- struct{}{}
+	return m.spare()
+}
+
+func (m *memory) endScratch(s *spare) {
+	m.spares.Put(s)
+	<-m.encodings
 }
 
 // lease returns a buffer for want plain bytes, or for the largest power of two

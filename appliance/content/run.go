@@ -61,15 +61,15 @@ func (s *Store) write(ctx context.Context, r *run, options Options, mayInline bo
 	if err != nil {
 		return e, err
 	}
-	scratch := s.memory.spare()
-	defer s.memory.spares.Put(scratch)
+	scratch := s.memory.scratch()
 	first := s.codec.Encode(scratch[:], plainFrame(r.plain, 0), format, 0)
 	if mayInline && len(r.plain) <= frame.Size && len(first) <= maxInline {
 		e.inline = sealInline(header, first)
+		s.memory.endScratch(scratch)
 		return e, nil
 	}
 	stored, lengths, err := s.encode(ctx, r, format, first, scratch[:])
-	if err != nil {
+	if s.memory.endScratch(scratch); err != nil {
 		return e, err
 	}
 	if stored != r.lease.buffer {

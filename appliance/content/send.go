@@ -14,6 +14,12 @@ const (
 	sendStep = 8 * frame.Size
 )
 
+// Pacer is a writer that can tell when a write would not have to wait. A download to one that gets no
+// lease waits there, holding nothing, rather than in Write with a spare.
+type Pacer interface {
+	AwaitRoom() error
+}
+
 // Send writes a range to w, reading ahead of it. Frames that are stored as they
 // came go from the drives' buffer to w without a copy. w is given nothing that
 // hasn't been checked, and nothing at all if the key is wrong.
@@ -71,7 +77,7 @@ func (s *sender) enqueue(ctx context.Context, e extent) error {
 	if ok, err := f.takeLease(ctx, s.store.memory, scratch); err != nil {
 		return err
 	} else if !ok {
-		return s.sendSpared(ctx, e.clip(0, e.offset+int64(spareSize-e.skip%frame.Size)))
+		return s.sendPaced(ctx, e.clip(0, e.offset+int64(spareSize-e.skip%frame.Size)))
 	}
 	if s.planned = f.end(); s.planned == s.end && len(s.queue) == 0 {
 		s.store.load(ctx, &f, f.lease.buffer)
@@ -122,6 +128,18 @@ func (s *sender) sendFetch(f *fetch) error {
 		at += int64(len(part))
 	}
 	return nil
+}
+
+// sendPaced is sendSpared for an extent that fits one spare, which it takes only once the client has room.
+func (s *sender) sendPaced(ctx context.Context, e extent) error {
+	err := s.drainTo(0)
+	if pacer, ok := s.w.(Pacer); ok && err == nil {
+		err = pacer.AwaitRoom()
+	}
+	if err != nil {
+		return err
+	}
+	return s.sendSpared(ctx, e)
 }
 
 // sendSpared empties the queue and sends e, which may be a hole, without a lease.

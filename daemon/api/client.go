@@ -13,6 +13,7 @@ import (
 	"path/filepath"
 	"strings"
 	"syscall"
+	"time"
 )
 
 // SocketName is the control socket's name in the state directory.
@@ -20,6 +21,16 @@ const SocketName = "control.sock"
 
 // ErrNotRunning means that nothing listens on the control socket.
 var ErrNotRunning = errors.New("the daemon is not running")
+
+// ErrNoAnswer means that the daemon has its control socket open, and doesn't answer on it.
+var ErrNoAnswer = errors.New("the daemon is running but does not answer")
+
+const (
+	// patience is how long a report may take, and how long the daemon may leave a probe unanswered.
+	patience = 7 * time.Second
+	// probeInterval is how often a call that may take any time checks that the daemon is alive.
+	probeInterval = time.Second
+)
 
 // WithSocketPath calls use with a path of the control socket. The path goes through a descriptor
 // of the folder if the plain one is too long for a socket's address.
@@ -40,6 +51,7 @@ func WithSocketPath(stateDir string, use func(path string) error) error {
 type Client struct {
 	stateDir string
 	http     http.Client
+	patience time.Duration
 }
 
 // NewClient returns a client for the daemon that owns a state directory.
@@ -51,16 +63,24 @@ func NewClient(stateDir string) *Client {
 		})
 		return conn, err
 	}
-	return &Client{stateDir, http.Client{Transport: &http.Transport{DialContext: dial, DisableKeepAlives: true}}}
+	return &Client{stateDir, http.Client{Transport: &http.Transport{DialContext: dial, DisableKeepAlives: true}}, patience}
 }
 
-// Call sends a request, which may be nil, to a route and returns the answer.
+// Call sends a request, which may be nil, to a route and returns the answer. A report must come within
+// seconds. An action may take any time, for as long as the daemon shows that it is alive.
 func Call[Answer any](ctx context.Context, c *Client, route string, request any) (answer Answer, err error) {
 	body, err := json.Marshal(request)
 	if err != nil {
 		return answer, err
 	}
 	method, path, _ := strings.Cut(route, " ")
+	ctx, giveUp := context.WithCancelCause(ctx)
+	defer giveUp(nil)
+	if method == http.MethodGet {
+		defer time.AfterFunc(c.patience, func() { giveUp(c.noAnswer("")) }).Stop()
+	} else {
+		go c.watch(ctx, giveUp)
+	}
 	call, err := http.NewRequestWithContext(ctx, method, "http://basalt"+path, bytes.NewReader(body))
 	if err != nil {
 		return answer, err
@@ -71,7 +91,7 @@ func Call[Answer any](ctx context.Context, c *Client, route string, request any)
 	}
 	defer response.Body.Close()
 	if response.StatusCode == http.StatusOK {
-		err = json.NewDecoder(response.Body).Decode(&answer)
+		err = json.NewDecoder(response.Body).Decode(&answer) // if ctx ends, it fails with the cause
 		return answer, err
 	}
 	failure := &Error{Message: response.Status, Status: response.StatusCode}
@@ -79,9 +99,48 @@ func Call[Answer any](ctx context.Context, c *Client, route string, request any)
 	return answer, failure
 }
 
+// watch calls giveUp if a probe goes unanswered before ctx ends.
+func (c *Client) watch(ctx context.Context, giveUp context.CancelCauseFunc) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(probeInterval):
+		}
+		if errors.Is(c.probe(ctx), context.DeadlineExceeded) {
+			giveUp(c.noAnswer(", and may still carry out this command"))
+		}
+	}
+}
+
+// probe takes any answer, even a refusal, for a sign of life.
+func (c *Client) probe(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, c.patience)
+	defer cancel()
+	method, path, _ := strings.Cut(RouteHealth, " ")
+	call, err := http.NewRequestWithContext(ctx, method, "http://basalt"+path, nil)
+	if err != nil {
+		return err
+	}
+	response, err := c.http.Do(call)
+	if err != nil {
+		return err
+	}
+	return response.Body.Close()
+}
+
+func (c *Client) noAnswer(more string) error {
+	return fmt.Errorf("%w on %s; it is frozen or overloaded%s. Read its log, and restart it if this lasts",
+		ErrNoAnswer, filepath.Join(c.stateDir, SocketName), more)
+}
+
 func (c *Client) explain(err error) error {
 	socket := filepath.Join(c.stateDir, SocketName)
 	switch {
+	case errors.Is(err, ErrNoAnswer):
+		return errors.Unwrap(err)
+	case errors.Is(err, syscall.EAGAIN): // the socket's queue is full of callers that it hasn't accepted
+		return c.noAnswer("")
 	case errors.Is(err, fs.ErrNotExist), errors.Is(err, syscall.ECONNREFUSED):
 		return fmt.Errorf("%w: nothing listens on %s; start it with `basalt serve`", ErrNotRunning, socket)
 	case errors.Is(err, fs.ErrPermission):

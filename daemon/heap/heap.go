@@ -17,6 +17,9 @@ const growthPercent = 400
 
 const maxHugeBytes = 1 << 30
 
+// clientBytes is how far over its budget the heap may go for what clients hold, with room for their garbage.
+const clientBytes = 176 << 20
+
 // Govern keeps the Go runtime's memory under a budget until ctx ends. If what is live nears the
 // budget all the same, the limit gives way: a collector that runs without pause would serve nobody.
 // GOGC or GOMEMLIMIT in the environment turns this off.
@@ -51,4 +54,9 @@ func PreferHugePages(budgetBytes int64) {
 	runtime.GC()
 }
 
-func limit(budgetBytes, liveBytes int64) int64 { return max(budgetBytes, liveBytes+liveBytes/2) }
+// limit leaves the collector half of what is live as room to work in, or only a quarter where
+// more would take the heap over what clients may add to it.
+func limit(budgetBytes, liveBytes int64) int64 {
+	roomy, tight := liveBytes+liveBytes/2, liveBytes+liveBytes/4
+	return max(budgetBytes, min(roomy, budgetBytes+clientBytes), tight)
+}

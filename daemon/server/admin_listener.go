@@ -11,7 +11,13 @@ import (
 	"github.com/basaltstore/basalt/daemon/console"
 )
 
-const maxAdminConnections = 256
+// The limits of the admin listener. Each kind of call that can last has a part of the connections,
+// so that some are always left for /healthz.
+const (
+	maxAdminConnections = 256
+	maxLongCalls        = 32
+	adminMemoryBytes    = 16 << 20
+)
 
 // serveAdminListener starts before the pool opens, so that a probe can tell a slow start from a dead daemon.
 func (d *daemon) serveAdminListener(context.Context) error {
@@ -19,20 +25,28 @@ func (d *daemon) serveAdminListener(context.Context) error {
 	if settings.Listen == "" && settings.TLSListen == "" {
 		return nil
 	}
-	guarded := admin.RequireToken(
-		func() string { return string(d.latest.Load().Admin.Token) },
-		d.audited("admin", d.gate.guard(d.api)),
-		func(r *http.Request) { d.auditAdmin(r, "", http.StatusUnauthorized) })
+	withToken := func(next http.Handler) http.Handler {
+		return admin.RequireToken(func() string { return string(d.latest.Load().Admin.Token) }, next,
+			func(r *http.Request) { d.auditAdmin(r, "", http.StatusUnauthorized) })
+	}
+	routes := d.audited("admin", d.gate.guard(d.api))
+	calls, waits := withToken(admin.Metered(routes)), withToken(admin.AtMost(maxLongCalls, routes))
 	console.Register(d.public)
-	d.public.Handle("/api/", guarded)
-	d.public.Handle(api.RouteMetrics, guarded)
+	d.public.Handle("/api/", calls)
+	d.public.Handle(api.RouteMetrics, calls)
+	d.public.Handle(api.RouteScrubWait, waits)
+	d.public.Handle(api.RouteDriveWait, waits)
 	d.public.HandleFunc(api.RouteHealth, func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
-	d.public.HandleFunc(api.RouteReady, d.answerReady)
+	d.public.Handle(api.RouteReady, admin.AtMost(maxLongCalls, http.HandlerFunc(d.answerReady)))
+	listened := http.NewServeMux()
+	listened.Handle("/", d.public)
+	listened.Handle(api.RouteLink, admin.AtMost(maxLongCalls, d.public))
 
 	return d.listen(listener{
-		section: "admin", plain: settings.Listen, tls: settings.TLSListen, maxConnections: maxAdminConnections,
+		section: "admin", plain: settings.Listen, tls: settings.TLSListen,
+		maxConnections: maxAdminConnections, memoryBytes: adminMemoryBytes, cancelAbandoned: true,
 		certificate: func(c *config.Config) config.Certificate { return c.Admin.Certificate },
-	}, admin.Confine(d.public))
+	}, admin.Confine(listened))
 }
 
 // answerReady needs no token, so it says no more than a load balancer needs.

@@ -17,10 +17,12 @@ const drainTimeout = 30 * time.Second
 
 // listener is a section's pair of addresses, either of which may be empty.
 type listener struct {
-	section        string
-	plain, tls     config.Address
-	certificate    func(*config.Config) config.Certificate
-	maxConnections int // zero: S3's default
+	section         string
+	plain, tls      config.Address
+	certificate     func(*config.Config) config.Certificate
+	maxConnections  int // zero: S3's default
+	memoryBytes     int64
+	cancelAbandoned bool
 }
 
 // listen serves a handler until the daemon stops, with the certificate of the latest configuration.
@@ -29,7 +31,7 @@ func (d *daemon) listen(l listener, handler http.Handler) error {
 	bound, err := server.Listen(server.Config{
 		Address: string(l.plain), TLSAddress: string(l.tls), CertFile: string(files.TLSCert), KeyFile: string(files.TLSKey),
 		StateDir: string(d.Config.StateDir), Hosts: certificateHosts(d.Config),
-		MaxConnections: l.maxConnections, Logger: d.log.Logger,
+		MaxConnections: l.maxConnections, MemoryBytes: l.memoryBytes, CancelAbandoned: l.cancelAbandoned, Logger: d.log.Logger,
 	}, handler)
 	if err != nil {
 		return fmt.Errorf("[%s]: %w", l.section, err)

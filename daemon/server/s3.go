@@ -15,9 +15,10 @@ func (d *daemon) serveS3(context.Context) error {
 	if settings.Listen == "" && settings.TLSListen == "" {
 		return nil
 	}
+	memoryBytes := clientMemory(d.Config.Pool.Memory)
 	handler := s3api.New(s3api.Config{
 		Objects: d.core.Objects, Services: d.core.Services, Identities: d.identities, Audit: d.audit, Options: s3Options(settings),
-		Now: time.Now, Log: d.log.Logger, Observe: d.metrics.Observe, Ready: d.core.Catalog.Store.Err,
+		MemoryBytes: memoryBytes, Now: time.Now, Log: d.log.Logger, Observe: d.metrics.Observe, Ready: d.core.Catalog.Store.Err,
 	})
 	d.onReload(func(next *config.Config) (func(), error) {
 		return func() { handler.SetOptions(s3Options(next.S3)) }, nil
@@ -32,10 +33,14 @@ func (d *daemon) serveS3(context.Context) error {
 		return nil
 	})
 	return d.listen(listener{
-		section: "s3", plain: settings.Listen, tls: settings.TLSListen,
+		section: "s3", plain: settings.Listen, tls: settings.TLSListen, memoryBytes: memoryBytes,
 		certificate: func(c *config.Config) config.Certificate { return c.S3.Certificate },
 	}, handler)
 }
+
+// clientMemory returns what S3's connections and requests may hold together, on the heap.
+// The fixed part lies outside the pool's budget: see heap.Govern.
+func clientMemory(budget config.Size) int64 { return 144<<20 + int64(budget)/8 }
 
 func s3Options(settings config.S3) s3api.Options {
 	options := s3api.Options{

@@ -68,7 +68,7 @@ func (q query) runOn(t testing.TB, object s3select.Object) (a answer) {
 		return answer{err: err}
 	}
 	var stream, records bytes.Buffer
-	a.err = s3select.NewRunner().Run(t.Context(), job, object, &stream)
+	a.err = s3select.NewRunner(s3select.MinMemory).Run(t.Context(), job, object, &stream)
 	for decoder := eventstream.NewDecoder(); ; {
 		message, err := decoder.Decode(&stream, nil)
 		if errors.Is(err, io.EOF) {

@@ -165,7 +165,7 @@ func TestDamagedParquetFailsInsideItsBudget(t *testing.T) {
 			var before, after runtime.MemStats
 			runtime.ReadMemStats(&before)
 			expectClientsFault(t, query{sql: all, in: inParquet, out: toJSON, data: string(data)})
-			if runtime.ReadMemStats(&after); after.TotalAlloc-before.TotalAlloc > s3select.MaxParquetMemory {
+			if runtime.ReadMemStats(&after); after.TotalAlloc-before.TotalAlloc > s3select.MinMemory {
 				t.Fatalf("a file of %d bytes took %d", len(data), after.TotalAlloc-before.TotalAlloc)
 			}
 		}

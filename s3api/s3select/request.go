@@ -59,16 +59,26 @@ func (s *ScanRange) bounds(size int64) (from, to int64) {
 	return min(*s.Start, size), min(*s.End, size-1) + 1
 }
 
-// Job is a request that has been checked and compiled. It can be run once.
+// maxEagerSQL is the longest statement that Prepare compiles, so that its mistakes are reported without a
+// wait. A compiled statement takes many times its length, so a longer one is left until the job has memory.
+const maxEagerSQL = 4 << 10
+
+// Job is a request that has been checked. It can be run once.
 type Job struct {
 	Request
-	query  *sql.Query
+	// Account, if it is set, is charged for the job's memory as well.
+	Account Account
+	// DocumentBytes is the size of the document that Request was read from.
+	DocumentBytes int64
+
+	now    time.Time
+	query  *sql.Query // nil until the job runs
 	encode func(b []byte, fields []sql.Field) []byte
 }
 
 // Prepare checks a request. UTCNOW() in it is now.
 func Prepare(request Request, now time.Time) (j *Job, err error) {
-	j = &Job{Request: request}
+	j = &Job{Request: request, now: now}
 	in := &j.InputSerialization
 	in.CompressionType, in.Parquet = cmp.Or(strings.ToUpper(in.CompressionType), "NONE"), cmp.Or(in.Parquet, in.GridParquet)
 	if !strings.EqualFold(j.ExpressionType, "SQL") {
@@ -77,7 +87,9 @@ func Prepare(request Request, now time.Time) (j *Job, err error) {
 	if err := cmp.Or(in.check(), j.checkScanRange(), j.chooseEncoder()); err != nil {
 		return nil, err
 	}
-	j.query, err = sql.Compile(j.Expression, now)
+	if length := len(j.Expression); length <= maxEagerSQL || length > sql.MaxLength {
+		_, err = sql.Compile(j.Expression, now)
+	}
 	return j, err
 }
 

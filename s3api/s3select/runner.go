@@ -14,11 +14,8 @@ import (
 	"github.com/basaltstore/basalt/s3api/s3select/value"
 )
 
-// The limits of all queries together.
-const (
-	MaxRunning       = 32 // further queries wait
-	MaxParquetMemory = 256 << 20
-)
+// MaxRunning is how many queries run at once if their memory allows. Further ones wait.
+const MaxRunning = 32
 
 // Heartbeat is the longest that a query leaves its client without an event.
 const Heartbeat = 2 * time.Second
@@ -26,12 +23,12 @@ const Heartbeat = 2 * time.Second
 // Runner runs jobs inside the limits that they share.
 type Runner struct {
 	running chan struct{}
-	parquet *parquetrows.Budget
+	memory  *memory
 }
 
-// NewRunner returns an idle runner.
-func NewRunner() *Runner {
-	return &Runner{make(chan struct{}, MaxRunning), parquetrows.NewBudget(MaxParquetMemory)}
+// NewRunner returns an idle runner, whose queries share memoryBytes, or MinMemory if that is more.
+func NewRunner(memoryBytes int64) *Runner {
+	return &Runner{make(chan struct{}, MaxRunning), newMemory(memoryBytes)}
 }
 
 // Run writes whole events to w, in calls that may come from
@@ -47,18 +44,34 @@ func (r *Runner) Run(ctx context.Context, j *Job, object Object, w io.Writer) er
 }
 
 func (r *Runner) scan(j *Job, in *input, out *stream) (err error) {
+	share, err := r.memory.admit(in.ctx, j)
+	if err != nil {
+		return err
+	}
+	defer share.close()
 	select {
 	case r.running <- struct{}{}:
 		defer func() { <-r.running }()
 	case <-in.ctx.Done():
 		return in.ctx.Err()
 	}
+	if j.query, err = sql.Compile(j.Expression, j.now); err != nil {
+		return err
+	}
+	j.query.Grow = share.grow
+	var batch sql.Growth
 	run := func(source sql.Source) error {
-		return j.query.Run(in.ctx, source, func(fields []sql.Field) error { return out.add(j.encode, fields) })
+		return j.query.Run(in.ctx, source, func(fields []sql.Field) error {
+			capacity, err := out.add(j.encode, fields)
+			if err != nil {
+				return err
+			}
+			return batch.To(j.query, capacity)
+		})
 	}
 	if j.InputSerialization.Parquet != nil {
 		from, to := j.ScanRange.bounds(in.object.Size)
-		err = parquetrows.Read(parquetrows.File{ReaderAt: in, Size: in.object.Size, From: from, To: to}, r.parquet, j.query, run)
+		err = parquetrows.Read(parquetrows.File{ReaderAt: in, Size: in.object.Size, From: from, To: to}, r.memory.limit-share.held, j.query, run)
 	} else {
 		err = j.scanText(in, run)
 	}

@@ -54,17 +54,18 @@ func (s *stream) beat() {
 	s.timer.Reset(Heartbeat)
 }
 
-func (s *stream) add(encode func([]byte, []sql.Field) []byte, fields []sql.Field) error {
+// add appends a record, and returns the size of the buffer that gathers them.
+func (s *stream) add(encode func([]byte, []sql.Field) []byte, fields []sql.Field) (int, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	grown := encode(s.records, fields)
 	if len(grown)-len(s.records) > sql.MaxRecordBytes {
-		return errLongResult()
+		return 0, errLongResult()
 	}
 	if s.records = grown; len(grown) >= batchSize {
 		s.flush()
 	}
-	return s.err
+	return cap(grown), s.err
 }
 
 func (s *stream) flush() {

@@ -40,7 +40,7 @@ func commonQueries() map[string]string {
 func runSilently(t testing.TB, q query) {
 	job, err := q.prepare(t)
 	must(t, err)
-	must(t, s3select.NewRunner().Run(t.Context(), job, objectOf(q.data), io.Discard))
+	must(t, s3select.NewRunner(s3select.MinMemory).Run(t.Context(), job, objectOf(q.data), io.Discard))
 }
 
 func TestCommonQueriesAllocateNothingPerRecord(t *testing.T) {
@@ -108,7 +108,7 @@ func TestQueryStopsWhenItsClientHasGone(t *testing.T) {
 	}}
 	client, server := io.Pipe()
 	must(t, client.Close())
-	if err := s3select.NewRunner().Run(t.Context(), job, endless, server); !errors.Is(err, io.ErrClosedPipe) {
+	if err := s3select.NewRunner(s3select.MinMemory).Run(t.Context(), job, endless, server); !errors.Is(err, io.ErrClosedPipe) {
 		t.Fatal(err)
 	}
 }
@@ -125,7 +125,7 @@ func TestACanceledQueryStopsInsideARecord(t *testing.T) {
 		}
 		return object.ReadAt(ctx, dst, offset)
 	}}
-	if err := s3select.NewRunner().Run(ctx, job, canceling, io.Discard); !errors.Is(err, context.Canceled) {
+	if err := s3select.NewRunner(s3select.MinMemory).Run(ctx, job, canceling, io.Discard); !errors.Is(err, context.Canceled) {
 		t.Fatal(err)
 	}
 }
@@ -156,6 +156,6 @@ func TestAQueryThatPanicsWritesNothingAfterwards(t *testing.T) {
 				t.Errorf("the panic is %v, and %d bytes followed it", bug, written.Len())
 			}
 		}()
-		_ = s3select.NewRunner().Run(t.Context(), job, object, &written)
+		_ = s3select.NewRunner(s3select.MinMemory).Run(t.Context(), job, object, &written)
 	})
 }

@@ -13,6 +13,13 @@ import (
 // maxDrainBytes is the most of an unwanted body that is read so that its connection can be used again.
 const maxDrainBytes = 256 << 10
 
+// An upload may be evicted when its client has used up its credit. It starts with the least, and earns
+// twice the time that the slowest steady client needs for its bytes, so that such a client may send in bursts.
+const (
+	minUploadCredit = 2 * time.Second
+	maxUploadCredit = 10 * time.Second
+)
+
 // body puts a request's body under the stall timeout. It counts only the time spent waiting for the
 // client, so that a busy server doesn't blame it.
 type body struct {
@@ -23,6 +30,7 @@ type body struct {
 
 	waited   time.Duration // for the bytes in progress
 	progress int
+	credit   time.Duration
 	ended    bool
 	stalled  bool
 	err      error
@@ -45,11 +53,14 @@ func (b *body) Read(p []byte) (int, error) {
 		b.session.WriteHeader(http.StatusContinue)
 	}
 	socket, start := b.session.socket, time.Now()
-	socket.allow(start, socket.owner.stall-b.waited)
+	socket.await(start, b.credit, socket.owner.stall-b.waited)
 	n, err := b.source.Read(p)
+	socket.setDue(notDue)
 	switch b.left -= int64(n); {
 	case err == nil:
-		b.waited += time.Since(start)
+		waited := time.Since(start)
+		b.waited += waited
+		b.credit = min(max(b.credit-waited, 0)+2*socket.owner.steadyTime(int64(n)), maxUploadCredit)
 		if b.progress += n; b.progress >= MinProgressBytes {
 			b.waited, b.progress = 0, 0
 		}
@@ -59,6 +70,8 @@ func (b *body) Read(p []byte) (int, error) {
 	case errors.Is(err, os.ErrDeadlineExceeded):
 		b.stalled = true
 		b.err = s3err.RequestTimeout.Newf("The client sent less than %d bytes of the body in %v.", MinProgressBytes, socket.owner.stall)
+	case s3err.From(err).Code == s3err.SlowDown: // TLS had no room for its records
+		b.err = err
 	default:
 		b.err = s3err.IncompleteBody.New("The body ends before its declared length.")
 	}

@@ -7,38 +7,52 @@ import (
 	"time"
 )
 
-// evictionInterval is how often a client that waits for room looks for an idle connection to close.
-const evictionInterval = 50 * time.Millisecond
-
-// connections bounds the open connections of all listeners. At the limit, a new client takes the place
-// of the longest idle one, or else waits.
+// connections bounds the number and the memory of the open connections of all listeners.
+// At either limit, clients that keep the server waiting make room for others: see eviction.go.
 type connections struct {
-	slots chan struct{}
-	stall time.Duration
+	slots  chan struct{}
+	memory budget
+	stall  time.Duration
+	epoch  time.Time
 
 	mu   sync.Mutex
 	open map[*conn]struct{}
 }
 
-func newConnections(limit int, stall time.Duration) *connections {
-	return &connections{slots: make(chan struct{}, limit), stall: stall, open: map[*conn]struct{}{}}
+func newConnections(limit int, memoryBytes int64, stall time.Duration) *connections {
+	return &connections{
+		slots: make(chan struct{}, limit), memory: budget{limit: memoryBytes, changed: make(chan struct{}, 1)},
+		stall: stall, epoch: time.Now().Add(-time.Second), open: map[*conn]struct{}{},
+	}
 }
+
+// clock turns a time into a positive number that a step of the system's clock doesn't move.
+func (cs *connections) clock(now time.Time) time.Duration { return now.Sub(cs.epoch) }
 
 // admit waits for a slot, and reports false if the server closes first.
 func (cs *connections) admit(c *conn, closed <-chan struct{}) bool {
-	for wait := time.Duration(0); ; wait = evictionInterval {
-		if len(cs.slots) == cap(cs.slots) {
-			cs.evictIdle()
+	select {
+	case cs.slots <- struct{}{}:
+	default:
+		if !cs.awaitSlot(closed) {
+			return false
 		}
+	}
+	cs.mu.Lock()
+	defer cs.mu.Unlock()
+	cs.open[c] = struct{}{}
+	return true
+}
+
+func (cs *connections) awaitSlot(closed <-chan struct{}) bool {
+	for {
+		cs.freeSlots()
 		select {
 		case cs.slots <- struct{}{}:
-			cs.mu.Lock()
-			cs.open[c] = struct{}{}
-			cs.mu.Unlock()
 			return true
 		case <-closed:
 			return false
-		case <-time.After(wait):
+		case <-time.After(evictionInterval):
 		}
 	}
 }
@@ -46,25 +60,13 @@ func (cs *connections) admit(c *conn, closed <-chan struct{}) bool {
 func (cs *connections) all() []*conn {
 	cs.mu.Lock()
 	defer cs.mu.Unlock()
-	return slices.Collect(maps.Keys(cs.open))
-}
-
-func (cs *connections) evictIdle() {
-	var oldest *conn
-	var oldestSince int64
-	for _, c := range cs.all() {
-		if since := c.idleSince.Load(); since > 0 && (oldest == nil || since < oldestSince) {
-			oldest, oldestSince = c, since
-		}
-	}
-	if oldest != nil {
-		oldest.evict(oldestSince)
-	}
+	return slices.AppendSeq(make([]*conn, 0, len(cs.open)), maps.Keys(cs.open))
 }
 
 func (cs *connections) forget(c *conn) {
 	cs.mu.Lock()
 	delete(cs.open, c)
 	cs.mu.Unlock()
+	c.unreserve(c.held.Load())
 	<-cs.slots
 }

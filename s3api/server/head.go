@@ -12,14 +12,19 @@ import (
 	"golang.org/x/net/http/httpguts"
 )
 
-const maxPlainFields = 32
+const (
+	maxPlainFields    = 32
+	maxPlainNameBytes = 64 // names are remembered for as long as the connection lasts
+)
 
 // plainHead reads the requests that nearly all clients send, into memory that
 // it uses again: HTTP/1.1, a head that has arrived whole, each field once, and a
 // body of a given length. It declines any other, which net/http then judges, and
 // what it takes it reads as net/http does.
 type plainHead struct {
+	blank   http.Request // has only the context
 	request http.Request
+	header  http.Header
 	values  [maxPlainFields]string
 	body    sizedBody
 	// A client sends the same names in the same order, so each is checked and spelled once.
@@ -44,6 +49,8 @@ func (p *plainHead) read(source *bufio.Reader) *http.Request {
 }
 
 func (p *plainHead) readLine(line string) bool {
+	// Handlers and http.ServeMux leave their own values in a request, such as its Form.
+	p.request = p.blank
 	r := &p.request
 	method, rest, _ := strings.Cut(line, " ")
 	target, protocol, _ := strings.Cut(rest, " ")
@@ -62,15 +69,13 @@ func (p *plainHead) readLine(line string) bool {
 
 func (p *plainHead) readFields(fields string) bool {
 	r := &p.request
-	if clear(r.Header); r.Header == nil {
-		r.Header = http.Header{}
-	}
-	r.Host, r.ContentLength = "", 0
+	p.header = emptied(p.header) // a head that was declined has left fields in it
+	r.Header = p.header
 	for i := 0; fields != ""; i++ {
 		var field string
 		field, fields, _ = strings.Cut(fields, "\r\n")
 		sent, value, ok := strings.Cut(field, ":")
-		if !ok || sent == "" || i == maxPlainFields || !httpguts.ValidHeaderFieldValue(value) {
+		if !ok || sent == "" || len(sent) > maxPlainNameBytes || i == maxPlainFields || !httpguts.ValidHeaderFieldValue(value) {
 			return false
 		}
 		name := &p.names[i]
@@ -86,6 +91,21 @@ func (p *plainHead) readFields(fields string) bool {
 		}
 	}
 	return r.Host != ""
+}
+
+// forget lets go of the latest request.
+func (p *plainHead) forget() {
+	p.request, p.header = p.blank, emptied(p.header)
+	clear(p.values[:])
+}
+
+// emptied returns a header without fields. It doesn't reuse a large one, since a map never shrinks.
+func emptied(header http.Header) http.Header {
+	if header == nil || len(header) > maxPlainFields {
+		return http.Header{}
+	}
+	clear(header)
+	return header
 }
 
 func (p *plainHead) add(name string, values []string) bool {

@@ -38,9 +38,8 @@ type response struct {
 }
 
 func (w *response) begin(r *http.Request) {
-	clear(w.header)
 	w.request, w.status, w.declared, w.written = r, 0, noLength, 0
-	w.chunked, w.last, w.framed, w.early = false, r.Close, false, w.early[:0]
+	w.chunked, w.last, w.framed = false, r.Close, false
 }
 
 func (w *response) Header() http.Header { return w.header }
@@ -166,7 +165,7 @@ func (w *response) send(p []byte) {
 			_, w.err = e.stream.Write(p)
 		}
 	}
-	if w.out = w.out[:0]; cap(w.out) > 2*gatherBytes {
+	if w.out = w.out[:0]; cap(w.out) > gatherBytes {
 		w.out = nil
 	}
 }
@@ -191,6 +190,7 @@ func (w *response) finish() bool {
 	}
 	w.send(nil)
 	cutShort := w.hasBody() && w.written < w.declared
-	w.request = nil
+	w.request, w.header, w.early = nil, emptied(w.header), nil
+	w.session.socket.endResponse()
 	return w.err == nil && !w.last && !cutShort
 }

@@ -1,10 +1,11 @@
-// Package server runs the S3 listeners: HTTP/1.1 with and without TLS, under limits on connections,
-// headers and slow clients.
+// Package server runs the listeners: HTTP/1.1 with and without TLS, under limits on connections,
+// headers, slow clients and the memory that all clients hold together.
 //
 // net/http parses all but the plainest requests, but its server isn't used. That starts a goroutine for
 // each request to watch the socket, sends a head and a large body in separate writes, and refuses
-// expectations that Amazon ignores. So here a request's context doesn't end when its client goes: a read
-// or write fails instead. A handler must not keep a request or its header, which are used again.
+// expectations that Amazon ignores. So unless Config.CancelAbandoned is set, a request's context doesn't
+// end when its client goes: a read or write fails instead. A handler must not keep a request or its
+// header, which are used again.
 package server
 
 import (
@@ -23,6 +24,7 @@ import (
 // The limits that apply unless Config has others, and those that are fixed.
 const (
 	DefaultMaxConnections = 4096
+	DefaultMemoryBytes    = 160 << 20
 	DefaultStallTimeout   = 30 * time.Second
 
 	// MinProgressBytes is what a client must send or take in each stall timeout for which it is awaited.
@@ -43,17 +45,20 @@ type Config struct {
 	StateDir          string
 	Hosts             []string // a generated certificate covers these and the buckets under them
 	MaxConnections    int
+	MemoryBytes       int64 // for all connections and their requests; see Account
 	StallTimeout      time.Duration
+	CancelAbandoned   bool // a request's context ends soon after its client closes the connection
 	Logger            *slog.Logger
 }
 
 // Server is a set of bound listeners.
 type Server struct {
-	handler      http.Handler
-	log          *slog.Logger
-	plain, tls   *net.TCPListener
-	certificates atomic.Pointer[certificates] // nil without TLS
-	connections  *connections
+	handler         http.Handler
+	log             *slog.Logger
+	plain, tls      *net.TCPListener
+	certificates    atomic.Pointer[certificates] // nil without TLS
+	connections     *connections
+	cancelAbandoned bool
 
 	closing atomic.Bool
 	closed  chan struct{}
@@ -66,8 +71,9 @@ type Server struct {
 func Listen(config Config, handler http.Handler) (s *Server, err error) {
 	config.Logger = cmp.Or(config.Logger, slog.Default())
 	s = &Server{
-		handler: handler, log: config.Logger, closed: make(chan struct{}),
-		connections: newConnections(cmp.Or(config.MaxConnections, DefaultMaxConnections), cmp.Or(config.StallTimeout, DefaultStallTimeout)),
+		handler: handler, log: config.Logger, closed: make(chan struct{}), cancelAbandoned: config.CancelAbandoned,
+		connections: newConnections(cmp.Or(config.MaxConnections, DefaultMaxConnections),
+			cmp.Or(config.MemoryBytes, DefaultMemoryBytes), cmp.Or(config.StallTimeout, DefaultStallTimeout)),
 	}
 	if config.TLSAddress != "" {
 		first, err := newCertificates(config)
@@ -112,6 +118,10 @@ func (s *Server) stopListening() {
 
 // Serve answers requests until Shutdown begins.
 func (s *Server) Serve() {
+	go s.connections.arbitrate(s.ctx)
+	if s.cancelAbandoned {
+		go s.connections.cancelAbandoned(s.ctx)
+	}
 	var accepting sync.WaitGroup
 	accepting.Go(func() { s.accept(s.plain, nil) })
 	// HTTP/2 isn't offered: its flow control throttles uploads, and Amazon's S3 lacks it too.
@@ -132,13 +142,15 @@ func (s *Server) accept(l *net.TCPListener, secure *tls.Config) {
 			}
 			continue
 		}
-		c := &conn{TCPConn: socket, owner: s.connections}
-		c.idleSince.Store(fresh)
+		c, bytes := newConn(s.ctx, socket, s.connections, secure != nil), int64(connectionBytes)
+		if c.secure {
+			bytes += tlsBytes
+		}
 		switch {
 		case !s.connections.admit(c, s.closed):
-			_ = socket.Close() // nothing was read or written
-		case s.closing.Load():
-			c.release()
+			c.abort()
+		case s.closing.Load() || !c.reserve(bytes, small):
+			_ = c.Close() // it never fails
 		default:
 			go s.serve(c, secure)
 		}
@@ -152,8 +164,11 @@ func (s *Server) Shutdown(ctx context.Context) error {
 	for {
 		open := s.connections.all()
 		for _, c := range open {
-			if c.evict(c.idleSince.Load()); ctx.Err() != nil {
-				c.release()
+			// A request that begins clears idle and then changes due, so they are read the other way round.
+			if due := time.Duration(c.due.Load()); ctx.Err() != nil {
+				c.abort()
+			} else if c.idle.Load() {
+				c.evict(due)
 			}
 		}
 		if len(open) == 0 {

@@ -3,9 +3,9 @@ package server
 import (
 	"bufio"
 	"bytes"
-	"context"
 	"crypto/tls"
 	"errors"
+	"fmt"
 	"io"
 	"math"
 	"net"
@@ -14,6 +14,13 @@ import (
 	"time"
 
 	"golang.org/x/net/http/httpguts"
+)
+
+// What a head that net/http parses is charged for each of its bytes and lines. Its bytes are copied
+// by the parser, and then for the signature or for an error's message.
+const (
+	headByteCost = 6
+	headLineCost = 160
 )
 
 // session serves the requests of one connection, one after the other.
@@ -28,31 +35,30 @@ type session struct {
 	reader  *bufio.Reader
 	plain   plainHead
 	body    body
+	account Account
 	response
 }
 
 func (s *Server) serve(socket *conn, secure *tls.Config) {
 	defer socket.Close()
-	ctx, cancel := context.WithCancel(s.ctx)
-	defer cancel()
 	e := &session{server: s, socket: socket, stream: socket, peer: socket.RemoteAddr().String()}
-	e.session, e.header = e, http.Header{}
-	socket.allow(time.Now(), socket.owner.stall)
+	e.session, e.header, e.account.conn = e, http.Header{}, socket
+	socket.await(time.Now(), evictionGrace, socket.owner.stall)
 	if secure != nil {
 		stream := tls.Server(socket, secure)
 		if err := stream.Handshake(); err != nil {
 			s.log.Debug("a TLS handshake failed", "client", e.peer, "error", err)
 			return
 		}
-		e.stream, e.secure = stream, new(stream.ConnectionState())
+		e.stream, e.secure, socket.handshakeLeft = stream, new(stream.ConnectionState()), -1
+		socket.await(time.Now(), evictionGrace, socket.owner.stall)
 		defer stream.CloseWrite() //nolint:errcheck // the answers are out
 	}
-	e.limited.R, e.plain.request = e.stream, *new(http.Request).WithContext(ctx)
+	e.limited.R, e.plain.blank = e.stream, *new(http.Request).WithContext(socket.ctx)
 	e.reader = bufio.NewReader(&e.limited)
-	for e.awaitRequest() && e.exchange(ctx) {
-		now := time.Now()
-		socket.allow(now, IdleTimeout)
-		if socket.idleSince.Store(now.UnixNano()); s.closing.Load() {
+	for e.awaitRequest() && e.exchange() {
+		socket.idle.Store(true)
+		if !socket.await(time.Now(), evictionGrace, IdleTimeout) || s.closing.Load() {
 			return
 		}
 	}
@@ -67,21 +73,24 @@ func (e *session) awaitRequest() bool {
 			return false
 		}
 		if first[0] != '\r' && first[0] != '\n' { // some clients end a body with a line break
-			return e.socket.idleSince.Swap(busy) != evicted
+			e.socket.idle.Store(false)
+			return e.socket.setDue(notDue)
 		}
 		_, _ = e.reader.Discard(1) // it has been read
 	}
 }
 
 // readRequest returns the next request, or the status that refuses it.
-func (e *session) readRequest(ctx context.Context) (*http.Request, int) {
+func (e *session) readRequest() (*http.Request, int) {
 	if r := e.plain.read(e.reader); r != nil {
 		return r, 0
 	}
-	e.socket.allow(time.Now(), e.socket.owner.stall)
+	e.socket.await(time.Now(), evictionGrace, e.socket.owner.stall)
 	r, head, err := e.parseRequest()
 	_, silent := errors.AsType[*net.OpError](err)
 	switch {
+	case !e.socket.setDue(notDue), errors.Is(err, errNoRoomForHead):
+		return nil, http.StatusServiceUnavailable
 	case err != nil && e.limited.N == 0:
 		return nil, http.StatusRequestHeaderFieldsTooLarge
 	case silent:
@@ -106,27 +115,82 @@ func (e *session) readRequest(ctx context.Context) (*http.Request, int) {
 		}
 		r.Close = r.Close || bytes.Contains(head, []byte("\ncontent-length:"))
 	}
-	return r.WithContext(ctx), 0
+	return r.WithContext(e.socket.ctx), 0
 }
 
 // parseRequest also returns the head as it was sent, because net/http drops the fields that it overrules.
 func (e *session) parseRequest() (*http.Request, []byte, error) {
 	arrived, _ := e.reader.Peek(e.reader.Buffered()) // it reads nothing
-	sent := bytes.NewBuffer(bytes.Clone(arrived))
-	e.limited.R = io.TeeReader(e.stream, sent)
+	head := &headRecorder{session: e}
+	if !head.record(arrived) {
+		return nil, nil, errNoRoomForHead
+	}
+	e.limited.R = head
 	r, err := http.ReadRequest(e.reader)
-	e.limited.R = e.stream
-	return r, sent.Bytes()[:sent.Len()-e.reader.Buffered()], err
+	if e.limited.R = e.stream; head.refused {
+		return nil, nil, errNoRoomForHead
+	}
+	return r, head.sent[:len(head.sent)-e.reader.Buffered()], err
+}
+
+var errNoRoomForHead = errors.New("there is no memory for the head")
+
+// headRecorder keeps what is read of a head, and reserves its memory before the parser sees it.
+type headRecorder struct {
+	session *session
+	sent    []byte
+	refused bool
+}
+
+func (h *headRecorder) Read(p []byte) (int, error) {
+	n, err := h.session.stream.Read(p)
+	if !h.record(p[:n]) {
+		return 0, errNoRoomForHead
+	}
+	return n, err
+}
+
+func (h *headRecorder) record(p []byte) bool {
+	cost := headByteCost*len(p) + headLineCost*bytes.Count(p, []byte("\n"))
+	if h.refused = h.refused || h.session.account.Reserve(int64(cost)) != nil; !h.refused {
+		h.sent = append(h.sent, p...)
+	}
+	return !h.refused
+}
+
+// refuse answers a request that the handler can't be given, and ends the connection.
+func (e *session) refuse(status int) bool {
+	e.body, e.socket.unread = body{}, true
+	e.begin(&http.Request{ProtoMajor: 1, ProtoMinor: 1, Close: true})
+	message := http.StatusText(status)
+	switch status {
+	case http.StatusServiceUnavailable:
+		message = busyMessage
+	case http.StatusRequestHeaderFieldsTooLarge:
+		message = fmt.Sprintf("A request's line and headers may have %d bytes at most.", MaxHeaderBytes)
+	}
+	http.Error(&e.response, message, status)
+	return e.finish()
+}
+
+// forget lets go of all that the latest request held, since the connection may now be idle for minutes.
+func (e *session) forget() {
+	e.body = body{}
+	e.plain.forget()
+	e.account.close()
 }
 
 // exchange answers one request, and reports whether another may follow.
-func (e *session) exchange(ctx context.Context) (again bool) {
-	r, refusal := e.readRequest(ctx)
+func (e *session) exchange() (again bool) {
+	defer e.forget()
+	r, refusal := e.readRequest()
 	if r == nil {
-		e.body, e.socket.unread = body{}, true
-		e.begin(&http.Request{ProtoMajor: 1, ProtoMinor: 1, Close: true})
-		http.Error(&e.response, http.StatusText(refusal), refusal)
-		return e.finish()
+		return e.refuse(refusal)
+	}
+	e.account.longBody = r.ContentLength < 0 || r.ContentLength > smallBodyBytes
+	// An upload waits for this before it holds anything else, and not in the middle of its body.
+	if e.secure != nil && e.account.longBody && !e.socket.expectLargeRecords(large) {
+		return e.refuse(http.StatusServiceUnavailable)
 	}
 	defer func() {
 		if bug := recover(); bug != nil && bug != http.ErrAbortHandler { //nolint:errorlint // it is a panic's value
@@ -135,7 +199,10 @@ func (e *session) exchange(ctx context.Context) (again bool) {
 		e.socket.unread = !e.body.ended && !e.body.stalled
 	}()
 	e.limited.N = math.MaxInt64
-	e.body = body{source: r.Body, session: e, left: r.ContentLength, ended: r.ContentLength == 0, awaited: ExpectsContinue(r)}
+	e.body = body{
+		source: r.Body, session: e, left: r.ContentLength, credit: minUploadCredit,
+		ended: r.ContentLength == 0, awaited: ExpectsContinue(r),
+	}
 	r.RemoteAddr, r.TLS, r.Body = e.peer, e.secure, &e.body
 	e.begin(r)
 	e.server.handler.ServeHTTP(&e.response, r)

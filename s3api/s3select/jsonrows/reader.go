@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math/bits"
 
 	"github.com/go-json-experiment/json/jsontext"
 
@@ -13,7 +14,12 @@ import (
 	"github.com/basaltstore/basalt/s3api/s3select/value"
 )
 
-const readSize = 128 << 10
+const (
+	readSize = 128 << 10
+	// fieldBytes is charged for each field whenever their list grows by a quarter. It covers the list, and every
+	// earlier value.Texts that its values point into.
+	fieldBytes = 40
+)
 
 // Reader is the sql.Source of a stream of JSON values. It follows the query's
 // FROM path token by token, so only a record is ever held whole.
@@ -31,11 +37,15 @@ type Reader struct {
 	record []byte
 	texts  value.Texts
 	text   []byte // holds the record's strings that had escapes
+
+	query *sql.Query
+	// These follow the decoder's buffer, text, and the list of a record's fields.
+	recordGrowth, textGrowth, fieldsGrowth sql.Growth
 }
 
 // NewReader reads UTF-8. In a document, an array at the top is the list of records.
 func NewReader(source io.Reader, document bool, q *sql.Query) *Reader {
-	r := &Reader{from: q.From, spread: document || len(q.From) > 0}
+	r := &Reader{query: q, from: q.From, spread: document || len(q.From) > 0}
 	if len(r.from) > 0 && r.from[0].Wildcard && r.from[0].Indexed {
 		r.from = r.from[1:] // S3Object[*] is each value at the top
 	}
@@ -103,6 +113,9 @@ func (r *Reader) Next(row []value.Value) (bool, error) {
 	}
 	if err == nil && len(r.record) > sql.MaxRecordBytes {
 		err = errTooLong()
+	}
+	if err == nil && len(r.record) > readSize {
+		err = r.recordGrowth.To(r.query, 2<<bits.Len(uint(len(r.record)))) // the buffer doubles, and stays half empty
 	}
 	for i := 0; i < len(r.columns) && err == nil; i++ {
 		row[i], err = r.lookup(r.columns[i])
@@ -216,6 +229,9 @@ func (r *Reader) convert(raw []byte) (value.Value, error) {
 	if len(r.text) > 4*sql.MaxRecordBytes {
 		return value.Value{}, errTooLong()
 	}
+	if err := r.textGrowth.To(r.query, cap(r.text)); err != nil {
+		return value.Value{}, err
+	}
 	switch raw[0] {
 	case '"':
 		return r.texts.Of(value.String, r.unquote(raw)), nil
@@ -245,6 +261,9 @@ func (r *Reader) Fields(to []sql.Field) ([]sql.Field, error) {
 			v, err = r.convert(raw)
 		}
 		if to = append(to, sql.Field{Name: r.unquote(name), Value: v}); err != nil {
+			return to, err
+		}
+		if err := r.fieldsGrowth.To(r.query, cap(to)*fieldBytes); err != nil {
 			return to, err
 		}
 	}

@@ -3,45 +3,33 @@ package parquetrows
 import (
 	"encoding/binary"
 	"errors"
-	"sync/atomic"
 
-	"github.com/basaltstore/basalt/appliance/fault"
 	"github.com/basaltstore/basalt/s3api/s3select/value"
 )
 
 // maxNesting bounds the depth of Thrift's structures and of the schema.
 const maxNesting = 32
 
-// Budget is the memory that all readers of Parquet share.
-type Budget struct {
-	limit int64
-	used  atomic.Int64
-}
-
-// NewBudget returns a budget of so many bytes.
-func NewBudget(limit int64) *Budget { return &Budget{limit: limit} }
-
-// account is one query's share of a Budget. Everything is charged before it is allocated.
+// account is the memory of one query's reader. Everything is charged before it is allocated.
 type account struct {
-	budget *Budget
-	used   int64
+	limit      int64
+	grow       func(bytes int64) error // asked whenever used passes peak
+	used, peak int64
 }
 
 // charge changes *held, which is part of the account, to n bytes.
 func (a *account) charge(held *int64, n int64) error {
-	if n < 0 || n > a.budget.limit-a.used+*held {
+	if n < 0 || n > a.limit-a.used+*held {
 		return value.Errorf("OverMaxParquetBlockSize",
-			"the footer and one page of each column need more than %d bytes; select fewer columns, or write smaller pages", a.budget.limit)
+			"the footer and one page of each column need more than %d bytes; select fewer columns, write smaller pages, or raise pool.memory", a.limit)
 	}
-	growth := n - *held
-	a.used, *held = a.used+growth, n
-	if a.budget.used.Add(growth) > a.budget.limit && growth > 0 {
-		return fault.New(fault.SlowDown, "other queries are using the memory for Parquet; send the request again")
+	if a.used, *held = a.used+n-*held, n; a.used <= a.peak {
+		return nil
 	}
-	return nil
+	growth := a.used - a.peak
+	a.peak = a.used
+	return a.grow(growth)
 }
-
-func (a *account) close() { a.budget.used.Add(-a.used) }
 
 // walker steps over encoded data, and finds whether the counts in it are
 // backed by bytes. After a failure it is at the end.

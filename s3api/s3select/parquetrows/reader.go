@@ -39,10 +39,9 @@ type reader struct {
 	row     int64     // in the file
 }
 
-// Read calls run with the file's records.
-func Read(file File, budget *Budget, q *sql.Query, run func(sql.Source) error) (err error) {
-	r := &reader{account: account{budget: budget}, file: file, query: q}
-	defer r.close()
+// Read calls run with the file's records. It takes maxBytes of memory at most, and asks q.Grow for them.
+func Read(file File, maxBytes int64, q *sql.Query, run func(sql.Source) error) (err error) {
+	r := &reader{account: account{limit: maxBytes, grow: q.Grow}, file: file, query: q}
 	defer func() {
 		if cause := recover(); cause != nil {
 			err = explain(fmt.Errorf("%v", cause), r.Place())

@@ -99,12 +99,17 @@ func findSegment(text, segment []byte) ([]byte, bool) {
 }
 
 func (p *parser) like(operand, text, escape node) node {
-	var compiled pattern
+	var kept pattern // only a constant one, whose size the length of the statement bounds
+	fixed := text.constant && escape.constant
 	return p.strict(func(e *env, v []value.Value) value.Value {
-		if compiled == nil || !text.constant || !escape.constant {
+		compiled := kept
+		if compiled == nil {
 			var err error
 			if compiled, err = compilePattern(e.text(v[1]), e.text(v[2])); err != nil {
 				return e.fail(err)
+			}
+			if fixed {
+				kept = compiled
 			}
 		}
 		return value.OfBool(compiled.matches(e.text(v[0])))

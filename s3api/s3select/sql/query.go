@@ -82,6 +82,9 @@ type Query struct {
 	Columns []Path
 	// Star is set if the result has every field of a record.
 	Star bool
+	// Grow is told of memory that the query or its source takes as it runs. Its failure ends the query.
+	// Compile sets one that allows everything.
+	Grow func(bytes int64) error
 
 	names      []string
 	items      []node
@@ -90,10 +93,35 @@ type Query struct {
 	aggregates []*aggregate
 }
 
+// CompileBytes returns the most memory that a statement takes once it is compiled.
+func CompileBytes(source string) int64 { return 176 * int64(len(source)) }
+
+func (q *Query) grow(bytes int) error {
+	if q == nil {
+		return nil
+	}
+	return q.Grow(int64(bytes))
+}
+
+// Growth follows the size of a buffer that is replaced by a larger one now and then. Each counts in
+// full, since values may go on pointing into the earlier ones.
+type Growth int
+
+// To tells the query if the buffer has grown.
+func (g *Growth) To(q *Query, bytes int) error {
+	if bytes <= int(*g) {
+		return nil
+	}
+	*g = Growth(bytes)
+	return q.grow(bytes)
+}
+
 // env is what expressions are evaluated in. One that fails notes why and yields NULL.
 type env struct {
+	query   *Query // nil while constants are worked out
 	row     []value.Value
 	scratch []byte // holds the texts that are computed for one record
+	growth  Growth // of scratch
 	texts   value.Texts
 	err     error
 	stopped atomic.Bool // nobody waits for the result any more
@@ -118,6 +146,9 @@ func (e *env) keep(grown []byte) value.Value {
 	if len(grown) > maxScratchBytes {
 		return e.fail(value.Errorf("OverMaxRecordSize", "the functions make more than %d bytes of text for one record", maxScratchBytes))
 	}
+	if err := e.growth.To(e.query, cap(grown)); err != nil {
+		return e.fail(err)
+	}
 	text := grown[len(e.scratch):]
 	e.scratch = grown
 	return e.texts.Of(value.String, text)
@@ -125,7 +156,10 @@ func (e *env) keep(grown []byte) value.Value {
 
 // Run sends the result to sink. It stops reading when LIMIT is reached.
 func (q *Query) Run(ctx context.Context, source Source, sink Sink) error {
-	e := &env{row: make([]value.Value, len(q.Columns))}
+	if err := q.grow(len(q.aggregates) * maxExtremeText / 4 * 5); err != nil {
+		return err
+	}
+	e := &env{query: q, row: make([]value.Value, len(q.Columns))}
 	defer context.AfterFunc(ctx, func() { e.stopped.Store(true) })()
 	fields := make([]Field, len(q.items))
 	for i, name := range q.names {

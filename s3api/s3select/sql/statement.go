@@ -34,6 +34,7 @@ func Compile(source string, now time.Time) (*Query, error) {
 		return nil, value.Errorf("LexerInvalidChar", "the SQL is not UTF-8")
 	}
 	p := parser{lexer: lexer{source: source}, query: &Query{limit: -1}, now: now, slots: make(map[string]int)}
+	p.query.Grow = func(int64) error { return nil }
 	p.next()
 	p.statement()
 	if p.err != nil {
