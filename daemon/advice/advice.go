@@ -79,6 +79,8 @@ func down(s api.Status) string {
 	if ok && drive.State == api.StateVacated {
 		return fmt.Sprintf("The data of %s has been rebuilt on the other drives. Run %s, or `basalt drive remove %s`.",
 			drive.Path, replace(s, drive), drive.ShortID())
+	} else if ok && drive.MayReturn {
+		return fmt.Sprintf("%s is %s: %s. It rejoins by itself if that passes; otherwise run %s.", drive.Path, drive.State, drive.Reason, replace(s, drive))
 	} else if ok {
 		return fmt.Sprintf("%s is %s. Reconnect it, or run %s.", drive.Path, drive.State, replace(s, drive))
 	}
@@ -164,6 +166,11 @@ func upkeep(s api.Status) string {
 	if len(s.UnfitSpares) > 0 {
 		spare := s.UnfitSpares[0]
 		return fmt.Sprintf("The spare %s won't be used: %s. Put a blank drive in its place, or take it out of pool.spares.", spare.Path, spare.Reason)
+	}
+	for _, mount := range s.Mounts {
+		if mount.HidesFiles {
+			return fmt.Sprintf("The mount at %s hides files that are not in the pool. Stop the daemon, move them away, and start it again.", mount.Path)
+		}
 	}
 	if len(s.NeedRestart) > 0 {
 		return "Restart the daemon, to apply " + strings.Join(s.NeedRestart, ", ") + "."

@@ -26,6 +26,7 @@ func TestTheMostUrgentAdviceWins(t *testing.T) {
 		trouble func()
 	}{
 		{"Restart the daemon, to apply pool.memory", func() { s.NeedRestart = []string{"pool.memory"} }},
+		{"/mnt hides files", func() { s.Mounts = []api.Mount{{Path: "/mnt", Mounted: true, HidesFiles: true}} }},
 		{"spare /dev/s won't be used: it holds data", func() { s.UnfitSpares = []api.UnfitSpare{{Path: "/dev/s", Reason: "it holds data"}} }},
 		{"99% of its rated life", add(api.Drive{Up: true, Hardware: &api.Hardware{WearPercent: new(99)}})},
 		{"/dev/e has failed requests", add(api.Drive{Path: "/dev/e", Up: true, NewErrors: 1})},
@@ -54,6 +55,7 @@ func TestTheMostUrgentAdviceWins(t *testing.T) {
 		{"/dev/a is being rebuilt", add(api.Drive{Path: "/dev/a", State: "faulted", Leaving: true})},
 		{"`basalt drive online 01234567`", add(api.Drive{State: api.StateOffline})},
 		{"`basalt drive remove 01234567`", add(api.Drive{State: api.StateVacated})},
+		{"it hung. It rejoins by itself", add(api.Drive{State: "faulted", Reason: "it hung", MayReturn: true})},
 		{"/dev/b is missing. Reconnect", add(api.Drive{Path: "/dev/b", State: "missing"})},
 		{"rebuild is held up", func() { s.Jobs = []api.Job{{Kind: "rebuild", Error: "no room"}} }},
 		{"beyond repair", func() { s.LastScrub = &api.Scrub{Lost: 1} }},

@@ -131,6 +131,8 @@ type Mount struct {
 	Path    string `json:"path"`
 	Mounted bool   `json:"mounted"`
 	Error   string `json:"error,omitempty"` // why not
+	// HidesFiles says that the folder held files when it was mounted over. They are not in the pool.
+	HidesFiles bool `json:"hides_files"`
 
 	Requests uint64 `json:"requests"` // from the kernel, since it was mounted
 }
@@ -148,6 +150,7 @@ type Drive struct {
 	State     string `json:"state"`
 	Up        bool   `json:"up"`               // it can be read
 	Reason    string `json:"reason,omitempty"` // for a state other than online
+	MayReturn bool   `json:"may_return"`       // it is down for a cause that may pass, and then rejoins by itself
 	Leaving   bool   `json:"leaving"`          // it is being replaced or removed
 	Class     string `json:"class"`
 	SizeBytes int64  `json:"size_bytes"`

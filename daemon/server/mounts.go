@@ -105,7 +105,7 @@ func (m *mount) report(status *api.Status) error {
 	if err := m.down(); err != nil {
 		report.Mounted, report.Error = false, err.Error()
 	} else {
-		report.Requests = m.server.Requests()
+		report.Requests, report.HidesFiles = m.server.Requests(), m.server.Hides()
 	}
 	status.Mounts = append(status.Mounts, report)
 	return nil

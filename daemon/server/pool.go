@@ -21,9 +21,6 @@ func (d *daemon) reportPool(context.Context) error {
 		if now.Refusal != nil {
 			status.Reason = now.Refusal.Error()
 		}
-		if d.core.Journal.Err() != nil && d.core.Pool.Writable() == nil {
-			status.Reason += "; the drives can be written again, so restart the daemon"
-		}
 		for _, drive := range now.Drives {
 			status.Drives = append(status.Drives, d.describeDrive(drive))
 		}
@@ -91,7 +88,7 @@ func (d *daemon) describeDrive(drive engine.DriveStatus) api.Drive {
 		State: string(drive.State()), Up: drive.Up(), Reason: drive.Reason(), Leaving: drive.Draining(),
 		SizeBytes: drive.Size(), UsedBytes: drive.Used, Errors: drive.Errors(),
 		ReadBytes: int64(stats.ReadBytes), WrittenBytes: int64(stats.WrittenBytes),
-		NewErrors: hardware.NewErrors, HostFreeBytes: hardware.HostFree,
+		MayReturn: drive.MayReturn(), NewErrors: hardware.NewErrors, HostFreeBytes: hardware.HostFree,
 	}
 	if slow := drive.Slow(); slow != nil {
 		report.Slow = &api.Slowness{LatencySeconds: slow.Latency.Seconds(), PeersSeconds: slow.Peers.Seconds(), Since: slow.Since}

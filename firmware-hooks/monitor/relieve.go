@@ -8,6 +8,20 @@ import (
 	"github.com/basaltstore/basalt/firmware-hooks/health"
 )
 
+// returnGrace keeps a drive that hangs for a few seconds, as in a reset of its link, from using up a spare.
+const returnGrace = time.Minute
+
+// grace is how long a member may be down before a spare takes its place.
+func (p Policy) grace(state pool.State, mayReturn bool) time.Duration {
+	switch {
+	case state == pool.Missing:
+		return p.MissingGrace
+	case mayReturn:
+		return min(returnGrace, p.MissingGrace)
+	}
+	return 0
+}
+
 // relieve starts to move data off members that have failed or are about to.
 func (m *Monitor) relieve(ctx context.Context, policy Policy) {
 	for _, drive := range m.Pool.Drives() {
@@ -15,7 +29,7 @@ func (m *Monitor) relieve(ctx context.Context, policy Policy) {
 		switch {
 		case drive.Draining() || known.offline || known.spared:
 		case !drive.Up():
-			late := drive.State() != pool.Missing || time.Since(drive.DownSince()) >= policy.MissingGrace
+			late := time.Since(drive.DownSince()) >= policy.grace(drive.State(), drive.MayReturn())
 			m.useSpare(ctx, drive, policy, func(spare string) bool { return late || m.arrivals.tries[spare] > 0 })
 		case policy.DrainFailing && known.report != nil && known.report.Verdict == health.Failing:
 			if m.useSpare(ctx, drive, policy, func(string) bool { return true }) {

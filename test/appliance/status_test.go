@@ -112,6 +112,33 @@ func TestAFileSystemThatCannotHoldItsImagesIsNamed(t *testing.T) {
 	awaitAdvice(t, d, "Make room on the file system of "+d.Drives[3])
 }
 
+func TestFilesUnderAMountAreNamed(t *testing.T) {
+	t.Parallel()
+	d := harness.New(t, harness.Options{Mount: true})
+	harness.Must(t, os.MkdirAll(d.Mount+"/written-while-it-was-down", 0o755))
+	d.Run("init")
+	d.Start()
+	awaitAdvice(t, d, d.Mount+" hides files")
+}
+
+func TestDamageThatAReadMeetsAsksForAScrub(t *testing.T) {
+	t.Parallel()
+	d := harness.Start(t, harness.Options{DriveMiB: 64})
+	bucket := harness.NewBucket(t, d.Client(), "bucket")
+	const objects = 12 // enough for every drive to hold data shards, and not only parity
+	for i := range objects {
+		harness.Must(t, bucket.Put(fmt.Sprint(i), harness.Noise(1, 1<<20)))
+	}
+	harness.Run(t, "dd", "if=/dev/urandom", "of="+d.Drives[0], "bs=1M", "seek=9", "count=50", "conv=notrunc,fsync")
+	for i := range objects {
+		_, err := bucket.Get(fmt.Sprint(i))
+		harness.Must(t, err)
+	}
+	harness.Contains(t, d.Status().Next, "returned wrong bytes")
+	d.Run("scrub", "--wait")
+	awaitAdvice(t, d, "Nothing to do.")
+}
+
 func TestWhatAPoolHasFixedIsRefusedByCheckAndReload(t *testing.T) {
 	t.Parallel()
 	const key = "[encryption]\nkey_file = 'key'\nalways = true"
