@@ -16,6 +16,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/cloud"
 	"github.com/basaltstore/basalt/appliance/content"
 	"github.com/basaltstore/basalt/appliance/content/frame"
+	"github.com/basaltstore/basalt/appliance/damage"
 	"github.com/basaltstore/basalt/appliance/engine"
 	"github.com/basaltstore/basalt/appliance/objects"
 	"github.com/basaltstore/basalt/appliance/protection"
@@ -62,8 +63,8 @@ func Open(ctx context.Context, config Config) (*Core, error) {
 	}
 	c := &Core{Engine: e}
 	c.Content = content.New(content.Config{Store: e.Store, Chunks: e.Chunks, Buffers: e.Buffers, Compression: config.Compression, Log: config.Log})
-	c.Catalog = catalog.New(catalog.Config{Store: e.Store, Content: c.Content, Now: config.Now, Limits: config.Limits})
-	c.Clouds = cloud.New(e.Store, config.Log)
+	c.Catalog = catalog.New(catalog.Config{Store: e.Store, Content: c.Content, Now: config.Now, Limits: config.Limits, Damage: damage.NewRegister(config.Log)})
+	c.Clouds = cloud.New(e.Store, c.Catalog.Damage, config.Log)
 	c.Protection = protection.New(c.Catalog, drives{e}.Fits)
 	c.Objects = objects.New(objects.Config{Catalog: c.Catalog, Clouds: c.Clouds, Protection: c.Protection, Drives: drives{e}, Log: config.Log})
 	c.Services = services.New(c.Catalog, c.Objects, drives{e}.full, config.Log)

@@ -88,7 +88,7 @@ func (r *request) headObject() error {
 		return err
 	}
 	r.setObject(o, s)
-	r.setOptional("X-Amz-Restore", r.objects.RestoreState(r.ctx, o.Version))
+	r.setOptional("X-Amz-Restore", r.objects.RestoreState(r.ctx, o))
 	return r.reply(s.status)
 }
 

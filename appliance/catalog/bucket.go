@@ -95,6 +95,7 @@ func (c *Catalog) Buckets(tx *store.Tx, tenant record.TenantID) ([]*Bucket, erro
 		b, err := c.load(tx, string(cursor.Key()[1:]), cursor.Value())
 		switch {
 		case fault.CodeOf(err) == fault.Damaged: // one bad record doesn't hide the others
+			c.Damage.Note(fmt.Sprintf("the record of bucket %q", cursor.Key()[1:]), err)
 		case err != nil:
 			return nil, err
 		case tenant == "" || b.Tenant == tenant:

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/basaltstore/basalt/appliance/content"
+	"github.com/basaltstore/basalt/appliance/damage"
 	"github.com/basaltstore/basalt/appliance/fault"
 	"github.com/basaltstore/basalt/appliance/policy"
 	"github.com/basaltstore/basalt/appliance/record"
@@ -107,6 +108,8 @@ type Config struct {
 	Content *content.Store
 	Now     func() time.Time
 	Limits  func(tenant record.TenantID, bucket string) Limits
+	// Damage is told of the damaged records that listings and scans pass over.
+	Damage *damage.Register
 }
 
 // Catalog is safe for concurrent use.

@@ -8,15 +8,16 @@ package cloud
 import (
 	"context"
 	"crypto/rand"
-	"errors"
 	"fmt"
 	"io"
 	"log/slog"
 	"maps"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/damage"
 	"github.com/basaltstore/basalt/appliance/endpoint"
 	"github.com/basaltstore/basalt/appliance/endpoint/bucket"
 	"github.com/basaltstore/basalt/appliance/fault"
@@ -47,19 +48,21 @@ type pool struct {
 
 // Pools are the configured cloud pools. They are safe for concurrent use.
 type Pools struct {
-	store *store.Store
-	log   *slog.Logger
+	store  *store.Store
+	damage *damage.Register
+	log    *slog.Logger
 
-	mu    sync.Mutex
-	pools map[string]pool
-	busy  map[string]int // by a copy's key: the uploads and readers that keep it from being deleted
+	mu     sync.Mutex
+	pools  map[string]pool
+	busy   map[string]int       // by a copy's key: the uploads and readers that keep it from being deleted
+	silent map[string]time.Time // by pool: when RestoreState last gave up on it
 	// purged is the newest state in which a copy was chosen for deletion. An older view may still name it.
 	purged store.Seq
 }
 
-// New returns no pools yet.
-func New(s *store.Store, log *slog.Logger) *Pools {
-	return &Pools{store: s, log: log, busy: map[string]int{}}
+// New returns no pools yet. Copies that turn out to be lost are noted in the register.
+func New(s *store.Store, lost *damage.Register, log *slog.Logger) *Pools {
+	return &Pools{store: s, damage: lost, log: log, busy: map[string]int{}, silent: map[string]time.Time{}}
 }
 
 // Set replaces the pools, or fails and changes nothing.
@@ -78,6 +81,7 @@ func (p *Pools) Set(targets map[string]Target) error {
 		old.Close()
 	}
 	p.pools = pools
+	clear(p.silent)
 	return nil
 }
 
@@ -140,61 +144,3 @@ func (p *Pools) Upload(ctx context.Context, name string, bytes io.ReaderAt, size
 
 // Keep takes away the note that would have a new copy deleted.
 func Keep(tx *store.Tx, r record.Remote) { tx.Delete(doomedKey(r)) }
-
-// outage is a failure of a pool rather than of one copy.
-type outage struct {
-	pool string
-	error
-}
-
-func (o outage) Unwrap() error { return o.error }
-
-// Unreachable returns the name of the pool whose outage caused err, or "".
-func Unreachable(err error) string {
-	o, _ := errors.AsType[outage](err)
-	return o.pool
-}
-
-// explain gives a server's error the code by which front ends know it. The
-// cause, which names the admin's server, is for the log alone.
-func (p *Pools) explain(r record.Remote, err error) error {
-	var kind error = outage{r.Pool, fault.Newf(fault.Unavailable, "the cloud pool %q can't be reached", r.Pool)}
-	switch code := bucket.Code(err); {
-	case err == nil, fault.CodeOf(err) != fault.Internal, errors.Is(err, context.Canceled):
-		return err
-	case code == "InvalidObjectState":
-		return fault.New(fault.Archived, "the object is archived, and must be restored before it is read")
-	case code == "RestoreAlreadyInProgress":
-		return fault.RestoreUnderWay
-	case code == "NoSuchKey", code == "InvalidRange":
-		kind = fault.Newf(fault.Damaged, "the object's copy in the cloud pool %q is missing or cut short", r.Pool)
-	}
-	p.log.Warn("a request to a cloud pool failed", "pool", r.Pool, "key", r.Key, "error", err)
-	return fmt.Errorf("%w: %w", kind, err)
-}
-
-// Archive asks whether a copy has been archived or restored.
-func (p *Pools) Archive(ctx context.Context, r record.Remote) (bucket.Archive, error) {
-	target, err := p.pool(r.Pool)
-	if err != nil {
-		return bucket.Archive{}, err
-	}
-	state, err := target.Archive(ctx, r.Key)
-	return state, p.explain(r, err)
-}
-
-// Restore makes a copy readable for some days. It reports whether that has only begun.
-func (p *Pools) Restore(ctx context.Context, r record.Remote, days int32, tier string) (begun bool, _ error) {
-	state, err := p.Archive(ctx, r)
-	switch {
-	case err != nil || !state.Archived:
-		return false, err
-	case state.Restoring():
-		return false, fault.RestoreUnderWay
-	}
-	target, err := p.pool(r.Pool)
-	if err == nil {
-		err = p.explain(r, target.Restore(ctx, r.Key, state, days, tier))
-	}
-	return state.Restore == "", err
-}

@@ -26,6 +26,7 @@ type Copy struct {
 	frames
 	pools   *Pools
 	remote  record.Remote
+	owner   string
 	release func()
 
 	alive context.Context // ends with Close
@@ -38,8 +39,8 @@ type Copy struct {
 }
 
 // Open keeps the copy of a version that was read in tx, and contacts nothing yet.
-// In a view it may return content.ErrMoved.
-func (p *Pools) Open(tx *store.Tx, v *record.Version) (*Copy, error) {
+// owner names the version if the copy is lost. In a view Open may return content.ErrMoved.
+func (p *Pools) Open(tx *store.Tx, v *record.Version, owner string) (*Copy, error) {
 	release := p.hold(v.Remote.Key)
 	p.mu.Lock()
 	late := tx.Seq() < p.purged
@@ -48,7 +49,7 @@ func (p *Pools) Open(tx *store.Tx, v *record.Version) (*Copy, error) {
 		release()
 		return nil, content.ErrMoved
 	}
-	c := &Copy{frames: newFrames(v.Remote.Secret, v.Size), pools: p, remote: v.Remote, release: release, turn: make(chan struct{}, 1)}
+	c := &Copy{frames: newFrames(v.Remote.Secret, v.Size), pools: p, remote: v.Remote, owner: owner, release: release, turn: make(chan struct{}, 1)}
 	c.alive, c.end = context.WithCancel(context.Background())
 	return c, nil
 }
@@ -138,6 +139,7 @@ type stream struct {
 	at, end int64
 
 	body   io.ReadCloser
+	whole  bool // it starts with the first frame
 	buffer []byte
 	plain  []byte // from at on
 	err    error
@@ -167,20 +169,40 @@ func (s *stream) next() error {
 		}
 		from, to := index*storedFrame, min((s.end+frameSize-1)/frameSize*storedFrame, c.storedSize())
 		if s.body, err = target.Read(s.ctx, c.remote.Key, from, to-from); err != nil {
-			return c.pools.explain(c.remote, err)
+			return c.pools.explainRead(c.remote, c.owner, err)
 		}
-		s.buffer = make([]byte, storedFrame)
+		c.pools.damage.Clear(missing.of(c.remote))
+		s.buffer, s.whole = make([]byte, storedFrame), index == 0
 	}
 	stored := s.buffer[:c.plainLength(index)+tagSize]
-	if _, err := io.ReadFull(s.body, stored); err != nil {
-		// Not wrapped: nobody may take it for the end of the object.
-		return fault.Newf(fault.Unavailable, "the cloud pool %q broke off at byte %d", c.remote.Pool, s.at)
+	if err := s.fill(stored); err != nil {
+		return err
 	}
 	plain, err := c.open(index, stored)
-	if err == nil {
-		s.plain = plain[s.at%frameSize:]
+	if err != nil {
+		return c.pools.lost(c.remote, c.owner, altered)
 	}
-	return err
+	if s.plain = plain[s.at%frameSize:]; s.whole && (index+1)*frameSize >= c.size {
+		c.pools.forgetLosses(c.remote)
+	}
+	return nil
+}
+
+// fill reads one frame. Unlike io.ReadFull, it tells an answer that is complete but
+// too short from a connection that broke.
+func (s *stream) fill(frame []byte) error {
+	c := s.source
+	for len(frame) > 0 {
+		n, err := s.body.Read(frame)
+		switch frame = frame[n:]; {
+		case err == nil || len(frame) == 0:
+		case err == io.EOF:
+			return c.pools.lost(c.remote, c.owner, cutShort)
+		default: // not wrapped: nobody may take it for the end of the object
+			return fault.Newf(fault.Unavailable, "the cloud pool %q broke off at byte %d", c.remote.Pool, s.at)
+		}
+	}
+	return nil
 }
 
 func (s *stream) Close() error {

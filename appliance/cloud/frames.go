@@ -7,8 +7,6 @@ import (
 	"encoding/binary"
 	"io"
 	"sync"
-
-	"github.com/basaltstore/basalt/appliance/fault"
 )
 
 // A copy is its plain bytes in frames, each sealed by itself, so that any range
@@ -39,13 +37,9 @@ func nonce(index int64) []byte {
 	return binary.BigEndian.AppendUint64(make([]byte, 4, 12), uint64(index))
 }
 
-// open decrypts a frame in place.
+// open decrypts a frame in place. It fails if the frame is not what was sealed.
 func (f frames) open(index int64, stored []byte) ([]byte, error) {
-	plain, err := f.aead.Open(stored[:0], nonce(index), stored, nil)
-	if err != nil {
-		return nil, fault.Newf(fault.Damaged, "the copy in the cloud pool is damaged at byte %d", index*frameSize)
-	}
-	return plain, nil
+	return f.aead.Open(stored[:0], nonce(index), stored, nil)
 }
 
 // sealer reads plain bytes as a copy's.

@@ -100,6 +100,7 @@ func (p *Pools) purgeCopy(ctx context.Context, target pool, r record.Remote) err
 	if note == nil || err != nil || !p.claim(r.Key, seen) {
 		return err
 	}
+	p.forgetLosses(r)
 	if err := target.Purge(ctx, r.Key); err != nil {
 		return err
 	}

@@ -3,6 +3,7 @@ package files
 import (
 	"context"
 
+	"github.com/basaltstore/basalt/appliance/catalog"
 	"github.com/basaltstore/basalt/appliance/cloud"
 	"github.com/basaltstore/basalt/appliance/content"
 	"github.com/basaltstore/basalt/appliance/fault"
@@ -19,9 +20,9 @@ type bytes struct {
 }
 
 // bytesOf keeps the bytes of a version that was read in tx.
-func (s *Service) bytesOf(tx *store.Tx, v *record.Version) (b bytes, err error) {
+func (s *Service) bytesOf(tx *store.Tx, in *catalog.Bucket, key string, v *record.Version) (b bytes, err error) {
 	if v.Remote.Only {
-		b.remote, err = s.config.Clouds.Open(tx, v)
+		b.remote, err = s.config.Clouds.Open(tx, v, in.NameOf(key, v))
 	} else {
 		b.base, err = s.content.Pin(tx, v.Content)
 	}

@@ -38,7 +38,7 @@ func (s *Session) folderOf(tx *store.Tx, dir *node) (folder, error) {
 		return liveFolder{tx, dir.id}, nil
 	}
 	b, err := s.bucketOf(tx, dir)
-	return pastFolder{tx, b, *dir.past, s.now()}, err
+	return pastFolder{tx, s.catalog, b, *dir.past, s.now()}, err
 }
 
 type liveFolder struct {

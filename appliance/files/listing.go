@@ -121,6 +121,8 @@ func (l *Listing) read(tx *store.Tx, page Page, entries []Entry) ([]Entry, []sig
 			entry.Mode = syscall.S_IFDIR
 		} else if c.Version != nil {
 			entry.Mode = cmp.Or(c.Version.Attributes.Mode, syscall.S_IFREG)
+		} else {
+			l.noteDamaged(tx, f, c.name)
 		}
 		entries = append(entries, entry)
 		if page.Lookup {
@@ -128,6 +130,14 @@ func (l *Listing) read(tx *store.Tx, page Page, entries []Entry) ([]Entry, []sig
 		}
 	}
 	return entries, found, err
+}
+
+// noteDamaged records an entry that is listed without its type and attributes.
+func (l *Listing) noteDamaged(tx *store.Tx, f folder, name string) {
+	prefix, err := l.session.prefix(tx, l.dir.id)
+	if _, cause := f.get(name); cause != nil && err == nil {
+		l.session.catalog.NoteDamaged(l.dir.bucket.name, prefix+name, cause)
+	}
 }
 
 // sight leaves an entry that can't be read without a node: it is listed, and

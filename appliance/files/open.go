@@ -70,7 +70,7 @@ func (s *Session) open(n *node, o OpenOptions, d *deed) (*Handle, error) {
 			}
 		}
 		if touch = o.Read && s.catalog.TouchDue(b, d.version); n.file == nil {
-			held, err = s.bytesOf(tx, d.version)
+			held, err = s.bytesOf(tx, b, d.key, d.version)
 		}
 		return err
 	})

@@ -49,8 +49,9 @@ func (p past) child(name string) *past {
 
 // pastFolder shows, of each key, the version that was current then and still exists.
 type pastFolder struct {
-	tx     *store.Tx
-	bucket *catalog.Bucket
+	tx      *store.Tx
+	catalog *catalog.Catalog
+	bucket  *catalog.Bucket
 	past
 	now record.Time
 }
@@ -100,6 +101,9 @@ func (f pastFolder) eachKey(prefix, from string, visit func(string, *catalog.Sca
 	decided := ""
 	for scanner.Next() {
 		v, err := record.DecodeSummary(scanner.Record())
+		if err != nil {
+			f.catalog.NoteDamaged(f.bucket.Name, string(scanner.Key()), err)
+		}
 		if err != nil || v.Written > f.then || string(scanner.Key()) == decided {
 			continue
 		}
@@ -130,7 +134,7 @@ func (s *Session) pastVersion(tx *store.Tx, n *node) (*record.Version, error) {
 	if err != nil {
 		return nil, err
 	}
-	v, err := pastFolder{tx: tx, bucket: b}.version(n.past)
+	v, err := pastFolder{tx: tx, catalog: s.catalog, bucket: b}.version(n.past)
 	if v == nil || v.Inode != n.id {
 		return nil, err
 	}

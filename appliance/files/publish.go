@@ -124,7 +124,7 @@ func (s *Session) abandon(n *node) error {
 			return discard(e, p)
 		}
 		stored = p.Version
-		held, err = s.bytesOf(e.Tx, stored)
+		held, err = s.bytesOf(e.Tx, e.Bucket, p.Key, stored)
 		return err
 	})
 	if err != nil || stored == nil {

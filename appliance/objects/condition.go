@@ -17,9 +17,6 @@ type Condition struct {
 	ModifiedSince, UnmodifiedSince time.Time
 
 	Size *int64
-	// Encryption is what a request that moves the version's bytes as they are says of them.
-	// A policy may have allowed it for that.
-	Encryption Encryption
 }
 
 // check judges a key's current version, or nil if it has none.
@@ -29,9 +26,6 @@ func (c *Condition) check(v *record.Version) error {
 			return errNoSuchKey()
 		}
 		return nil
-	}
-	if err := c.Encryption.describes(v); err != nil {
-		return err
 	}
 	switch written := v.Written.Time().Unix(); {
 	case c.Match != "" && !v.ETag.In(c.Match),

@@ -72,14 +72,3 @@ func (k *seal) etag(md5 [16]byte) record.ETag {
 	mac.Write(md5[:])
 	return record.ETag{Sum: [16]byte(mac.Sum(nil))}
 }
-
-// describes fails if a version lacks the encryption that is asked for.
-func (e Encryption) describes(v *record.Version) (err error) {
-	switch {
-	case e.Customer != nil:
-		_, err = sealOf(v.Encryption, e.Customer)
-	case e.Master && v.Encryption.Cipher != record.MasterKey:
-		err = fault.New(fault.InvalidRequest, "the object is not under AES256, and only a copy can change its encryption")
-	}
-	return err
-}

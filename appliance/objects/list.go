@@ -140,7 +140,10 @@ func (s *Service) list(c *Call, l *Listing, action policy.Action) (page *Page[It
 		scanner := catalog.NewScanner(tx, page.Bucket, scan)
 		defer scanner.Close()
 		page.fill(l, scanner, func(key string) Item {
-			summary, _ := record.DecodeSummary(scanner.Record()) // damage doesn't fail a listing
+			summary, err := record.DecodeSummary(scanner.Record())
+			if err != nil { // damage doesn't fail a listing
+				s.catalog.NoteDamaged(c.Bucket, key, err)
+			}
 			latest := key != previous
 			previous = key
 			return Item{key, summary, latest}

@@ -174,8 +174,10 @@ func (s *Service) ListParts(c Call, id record.ID, after, limit int) (page PartPa
 				page.Truncated = limit > 0
 				break
 			}
-			if part, err := record.DecodePart(bytes.Clone(cursor.Value())); err == nil { // a damaged one can be sent again
+			if part, err := record.DecodePart(bytes.Clone(cursor.Value())); err == nil {
 				page.Parts = append(page.Parts, part)
+			} else {
+				s.noteDamagedUpload(c.Bucket, c.Key, id, err)
 			}
 		}
 		return cursor.Err()

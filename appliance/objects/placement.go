@@ -78,13 +78,12 @@ func (s *Service) Expiry(o Object) lifecycle.Action {
 }
 
 // RestoreState returns the header x-amz-restore of an object in a cloud pool. It
-// is empty if there is none, or if the pool doesn't answer.
-func (s *Service) RestoreState(ctx context.Context, v *record.Version) string {
-	if !v.Remote.Only {
+// is empty if there is none, or if the pool doesn't answer within a few seconds.
+func (s *Service) RestoreState(ctx context.Context, o Object) string {
+	if !o.Version.Remote.Only {
 		return ""
 	}
-	state, _ := s.clouds.Archive(ctx, v.Remote) // the rest of the answer needs no cloud pool
-	return state.Restore
+	return s.clouds.RestoreState(ctx, o.Version.Remote, o.name())
 }
 
 // Restore makes an object that a cloud pool has archived readable for some days.
@@ -97,7 +96,7 @@ func (s *Service) Restore(ctx context.Context, c Call, days int32, tier string) 
 	if !o.Version.Remote.Only {
 		return o, false, fault.New(fault.Archived, "the object is on the appliance's drives, and needs no restore")
 	}
-	if begun, err = s.clouds.Restore(ctx, o.Version.Remote, days, tier); err != nil {
+	if begun, err = s.clouds.Restore(ctx, o.Version.Remote, o.name(), days, tier); err != nil {
 		return o, false, err
 	}
 	return o, begun, s.catalog.Update(c.Actor, c.Bucket, func(e *catalog.Edit) error { return e.Restored(c.Key, o.Version) })

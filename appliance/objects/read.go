@@ -26,6 +26,8 @@ func (s *Service) find(tx *store.Tx, c *Call) (o Object, err error) {
 	return o, err
 }
 
+func (o Object) name() string { return o.Bucket.NameOf(o.Key, o.Version) }
+
 // Stat returns the version that the call names. If that is a delete marker, it
 // comes with the error.
 func (s *Service) Stat(c Call) (o Object, err error) {
@@ -39,7 +41,7 @@ func (s *Service) Stat(c Call) (o Object, err error) {
 	return o, err
 }
 
-// CheckKey returns nil if customer is the key that the object is under, or nil as is that.
+// CheckKey checks the caller's SSE-C key. An object without one must be read without one.
 func (o Object) CheckKey(customer *keyring.Key) error {
 	_, err := sealOf(o.Version.Encryption, customer)
 	return err
@@ -69,7 +71,7 @@ func (s *Service) open(find func(*store.Tx, *Opened) error) (*Opened, error) {
 // pin keeps the bytes of o's version readable.
 func (s *Service) pin(tx *store.Tx, o *Opened) (err error) {
 	if o.remote = nil; o.Version.Remote.Only {
-		if o.remote, err = s.clouds.Open(tx, o.Version); err != nil {
+		if o.remote, err = s.clouds.Open(tx, o.Version, o.name()); err != nil {
 			return err
 		}
 	}

@@ -1,6 +1,7 @@
 package objects
 
 import (
+	"bytes"
 	"encoding/binary"
 	"fmt"
 	"strconv"
@@ -49,6 +50,11 @@ func errNoSuchUpload() error {
 
 func damaged(what string, err error) error {
 	return fault.Wrap(fault.Damaged, "the record of "+what+" is damaged", err)
+}
+
+// noteDamagedUpload records that a listing has passed over the record of an upload or of one of its parts.
+func (s *Service) noteDamagedUpload(bucket, key string, id record.ID, cause error) {
+	s.catalog.Damage.NoteAs(FormatUploadID(id), fmt.Sprintf("a record of upload %s of %q", FormatUploadID(id), bucket+"/"+key), cause)
 }
 
 // findUpload returns an upload of the call's key if the actor has the permission.
@@ -112,7 +118,10 @@ func (s *Service) endUpload(e *catalog.Edit, key string, id record.ID) error {
 	}
 	e.Tx.Delete(uploadKey(e.Bucket.ID, key, id))
 	e.Tx.Put(table.DeadUploads.Key(uint64(id)), []byte{deadUpload})
-	e.Tx.OnApplied(s.wakeSweeper)
+	e.Tx.OnApplied(func() {
+		s.catalog.Damage.Clear(FormatUploadID(id))
+		s.wakeSweeper()
+	})
 	return e.ChargeParts(-size)
 }
 
@@ -131,7 +140,14 @@ func (s *Service) ListUploads(c Call, l Listing) (page *Page[UploadItem], err er
 		}
 		uploads := scanUploads(tx, page.Bucket.ID, &l)
 		defer uploads.Close()
-		page.fill(&l, uploads, uploads.item)
+		page.fill(&l, uploads, func(key string) UploadItem {
+			u, err := record.DecodeUpload(bytes.Clone(uploads.Value()))
+			if err != nil {
+				s.noteDamagedUpload(c.Bucket, key, uploads.id, err)
+				u = &record.Upload{ID: uploads.id}
+			}
+			return UploadItem{key, *u}
+		})
 		return uploads.Err()
 	})
 	return page, err
@@ -176,11 +192,3 @@ func (c *uploadCursor) Next() bool {
 func (c *uploadCursor) Key() []byte { return c.key }
 
 func (c *uploadCursor) Skip(prefix string) { c.Seek(table.End(c.rows(prefix))) }
-
-func (c *uploadCursor) item(key string) UploadItem {
-	u, err := record.DecodeUpload(append([]byte(nil), c.Value()...))
-	if err != nil {
-		u = &record.Upload{ID: c.id}
-	}
-	return UploadItem{key, *u}
-}

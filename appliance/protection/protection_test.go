@@ -303,18 +303,6 @@ func TestAnEncryptedAppendEncryptsTheWholeObjectAndKeepsItsHoles(t *testing.T) {
 	}
 }
 
-func TestARenameCannotClaimAnEncryptionThatTheObjectLacks(t *testing.T) {
-	w := newWorld(t)
-	w.must(w.put("plain", 1))
-	w.asked.Master = true
-	w.must(w.put("encrypted", 1))
-	for from, want := range map[string]error{"plain": fault.InvalidRequest, "encrypted": nil} {
-		if _, err := w.Objects.Rename(call("key"), from, objects.Condition{Encryption: w.asked}, objects.Condition{}); !errors.Is(err, want) {
-			t.Errorf("%s: %v", from, err)
-		}
-	}
-}
-
 func TestCompactionWritesToThePlacementThatAFileHasReached(t *testing.T) {
 	const pieces = 40
 	w, young, old := newWorld(t), chunks.Placement{Data: 1, Parity: 3}, chunks.Placement{Data: 2, Parity: 3}

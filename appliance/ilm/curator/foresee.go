@@ -29,7 +29,7 @@ func (c *Curator) Simulate(ctx context.Context, policy *ilm.Policy, bucket, key 
 	rules, err := lifecycle.Of(b)
 	for w := newWalk(b, key); err == nil && !w.done && w.key <= key; {
 		var page []lifecycle.Subject
-		if page, err = w.page(c.Catalog.Store); err == nil {
+		if page, err = w.page(c.Catalog); err == nil {
 			err = ctx.Err()
 		}
 		for _, s := range page {
@@ -72,7 +72,7 @@ func (c *Curator) Losses(ctx context.Context, next *ilm.Policy, present func(rec
 		rules, err = lifecycle.Of(buckets[i])
 		for w := newWalk(buckets[i], ""); err == nil && !w.done; {
 			var page []lifecycle.Subject
-			if page, err = w.page(c.Catalog.Store); err == nil {
+			if page, err = w.page(c.Catalog); err == nil {
 				err = ctx.Err()
 			}
 			for _, s := range page {

@@ -132,7 +132,7 @@ func (s *scan) bucket(ctx context.Context, b *catalog.Bucket) error {
 		w = newWalk(b, s.stored.key)
 	}
 	for !w.done {
-		page, err := w.page(s.Catalog.Store)
+		page, err := w.page(s.Catalog)
 		if err == nil {
 			err = s.page(ctx, b, &rules, page)
 		}

@@ -37,10 +37,10 @@ func newWalk(b *catalog.Bucket, from string) *walk {
 	return &walk{bucket: b, scan: catalog.Scan{From: from, History: true}}
 }
 
-// page returns the next versions. Damaged ones are left out: `basalt check` names them.
-func (w *walk) page(s *store.Store) (page []lifecycle.Subject, _ error) {
+// page returns the next versions. Damaged ones are noted and left out.
+func (w *walk) page(c *catalog.Catalog) (page []lifecycle.Subject, _ error) {
 	var next walk
-	err := s.Peek(func(tx *store.Tx) error {
+	err := c.Store.Peek(func(tx *store.Tx) error {
 		next, page = *w, page[:0]
 		scanner := catalog.NewScanner(tx, w.bucket, w.scan)
 		defer scanner.Close()
@@ -50,6 +50,8 @@ func (w *walk) page(s *store.Store) (page []lifecycle.Subject, _ error) {
 			}
 			if v, err := record.DecodeVersion(bytes.Clone(scanner.Record())); err == nil {
 				page = append(page, next.follow(scanner.Key(), v))
+			} else {
+				c.NoteDamaged(w.bucket.Name, string(scanner.Key()), err)
 			}
 		}
 		return scanner.Err()
