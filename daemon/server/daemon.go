@@ -109,9 +109,8 @@ type indexFailure struct{ error }
 // the writes that were under way when too many drives went.
 var errDrivesReturned = errors.New("enough drives are back to take writes")
 
-// maxRebuildsInARow keeps a state directory that goes on failing from being rebuilt for ever.
-// A run of an hour ends the row.
-const maxRebuildsInARow = 2
+// rebuildPause spaces out the rebuilds of a state directory that goes on failing. A run of an hour ends the row.
+func rebuildPause(inARow int) time.Duration { return time.Duration(min(inARow, 20)) * time.Second / 2 }
 
 // Run serves until ctx ends or a part fails, and then stops cleanly.
 func Run(ctx context.Context, options Options) error {
@@ -127,9 +126,14 @@ func Run(ctx context.Context, options Options) error {
 			return err
 		case errors.Is(err, errDrivesReturned):
 			log.Warn("starting again, to recover the journal", "cause", err)
-		case mendable && rebuilds < maxRebuildsInARow:
-			rebuilds++
-			log.Error("starting again, to rebuild the index from the drives", "cause", err)
+		case mendable:
+			log.Error("starting again, to rebuild the index from the drives", "cause", err, "times_before", rebuilds)
+			select {
+			case <-ctx.Done():
+				return err
+			case <-time.After(rebuildPause(rebuilds)):
+				rebuilds++
+			}
 		default:
 			return err
 		}
@@ -168,9 +172,11 @@ func (d *daemon) serve(ctx context.Context, failure <-chan error) error {
 	<-ctx.Done()
 	d.quit(nil)
 	cause := <-failure
-	d.log.Info("stopping")
 	if cause == nil {
+		d.log.Info("stopping")
 		d.notify(d.manager.Stopping())
+	} else {
+		d.log.Warn("stopping", "cause", cause)
 	}
 	if err := errors.Join(cause, d.stop()); err != nil {
 		return err
