@@ -10,37 +10,43 @@ import (
 	"github.com/basaltstore/basalt/appliance/content"
 	"github.com/basaltstore/basalt/appliance/fault"
 	"github.com/basaltstore/basalt/appliance/files"
+	"github.com/basaltstore/basalt/appliance/fsck"
 	"github.com/basaltstore/basalt/appliance/objects"
 	"github.com/basaltstore/basalt/appliance/record"
 	"github.com/basaltstore/basalt/appliance/store"
 )
 
-// maxProblems is how many of the namespace's problems a check lists.
-const maxProblems = 100
-
 // Check verifies the journal, the index, the namespace, the reference counts
 // and the free map against each other. It reads no object's bytes, and clients
 // must not be writing. The error joins the problems that it finds.
 func (c *Core) Check(ctx context.Context) error {
-	return errors.Join(c.Engine.Check(ctx), c.Store.View(func(tx *store.Tx) error {
-		var problems []error
-		report := func(problem error) {
-			if problem != nil && len(problems) < maxProblems {
-				problems = append(problems, problem)
-			}
-		}
-		references := c.Content.NewChecker(tx)
-		err := c.eachHolder(tx, report, func(name func() string, held content.Content) error {
-			if err := references.Hold(held); err != nil {
-				report(fmt.Errorf("%s: %w", name(), err))
-			}
-			return ctx.Err()
-		})
-		if err == nil {
-			err = references.Finish()
-		}
-		return errors.Join(append(problems, err)...)
+	var problems fsck.List
+	var missing []chunks.ID
+	err := errors.Join(c.Engine.Check(ctx), c.Store.View(func(tx *store.Tx) (err error) {
+		missing, err = c.checkRecords(ctx, tx, problems.Add, problems.Add)
+		return err
 	}))
+	lost, failure := c.Owners(ctx, missing, fsck.MaxListed)
+	for _, name := range lost {
+		problems.Add(fmt.Errorf("some bytes of %q are lost: restore it or delete it", name))
+	}
+	return errors.Join(err, failure, problems.Err())
+}
+
+// checkRecords checks the namespace, and then the references that its records hold. It returns
+// some of the chunks that they name in vain.
+func (c *Core) checkRecords(ctx context.Context, tx *store.Tx, namespace, references fsck.Report) (missing []chunks.ID, err error) {
+	checker := c.Content.NewChecker(tx, references)
+	err = c.eachHolder(tx, namespace, func(name func() string, held content.Content) error {
+		if err := checker.Hold(held); err != nil {
+			namespace.Problem("%s: %w", name(), err)
+		}
+		return ctx.Err()
+	})
+	if err != nil {
+		return nil, err
+	}
+	return checker.Finish()
 }
 
 // Owners names up to limit of the objects, parts and open files that have bytes in some chunks.
@@ -69,8 +75,9 @@ func (c *Core) Owners(ctx context.Context, ids []chunks.ID, limit int) (names []
 }
 
 // eachHolder calls visit with every record that holds a content, and reports those that are wrong.
-func (c *Core) eachHolder(tx *store.Tx, report func(error), visit func(name func() string, held content.Content) error) error {
-	err := c.Catalog.Check(tx, report, func(b *catalog.Bucket, key string, v *record.Version) error {
+func (c *Core) eachHolder(tx *store.Tx, report fsck.Report, visit func(name func() string, held content.Content) error) error {
+	partBytes := func(b *catalog.Bucket) (int64, error) { return objects.CheckUploads(tx, b, report) }
+	err := c.Catalog.Check(tx, report, partBytes, func(b *catalog.Bucket, key string, v *record.Version) error {
 		return visit(func() string {
 			if b.Versioned() {
 				return b.Name + "/" + key + "?versionId=" + v.ID().String()

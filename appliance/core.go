@@ -70,7 +70,7 @@ func Open(ctx context.Context, config Config) (*Core, error) {
 	c.Services = services.New(c.Catalog, c.Objects, drives{e}.full, config.Log)
 
 	ctx, c.stop = context.WithCancel(context.WithoutCancel(ctx))
-	if !config.ReadOnly && !config.Salvage {
+	if !config.ReadOnly && !config.Salvage && !config.Repairing {
 		c.running.Go(func() { c.Content.Run(ctx) })
 		c.running.Go(func() { c.Objects.Run(ctx) })
 		c.running.Go(func() { c.Clouds.Run(ctx) })

@@ -4,69 +4,80 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"maps"
 
+	"github.com/basaltstore/basalt/appliance/fsck"
 	"github.com/basaltstore/basalt/appliance/store"
 	"github.com/basaltstore/basalt/disk/pool"
 	"github.com/basaltstore/basalt/disk/space"
 	"github.com/basaltstore/basalt/disk/stripe"
 )
 
-// maxProblems bounds a check's report, which one fault can otherwise flood.
-const maxProblems = 100
-
 // survey is the free map and the totals as the chunks' records imply them.
 type survey struct {
-	pool     *pool.Pool
-	regions  map[region][]byte
-	used     map[pool.DriveID]int64
-	totals   Totals
-	problems []error
+	pool    *pool.Pool
+	regions map[region][]byte
+	used    map[pool.DriveID]int64
+	totals  Totals
+	report  fsck.Report
+	partial bool // some chunk's space is not in regions
 }
 
-func (v *survey) failf(format string, args ...any) {
-	if len(v.problems) < maxProblems {
-		v.problems = append(v.problems, fmt.Errorf(format, args...))
-	}
-}
-
-// Check verifies that no block is owned twice, by chunks or by the journal's
+// Survey verifies that no block is owned twice, by chunks or by the journal's
 // stripes, and that the free map and the totals agree with the chunks' records.
-// It reads no shard. The error joins the problems that it finds.
-func (s *Store) Check(tx *store.Tx, journal ...stripe.Stripe) error {
-	v, err := s.survey(tx, journal)
-	if err != nil {
-		return err
-	}
-	return errors.Join(v.problems...)
+// It reads no shard.
+func (s *Store) Survey(tx *store.Tx, report fsck.Report, journal ...stripe.Stripe) error {
+	_, err := s.survey(tx, report, journal)
+	return err
 }
 
-// CheckIdle is Check for a pool in which nothing is being written, read or
-// freed. It also verifies that the allocator counts exactly that space as used.
+// CheckIdle is Survey for a pool in which nothing is being written, read or freed. It also
+// verifies that the allocator counts exactly that space as used. The error joins the problems.
 func (s *Store) CheckIdle(tx *store.Tx, journal ...stripe.Stripe) error {
-	v, err := s.survey(tx, journal)
+	var problems fsck.List
+	v, err := s.survey(tx, problems.Add, journal)
 	if err != nil {
 		return err
 	}
 	for _, u := range s.stripes.Space().Usage() {
 		if u.Used != v.used[u.ID] {
-			v.failf("drive %d: the allocator counts %d bytes as used, and the records own %d", u.ID, u.Used, v.used[u.ID])
+			v.report.Problem("drive %d: the allocator counts %d bytes as used, and the records own %d", u.ID, u.Used, v.used[u.ID])
 		}
 	}
-	return errors.Join(v.problems...)
+	return problems.Err()
 }
 
-func (s *Store) survey(tx *store.Tx, journal []stripe.Stripe) (*survey, error) {
-	v := &survey{pool: s.pool, regions: make(map[region][]byte), used: make(map[pool.DriveID]int64)}
+// claimSurveyed loads the free map from the chunks' records, if they can all be used, whatever the regions' records say.
+func (s *Store) claimSurveyed(tx *store.Tx) error {
+	v, err := s.survey(tx, func(error) {}, nil)
+	if err != nil {
+		return err
+	}
+	if v.partial {
+		return s.claimRegions(tx)
+	}
+	for r, record := range v.regions {
+		if err := s.claimRegion(r, record); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *Store) survey(tx *store.Tx, report fsck.Report, journal []stripe.Stripe) (*survey, error) {
+	v := &survey{pool: s.pool, report: report, regions: make(map[region][]byte), used: make(map[pool.DriveID]int64)}
 	err := scanRecords(tx, 0, func(id ID, record []byte) (bool, error) {
 		c, _, err := decodeRecord(id, record)
 		if err != nil {
-			v.failf("%w", err)
+			v.partial = true
+			report(err)
 			return true, nil
 		}
 		v.totals.Plain += int64(c.plain)
 		v.totals.Stored += int64(c.stripe.Size)
 		if err := v.add(c.stripe); err != nil {
-			v.failf("chunk %d: %w", id, err)
+			v.partial = true
+			v.report.Problem("chunk %d: %w", id, err)
 		}
 		return true, nil
 	})
@@ -78,12 +89,16 @@ func (s *Store) survey(tx *store.Tx, journal []stripe.Stripe) (*survey, error) {
 	}
 	for _, st := range journal {
 		if err := v.add(st); err != nil {
-			v.failf("a stripe of the journal: %w", err)
+			v.report.Problem("a stripe of the journal: %w", err)
 		}
 	}
 	totals, err := s.Totals(tx)
 	if totals != v.totals {
-		v.failf("the totals are %+v, and the chunks add up to %+v", totals, v.totals)
+		report.Fixable(fsck.Space, func(tx *store.Tx) error {
+			tx.Add(plainKey(), v.totals.Plain-totals.Plain)
+			tx.Add(storedKey(), v.totals.Stored-totals.Stored)
+			return nil
+		}, "the totals are %+v, and the chunks add up to %+v", totals, v.totals)
 	}
 	return v, err
 }
@@ -120,18 +135,30 @@ func (v *survey) mark(id pool.DriveID, e space.Extent) error {
 }
 
 func (v *survey) compareRegions(tx *store.Tx) error {
-	recorded := 0
+	unseen := maps.Clone(v.regions)
 	err := eachRegion(tx, func(r region, record []byte) error {
-		if v.regions[r] != nil {
-			recorded++
-		}
-		if !bytes.Equal(record, v.regions[r]) {
-			v.failf("drive %d: the free map of region %d differs from what the chunks own there", r.drive, r.index)
+		if delete(unseen, r); !bytes.Equal(record, v.regions[r]) {
+			v.differs(r)
 		}
 		return nil
 	})
-	if missing := len(v.regions) - recorded; missing > 0 {
-		v.failf("the free map lacks %d regions in which chunks lie", missing)
+	for r := range unseen {
+		v.differs(r)
 	}
 	return err
+}
+
+func (v *survey) differs(r region) {
+	const format = "drive %d: the free map of region %d differs from what the chunks own there"
+	if v.partial { // the space of a chunk that was not surveyed must stay taken
+		v.report.Problem(format, r.drive, r.index)
+		return
+	}
+	record := bytes.Clone(v.regions[r])
+	v.report.Fixable(fsck.Space, func(tx *store.Tx) error {
+		if tx.Delete(r.key()); len(record) > 0 {
+			tx.Put(r.key(), record)
+		}
+		return nil
+	}, format, r.drive, r.index)
 }

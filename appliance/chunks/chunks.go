@@ -59,6 +59,8 @@ type Config struct {
 	Buffers *buffer.Pool
 	// CacheBytes bounds the records kept in memory; 0 means 16 MiB.
 	CacheBytes int64
+	// Repairing works the free map out from the chunks, as the stored one may be wrong.
+	Repairing bool
 }
 
 // Store holds the chunks of one pool. It is safe for concurrent use.
@@ -89,7 +91,11 @@ func Open(config Config) (*Store, error) {
 		overflow: make(chan struct{}, 1),
 		salvage:  buffer.NewPool(int64(buffer.Cost(MaxSize))),
 	}
-	if err := s.store.View(s.claimRegions); err != nil {
+	claim := s.claimRegions
+	if config.Repairing {
+		claim = s.claimSurveyed
+	}
+	if err := s.store.View(claim); err != nil {
 		return nil, fmt.Errorf("load the free map: %w", err)
 	}
 	s.space.Loaded()

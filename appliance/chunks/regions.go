@@ -39,14 +39,14 @@ func eachRegion(tx *store.Tx, visit func(region, []byte) error) error {
 	return cursor.Err()
 }
 
-func (s *Store) claimRegions(tx *store.Tx) error {
-	return eachRegion(tx, func(r region, record []byte) error {
-		extents, err := space.Marked(r.index, record)
-		if err != nil {
-			return err
-		}
-		return s.space.Claim(space.Place{Drive: r.drive, Extents: extents})
-	})
+func (s *Store) claimRegions(tx *store.Tx) error { return eachRegion(tx, s.claimRegion) }
+
+func (s *Store) claimRegion(r region, record []byte) error {
+	extents, err := space.Marked(r.index, record)
+	if err != nil {
+		return err
+	}
+	return s.space.Claim(space.Place{Drive: r.drive, Extents: extents})
 }
 
 // occupy records that the shards in set, written but not flushed, are in use.

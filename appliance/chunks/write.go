@@ -153,10 +153,11 @@ func (p *Pending) freeIfAbandoned() {
 }
 
 // Ref changes the references to a committed chunk. With the last, the chunk goes.
+// One that has lost its record can be given up, so that whatever names it can be deleted.
 func (s *Store) Ref(tx *store.Tx, id ID, delta int64) error {
 	key := recordKey(id)
 	record, err := tx.Get(key)
-	if err != nil {
+	if err != nil || record == nil && delta < 0 {
 		return err
 	}
 	refs, body, err := splitRecord(id, record)

@@ -3,25 +3,23 @@ package content
 import (
 	"encoding/binary"
 	"errors"
-	"fmt"
 
 	"github.com/basaltstore/basalt/appliance/chunks"
+	"github.com/basaltstore/basalt/appliance/fsck"
 	"github.com/basaltstore/basalt/appliance/store"
 	"github.com/basaltstore/basalt/appliance/table"
 )
-
-// maxFindings is how many faults a checker lists.
-const maxFindings = 20
 
 // Checker counts, in one view, the holders of each map and the references to
 // each chunk, and compares them with the stored counts. Its memory follows the
 // number of chunks.
 type Checker struct {
-	store    *Store
-	tx       *store.Tx
-	refs     map[chunks.ID]int64
-	maps     map[uint64]*mapCheck
-	findings []error
+	store   *Store
+	tx      *store.Tx
+	refs    map[chunks.ID]int64
+	givenUp map[chunks.ID]int64 // those of refs that wait for the reaper
+	maps    map[uint64]*mapCheck
+	report  fsck.Report
 }
 
 type mapCheck struct {
@@ -34,14 +32,8 @@ type mapCheck struct {
 }
 
 // NewChecker begins a check. Call Hold for every record in tx, and then Finish.
-func (s *Store) NewChecker(tx *store.Tx) *Checker {
-	return &Checker{store: s, tx: tx, refs: make(map[chunks.ID]int64), maps: make(map[uint64]*mapCheck)}
-}
-
-func (k *Checker) report(format string, args ...any) {
-	if len(k.findings) < maxFindings {
-		k.findings = append(k.findings, fmt.Errorf(format, args...))
-	}
+func (s *Store) NewChecker(tx *store.Tx, report fsck.Report) *Checker {
+	return &Checker{store: s, tx: tx, report: report, refs: make(map[chunks.ID]int64), givenUp: make(map[chunks.ID]int64), maps: make(map[uint64]*mapCheck)}
 }
 
 func (k *Checker) mapOf(id uint64) *mapCheck {
@@ -62,35 +54,48 @@ func (k *Checker) Hold(c Content) error {
 		if m.counted++; m.counted == 1 {
 			m.content = c.Clone()
 		} else if !m.content.Equal(c) {
-			k.report("the holders of map %d disagree about it", id)
+			k.report.Problem("the holders of map %d disagree about it", id)
 		}
 		return nil
 	})
 }
 
-// Finish returns what is wrong, or nil.
-func (k *Checker) Finish() error {
-	err := errors.Join(k.scan(table.Maps, k.holders), k.scan(table.Garbage, k.garbage), k.scan(table.Extents, k.extent))
+// Finish reports what is wrong. It returns some of the chunks that are referred to and have no record.
+func (k *Checker) Finish() (missing []chunks.ID, err error) {
+	err = errors.Join(k.scan(table.Maps, k.holders), k.scan(table.Garbage, k.garbage), k.scan(table.Extents, k.extent))
 	if err != nil {
-		return err
+		return nil, err
 	}
 	for id, m := range k.maps {
 		k.judge(id, m)
 	}
 	err = k.store.chunks.Each(k.tx, func(id chunks.ID, refs int64) error {
-		if refs != k.refs[id] {
-			k.report("chunk %d records %d references, but has %d", id, refs, k.refs[id])
+		if found := k.refs[id]; refs != found {
+			k.report.Fixable(stageOf(refs, found), func(tx *store.Tx) error { return k.store.chunks.Ref(tx, id, found-refs) },
+				"chunk %d records %d references, but has %d", id, refs, found)
 		}
 		delete(k.refs, id)
 		return nil
 	})
 	if err != nil {
-		return err
+		return nil, err
 	}
-	for id := range k.refs {
-		k.report("chunk %d is referred to, but has no record", id)
+	for id, refs := range k.refs {
+		if refs == k.givenUp[id] {
+			continue
+		}
+		if k.report.Problem("chunk %d is referred to, but has no record", id); len(missing) < fsck.MaxListed {
+			missing = append(missing, id)
+		}
 	}
-	return errors.Join(k.findings...)
+	return missing, nil
+}
+
+func stageOf(recorded, found int64) fsck.Stage {
+	if found > recorded {
+		return fsck.Counts
+	}
+	return fsck.Release
 }
 
 func (k *Checker) scan(t table.Table, visit func(id uint64, cursor *store.Cursor) error) error {
@@ -98,9 +103,9 @@ func (k *Checker) scan(t table.Table, visit func(id uint64, cursor *store.Cursor
 	defer cursor.Close()
 	for cursor.Next() {
 		if key := cursor.Key(); len(key) < 9 {
-			k.report("the key %x is too short", key)
+			k.report.Problem("the key %x is too short", key)
 		} else if err := visit(binary.BigEndian.Uint64(key[1:]), cursor); err != nil {
-			k.report("key %x: %w", key, err)
+			k.report.Problem("key %x: %w", key, err)
 		}
 	}
 	return cursor.Err()
@@ -119,6 +124,7 @@ func (k *Checker) garbage(id uint64, cursor *store.Cursor) error {
 	case garbageChunk:
 		n, err := cursor.Counter()
 		k.refs[chunks.ID(id)] += n
+		k.givenUp[chunks.ID(id)] = n
 		return err
 	}
 	return err
@@ -131,7 +137,7 @@ func (k *Checker) extent(id uint64, cursor *store.Cursor) error {
 	}
 	m := k.mapOf(id)
 	if e.offset < m.end || string(cursor.Key()) != string(extentKey(id, e.end())) {
-		k.report("map %d has a misplaced extent at byte %d", id, e.offset)
+		k.report.Problem("map %d has a misplaced extent at byte %d", id, e.offset)
 	}
 	m.end = e.end()
 	if m.found.add(e, 1); e.chunk != 0 {
@@ -141,12 +147,20 @@ func (k *Checker) extent(id uint64, cursor *store.Cursor) error {
 }
 
 func (k *Checker) judge(id uint64, m *mapCheck) {
+	// A map that nothing holds is left to the reaper, like any other.
+	fix := func(tx *store.Tx) error {
+		tx.Add(holdersKey(id), m.counted-m.holders)
+		if tx.Delete(garbageKey(id, garbageMap)); m.counted == 0 {
+			tx.Add(garbageKey(id, garbageMap), 1)
+		}
+		return nil
+	}
 	switch said, _ := m.content.longMap(); {
 	case m.counted != m.holders:
-		k.report("map %d records %d holders, but has %d", id, m.holders, m.counted)
+		k.report.Fixable(stageOf(m.holders, m.counted), fix, "map %d records %d holders, but has %d", id, m.holders, m.counted)
 	case m.garbage == (m.holders > 0):
-		k.report("map %d must be either held or garbage", id)
+		k.report.Fixable(stageOf(0, m.counted), fix, "map %d must be either held or garbage", id)
 	case !m.garbage && (said.tally != m.found || m.end > m.content.size):
-		k.report("the extents of map %d don't add up to what its holders say", id)
+		k.report.Problem("the extents of map %d don't add up to what its holders say", id)
 	}
 }

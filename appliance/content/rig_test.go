@@ -19,6 +19,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/content/keyring"
 	"github.com/basaltstore/basalt/appliance/engine"
 	"github.com/basaltstore/basalt/appliance/engine/enginetest"
+	"github.com/basaltstore/basalt/appliance/fsck"
 	"github.com/basaltstore/basalt/appliance/store"
 	"github.com/basaltstore/basalt/appliance/table"
 	"github.com/basaltstore/basalt/disk/buffer"
@@ -202,8 +203,11 @@ func (r *rig) releasePins() {
 func (r *rig) check() error { return r.db.View(r.checkIn) }
 
 func (r *rig) checkIn(tx *store.Tx) error {
-	k := r.NewChecker(tx)
-	return errors.Join(eachRecord(tx, func(_ string, c Content) error { return k.Hold(c) }), k.Finish())
+	var problems fsck.List
+	k := r.NewChecker(tx, problems.Add)
+	held := eachRecord(tx, func(_ string, c Content) error { return k.Hold(c) })
+	_, err := k.Finish()
+	return errors.Join(held, err, problems.Err())
 }
 
 func (r *rig) expect(p *Pinned, want []byte, sealing Sealing) {

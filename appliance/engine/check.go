@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/basaltstore/basalt/appliance/fsck"
 	"github.com/basaltstore/basalt/appliance/store"
 )
 
@@ -19,5 +20,7 @@ func (e *Engine) Check(ctx context.Context) error {
 	if report.Lost > 0 {
 		err = errors.Join(err, fmt.Errorf("%d stripes of the journal are beyond repair", report.Lost))
 	}
-	return errors.Join(err, e.Store.View(func(tx *store.Tx) error { return e.Chunks.Check(tx, e.Journal.Stripes()...) }))
+	var problems fsck.List
+	failure := e.Store.View(func(tx *store.Tx) error { return e.Chunks.Survey(tx, problems.Add, e.Journal.Stripes()...) })
+	return errors.Join(err, failure, problems.Err())
 }

@@ -46,6 +46,9 @@ type Config struct {
 	// ReadOnly writes nothing to the drives. Salvage does the same, and serves
 	// what is left when more drives are missing than parity covers.
 	ReadOnly, Salvage bool
+	// Repairing opens the pool for a repair of its metadata. Nothing runs in the background, where
+	// it would free or move data on the word of wrong counts.
+	Repairing bool
 	// Memory is the budget in bytes for buffers and caches.
 	Memory int64
 	// RebuildAfter and ScrubInterval are those of [repair.Config].
@@ -88,8 +91,10 @@ func Open(ctx context.Context, config Config) (*Engine, error) {
 	if err != nil {
 		return nil, errors.Join(err, e.Close())
 	}
-	e.run(ctx, e.Stripes.Discard)
-	e.run(ctx, e.Repair.Run)
+	if !config.Repairing {
+		e.run(ctx, e.Stripes.Discard)
+		e.run(ctx, e.Repair.Run)
+	}
 	return e, nil
 }
 
@@ -184,7 +189,8 @@ func (e *Engine) openStore(ctx context.Context, config Config) (err error) {
 	}
 	e.closers = append(e.closers, e.Store.Close)
 	e.Journal.Expect(e.Store.Stats().Bytes)
-	if e.Chunks, err = chunks.Open(chunks.Config{Store: e.Store, Stripes: e.Stripes, Buffers: e.Buffers, CacheBytes: memory / 32}); err != nil {
+	e.Chunks, err = chunks.Open(chunks.Config{Store: e.Store, Stripes: e.Stripes, Buffers: e.Buffers, CacheBytes: memory / 32, Repairing: config.Repairing})
+	if err != nil {
 		return err
 	}
 	e.onClose(e.Chunks.Close)

@@ -4,24 +4,30 @@ import (
 	"errors"
 	"io"
 	"log/slog"
+	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
 
+	"github.com/basaltstore/basalt/appliance/fsck"
 	"github.com/basaltstore/basalt/daemon/config"
 	"github.com/basaltstore/basalt/daemon/server"
 )
 
 type checkReport struct {
 	Problems []string `json:"problems"`
+	// Repaired lists the first hundred of the RepairedCount problems that --repair has fixed.
+	Repaired      []string `json:"repaired,omitempty"`
+	RepairedCount int      `json:"repaired_count,omitempty"`
 }
 
 func (a *app) checkCommand() *cobra.Command {
-	return withJSON(&cobra.Command{
+	var repair bool
+	check := withJSON(&cobra.Command{
 		Use:   "check",
-		Short: "Verify the metadata of a stopped pool",
+		Short: "Verify or repair the metadata of a stopped pool",
 		Long: "Verifies the journal, the index, the namespace, the reference counts and the free map against each\n" +
-			"other. It writes to no drive and reads no object's bytes: `basalt scrub` does that.",
+			"other. It reads no object's bytes: `basalt scrub` does that. Without --repair it writes to no drive.",
 		Example: "  systemctl stop basalt && basalt check",
 		Args:    cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
@@ -34,20 +40,46 @@ func (a *app) checkCommand() *cobra.Command {
 				return err
 			}
 			defer stopped.Close() //nolint:errcheck // it only unlocks
-			problems, err := stopped.Check(command.Context())
-			showProgress("")
-			if problems == nil && err != nil {
-				return err
-			} else if problems == nil {
-				return report(command, checkReport{[]string{}}, printCheck)
-			}
-			return errors.Join(report(command, checkReport{strings.Split(problems.Error(), "\n")}, printCheck), errors.New(
-				"the metadata is inconsistent. Delete the folder index in the state directory and check again; if that doesn't help, copy the data out"))
+			return runCheck(command, stopped, repair)
 		},
 	})
+	check.Flags().BoolVar(&repair, "repair", false, "fix wrong counters, references and directories; no version is deleted")
+	return check
+}
+
+func runCheck(command *cobra.Command, stopped *server.Stopped, repair bool) error {
+	result := checkReport{Problems: []string{}}
+	var problems, err error
+	advice := "Run `basalt check --repair`"
+	if repair {
+		advice = "What is listed can't be repaired: restore or delete the objects that it names, or copy the data out"
+		var fixed fsck.List
+		fixed, problems, err = stopped.Repair(command.Context())
+		for _, problem := range fixed.First {
+			result.Repaired = append(result.Repaired, problem.Error())
+		}
+		result.RepairedCount = fixed.Count
+	} else {
+		problems, err = stopped.Check(command.Context())
+	}
+	showProgress("")
+	switch {
+	case problems != nil:
+		result.Problems = strings.Split(problems.Error(), "\n")
+		return errors.Join(report(command, result, printCheck), errors.New("the metadata is inconsistent. "+advice))
+	case err != nil:
+		return err
+	}
+	return report(command, result, printCheck)
 }
 
 func printCheck(out io.Writer, r checkReport) {
+	for _, problem := range r.Repaired {
+		row(out, "Repaired: "+problem)
+	}
+	if more := r.RepairedCount - len(r.Repaired); more > 0 {
+		row(out, "Repaired: "+strconv.Itoa(more)+" more")
+	}
 	for _, problem := range r.Problems {
 		row(out, problem)
 	}

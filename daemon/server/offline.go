@@ -10,6 +10,7 @@ import (
 
 	"github.com/basaltstore/basalt/appliance"
 	"github.com/basaltstore/basalt/appliance/engine"
+	"github.com/basaltstore/basalt/appliance/fsck"
 	"github.com/basaltstore/basalt/daemon/config"
 	"github.com/basaltstore/basalt/disk/device"
 	"github.com/basaltstore/basalt/disk/device/host"
@@ -89,17 +90,35 @@ func (s *Stopped) Check(ctx context.Context) (problems, err error) {
 	return problems, err
 }
 
-// opening says whether the drives may be written.
-type opening bool
+// Repair fixes what it can of what Check finds. It returns what it has fixed, and what is still wrong.
+func (s *Stopped) Repair(ctx context.Context) (fixed fsck.List, problems, err error) {
+	err = s.with(ctx, repairing, func(core *appliance.Core) (err error) {
+		s.progress("repairing")
+		if fixed, err = core.RepairMetadata(ctx); err != nil {
+			return err
+		}
+		s.progress("checking")
+		problems = core.Check(ctx)
+		return ctx.Err()
+	})
+	return fixed, problems, err
+}
 
-const readOnly, readWrite opening = true, false
+// opening says what may be done to the drives.
+type opening int
+
+const (
+	readOnly opening = iota
+	readWrite
+	repairing
+)
 
 func (s *Stopped) with(ctx context.Context, mode opening, use func(*appliance.Core) error) (err error) {
 	settings, err := coreConfig(s.config, s.log, s.progress)
 	if err != nil {
 		return err
 	}
-	settings.ReadOnly = mode == readOnly
+	settings.ReadOnly, settings.Repairing = mode == readOnly, mode == repairing
 	restoreOwner := keepOwner(filepath.Join(settings.StateDir, engine.IndexDir))
 	defer func() { err = errors.Join(err, restoreOwner()) }()
 	core, err := open(ctx, s.config, settings)
