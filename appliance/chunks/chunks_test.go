@@ -306,7 +306,7 @@ func TestCheckFindsPlantedFaults(t *testing.T) {
 	for want, plant := range map[string]func(*store.Tx, []byte){
 		"owned twice":   func(tx *store.Tx, record []byte) { tx.Put(table.Chunks.Key(1), record) },
 		"differs":       func(tx *store.Tx, _ []byte) { tx.Delete(key) },
-		"lacks 1":       func(tx *store.Tx, _ []byte) { tx.Delete(region) },
+		"the free map":  func(tx *store.Tx, _ []byte) { tx.Delete(region) },
 		"malformed":     func(tx *store.Tx, record []byte) { tx.Put(key, record[:len(record)-1]) },
 		"totals":        func(tx *store.Tx, _ []byte) { tx.Add(append(table.Chunks.Key(0), 'p'), 1) },
 		"the allocator": func(tx *store.Tx, _ []byte) { _ = b.Chunks.Ref(tx, c.ID, -1) },

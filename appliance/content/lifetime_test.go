@@ -11,6 +11,7 @@ import (
 
 	"github.com/basaltstore/basalt/appliance/chunks"
 	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/table"
 )
 
 func TestBytesLiveAsLongAsACopyOrAReader(t *testing.T) {
@@ -173,7 +174,7 @@ func TestCheckerFindsPlantedFaults(t *testing.T) {
 		"either held or garbage":            func(tx *store.Tx) { tx.Add(garbageKey(m.id, garbageMap), 1) },
 		"don't add up":                      func(tx *store.Tx) { tx.Delete(extentKey(m.id, 9000)) },
 		"misplaced":                         func(tx *store.Tx) { putExtent(tx, m.id, extent{length: 5, runSize: 5, chunk: chunk}) },
-		"has no record":                     func(tx *store.Tx) { tx.Add(garbageKey(1<<50, garbageChunk), 1) },
+		"has no record":                     func(tx *store.Tx) { tx.Delete(table.Chunks.Key(uint64(chunk))) },
 	} {
 		err := r.db.Apply(func(tx *store.Tx) error {
 			plant(tx)
