@@ -42,6 +42,8 @@ func (r *request) workCost() int64 {
 	switch r.op.name {
 	case "GetObject", "PutObject", "UploadPart", "PostObject":
 		return streamBytes
+	case "STS":
+		return settingBytes // a sign-in has a connection to the directory
 	case "CopyObject", "UploadPartCopy":
 		return 2 * streamBytes
 	case "ListObjects", "ListObjectsV2", "ListObjectVersions":
@@ -86,8 +88,8 @@ func (r *response) endWork() {
 
 // chargeVersion accounts for a version that is held for as long as its bytes are read.
 func (r *response) chargeVersion(v *record.Version) {
-	const partBytes, pairBytes, freeBytes = 128, 160, 2 << 10
-	bytes := len(v.Parts) * partBytes
+	const partBytes, pairBytes, freeBytes = 128, 160, 6 << 10
+	bytes := len(v.Parts)*partBytes + int(v.Content.WalkBytes())
 	for _, pair := range v.Metadata {
 		bytes += pairBytes + 2*(len(pair.Name)+len(pair.Value)) // once in the version, and once in the response's head
 	}

@@ -99,6 +99,26 @@ func wholeRunAt(tx *store.Tx, id uint64, from, to int64) (extent, bool) {
 	return e, err == nil && e.offset <= from
 }
 
+// walkBatch returns how many extents a walk holds at once. They are fewer where each may carry a body.
+func (m longMap) walkBatch() int {
+	const withBodies = 16
+	if m.inlineBytes > withBodies*maxInline {
+		return withBodies
+	}
+	return mapBatch
+}
+
+// WalkBytes returns the most memory that a reader holds for the content's extents, however long it takes over them.
+func (c Content) WalkBytes() int64 {
+	const extentBytes = 96
+	if c.form != formLong {
+		return int64(len(c.body))
+	}
+	m, _ := c.longMap() // a malformed one fails the walk before it holds anything
+	batch := min(m.extents, int64(m.walkBatch()))
+	return batch*extentBytes + min(m.inlineBytes, batch*maxInline)
+}
+
 // walkMap calls visit with the extents of c in [from, to), clipped to it. It
 // reads them in batches through view, and visit runs outside of that.
 func walkMap(view func(func(*store.Tx) error) error, c Content, from, to int64, visit func(extent) error) error {
@@ -107,7 +127,7 @@ func walkMap(view func(func(*store.Tx) error) error, c Content, from, to int64, 
 		return err
 	}
 	// A seek wants one extent and a download wants them all, so the batches grow.
-	for limit := 8; from < to; limit = min(4*limit, mapBatch) {
+	for limit := 8; from < to; limit = min(4*limit, m.walkBatch()) {
 		var batch []extent
 		err := view(func(tx *store.Tx) (err error) {
 			batch, err = scanMap(tx, m.id, from, to, limit)

@@ -125,7 +125,8 @@ func (s *Service) endUpload(e *catalog.Edit, key string, id record.ID) error {
 	return e.ChargeParts(-size)
 }
 
-// UploadItem is an upload in a listing. One whose record is damaged has only its key and id.
+// UploadItem is an upload in a listing: its template has only the time, the class and the kind of checksum.
+// One whose record is damaged has only its key and id.
 type UploadItem struct {
 	Key string
 	record.Upload
@@ -146,11 +147,21 @@ func (s *Service) ListUploads(c Call, l Listing) (page *Page[UploadItem], err er
 				s.noteDamagedUpload(c.Bucket, key, uploads.id, err)
 				u = &record.Upload{ID: uploads.id}
 			}
-			return UploadItem{key, *u}
+			return UploadItem{key, listedUpload(u)}
 		})
 		return uploads.Err()
 	})
 	return page, err
+}
+
+// listedUpload returns what a listing shows of an upload, and nothing that aliases its record.
+// A thousand whole records, with their metadata, could take tens of MiB.
+func listedUpload(u *record.Upload) record.Upload {
+	listed := record.Upload{ID: u.ID, Initiator: u.Initiator}
+	from, to := &u.Template, &listed.Template
+	to.Written, to.Class = from.Written, from.Class
+	to.Checksum.Algorithm, to.Checksum.Type = from.Checksum.Algorithm, from.Checksum.Type
+	return listed
 }
 
 // uploadCursor visits a bucket's uploads.

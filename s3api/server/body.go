@@ -31,6 +31,7 @@ type body struct {
 	waited   time.Duration // for the bytes in progress
 	progress int
 	credit   time.Duration
+	resumed  bool // the client has gone on after a pause, so it is known to send in bursts
 	ended    bool
 	stalled  bool
 	err      error
@@ -54,12 +55,16 @@ func (b *body) Read(p []byte) (int, error) {
 	}
 	socket, start := b.session.socket, time.Now()
 	socket.await(start, b.credit, socket.owner.stall-b.waited)
+	if !b.resumed {
+		socket.doubtfulSince.Store(int64(socket.owner.clock(start) + minUploadCredit))
+	}
 	n, err := b.source.Read(p)
 	socket.setDue(notDue)
+	socket.doubtfulSince.Store(0)
 	switch b.left -= int64(n); {
 	case err == nil:
 		waited := time.Since(start)
-		b.waited += waited
+		b.waited, b.resumed = b.waited+waited, b.resumed || waited >= evictionGrace
 		b.credit = min(max(b.credit-waited, 0)+2*socket.owner.steadyTime(int64(n)), maxUploadCredit)
 		if b.progress += n; b.progress >= MinProgressBytes {
 			b.waited, b.progress = 0, 0

@@ -38,7 +38,8 @@ type conn struct {
 
 	// due is the time, on the owner's clock, from which the connection may be evicted for keeping the server waiting.
 	due atomic.Int64
-	// doubtfulSince is set while a response waits for a client that may or may not be reading it.
+	// doubtfulSince is the time from which a paused transfer, which has credit left, may or may not go on. It is zero
+	// if the client has been seen to go on after a pause.
 	doubtfulSince atomic.Int64
 	idle          atomic.Bool  // no request is under way
 	held          atomic.Int64 // its share of the owner's memory

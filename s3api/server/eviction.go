@@ -11,9 +11,9 @@ import (
 //
 //  1. Overdue connections are closed, the longest overdue first. Those are the ones that are idle or
 //     haven't finished a head, and transfers that have fallen behind the slowest steady client.
-//  2. Requests that wait for memory are refused, and downloads whose clients haven't been seen reading
-//     are closed. That happens only while these hold over a quarter of what has run out, since some
-//     of them may be sound.
+//  2. Requests that wait for memory are refused, and transfers that are in their first pause are
+//     closed. That happens only while these hold over a quarter of what has run out, since some of
+//     them may be sound.
 //
 // A transfer that is seen to make steady progress is never closed. If those hold everything, new clients wait.
 const (
@@ -106,7 +106,7 @@ func (cs *connections) evict(wanted, limit int64, waiters []*waiter, holds func(
 		units := holds(d.conn)
 		if wanted, excess = wanted-units, excess-units; d.waiter != nil {
 			cs.memory.refuse(d.waiter)
-		} else {
+		} else if !d.conn.hasArrivals() {
 			d.conn.abort()
 		}
 	}
@@ -120,12 +120,12 @@ func (cs *connections) candidates(waiters []*waiter) (overdue, doubtful []candid
 		due, since := time.Duration(c.due.Load()), time.Duration(c.doubtfulSince.Load())
 		if due > 0 && due <= now {
 			overdue = append(overdue, candidate{conn: c, since: due})
-		} else if due != evicted && since > 0 {
+		} else if due != evicted && since > 0 && since <= now {
 			doubtful = append(doubtful, candidate{conn: c, since: since})
 		}
 	}
 	slices.SortFunc(overdue, earliestFirst)
-	// The newest download has the least to lose, and an older one will soon be either overdue or seen reading.
+	// The newest transfer has the least to lose, and an older one will soon either be overdue or go on.
 	slices.SortFunc(doubtful, func(a, b candidate) int { return earliestFirst(b, a) })
 	var refusable []candidate
 	for _, w := range waiters {

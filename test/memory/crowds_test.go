@@ -60,6 +60,12 @@ func TestPausedUploads(t *testing.T) {
 	a.expectUnharmed()
 }
 
+func TestPausedSmallUploads(t *testing.T) {
+	a := start(t)
+	a.crowd(a.URL, 3000, a.head("PUT /bkt/paused", 100_000)+strings.Repeat("x", 60_000))
+	a.expectUnharmed()
+}
+
 func TestPausedForms(t *testing.T) {
 	a := start(t)
 	a.crowd(a.URL, 1000, "POST /bkt HTTP/1.1\r\nHost: h\r\nContent-Length: 999999\r\nContent-Type: multipart/form-data; boundary=b\r\n\r\n"+
@@ -69,7 +75,7 @@ func TestPausedForms(t *testing.T) {
 
 func TestDocumentsOfManyElements(t *testing.T) {
 	a := start(t)
-	a.expectServed(a.crowd(a.URL, 24, a.request("POST /bkt?delete", "<Delete>"+strings.Repeat("<Object/>", 99_000)+"</Delete>")), http.StatusBadRequest)
+	a.expectServed(a.crowd(a.URL, 32, a.request("POST /bkt?delete", "<Delete>"+strings.Repeat("<Object/>", 99_000)+"</Delete>")), http.StatusBadRequest)
 	a.expectUnharmed()
 }
 
