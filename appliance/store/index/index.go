@@ -18,6 +18,7 @@ import (
 	"os"
 	"slices"
 	"sync/atomic"
+	"time"
 
 	"github.com/dgraph-io/badger/v4"
 	"github.com/dgraph-io/badger/v4/options"
@@ -99,6 +100,9 @@ func Open(config Config) (*Index, []byte, error) {
 		return nil, nil, err
 	}
 	found, err := inspect(config, saved)
+	if err == nil && found.oversizedLogs {
+		found, err = flushLogs(config, found)
+	}
 	if err != nil {
 		return nil, nil, damaged(err)
 	}
@@ -107,6 +111,25 @@ func Open(config Config) (*Index, []byte, error) {
 		return nil, nil, damaged(err)
 	}
 	return ix, saved.note, nil
+}
+
+// flushLogs turns the logs into tables by way of the largest memtables, and inspects the result.
+// Badger ends the process if a log doesn't fit its memtable, as when memory was lowered after a kill.
+func flushLogs(config Config, found inspection) (inspection, error) {
+	roomy := config
+	roomy.BatchBytes = maxMemtableBytes
+	ix, err := open(roomy, found)
+	if err != nil {
+		return found, err
+	}
+	if err := errors.Join(ix.Close(), ix.Err()); err != nil {
+		return found, err
+	}
+	saved, err := readCheckpoint(config.Dir) // Close removes it if a compaction has lost entries
+	if err != nil {
+		return found, err
+	}
+	return inspect(config, saved)
 }
 
 // Create replaces whatever index is in the directory by an empty one.
@@ -235,7 +258,11 @@ func (ix *Index) readerAt(stamp uint64) (*Reader, error) {
 	r := &Reader{index: ix, stamp: stamp, view: v}
 	r.holds.Store(1)
 	ix.readers = append(slices.DeleteFunc(ix.readers, func(old *Reader) bool { return old.holds.Load() == 0 }), r)
-	ix.db.SetDiscardTs(ix.readers[0].stamp)
+	// A compaction drops deletions if no lower level overlaps it, even though it leaves out older tables of the
+	// first level. Every table of that level has stampKey, so all overlap once anything has moved down.
+	if v.layered {
+		ix.db.SetDiscardTs(ix.readers[0].stamp)
+	}
 	return r, nil
 }
 
@@ -265,7 +292,7 @@ func (ix *Index) Close() error {
 			r.view.release()
 		}
 	}
-	err := ix.db.Close()
+	err := ix.closeBadger()
 	watched.Lock()
 	watched.indexes = slices.DeleteFunc(watched.indexes, func(other *Index) bool { return other == ix })
 	watched.Unlock()
@@ -280,4 +307,19 @@ func (ix *Index) Close() error {
 		err = errors.Join(err, Condemn(ix.dir))
 	}
 	return err
+}
+
+// closeBadger keeps waking the flusher, which may be waiting for compactors that have ended. Badger
+// would wake it only after it has queued its last memtable, and for that there may be no room.
+func (ix *Index) closeBadger() error {
+	closed := make(chan error)
+	go func() { closed <- ix.db.Close() }()
+	for {
+		select {
+		case err := <-closed:
+			return err
+		case <-time.After(roomPoll):
+			ix.internals.wakeFlusher()
+		}
+	}
 }

@@ -7,6 +7,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/dgraph-io/badger/v4"
 	"github.com/dgraph-io/badger/v4/table"
@@ -22,6 +23,8 @@ type inspection struct {
 	flushed      uint64 // the newest timestamp in the tables
 	checkpointed uint64
 	topTables    int // in the first level, once the logs are flushed
+	// oversizedLogs says that a log may have been written for a larger memtable.
+	oversizedLogs bool
 }
 
 // inspect prepares for Badger, which refuses the empty logs that a kill can leave, flushes a log
@@ -50,7 +53,12 @@ func inspect(config Config, saved checkpoint) (found inspection, err error) {
 		}
 	}
 	logs, err := pruneLogs(config.Dir, found.flushed, saved)
-	found.checkpointed, found.topTables = saved.stamp, found.topTables+logs
+	found.checkpointed, found.topTables = saved.stamp, found.topTables+len(logs)
+	// Badger makes a log twice as long as its memtable, and cuts it short when it replays it.
+	found.oversizedLogs = config.memtableBytes() < maxMemtableBytes && slices.ContainsFunc(logs, func(path string) bool {
+		info, err := os.Stat(path)
+		return err != nil || info.Size() != 2*config.memtableBytes()
+	})
 	return found, err
 }
 
@@ -68,28 +76,28 @@ func inspectTable(path string) (newest uint64, err error) {
 	return t.MaxVersion, nil
 }
 
-// pruneLogs removes the logs that have nothing newer than the tables, and counts the others.
+// pruneLogs removes the logs that have nothing newer than the tables, and returns the others.
 // The value logs and their statistics go too, as no value is long enough to be in one, and so
 // does the empty register of encryption keys. Badger makes them anew.
-func pruneLogs(dir string, flushed uint64, saved checkpoint) (kept int, err error) {
+func pruneLogs(dir string, flushed uint64, saved checkpoint) (kept []string, err error) {
 	paths, err := filesOfKind(dir, ".mem", ".vlog")
 	if err != nil {
-		return 0, err
+		return nil, err
 	}
 	for _, path := range append(paths, filepath.Join(dir, "DISCARD"), filepath.Join(dir, badger.KeyRegistryFileName)) {
 		var first uint64
 		if filepath.Ext(path) == ".mem" {
 			if first, err = firstStamp(path); err != nil {
-				return 0, err
+				return nil, err
 			}
 		}
 		if first > 0 && saved.sharedStamps {
-			return 0, errors.New("an older release left it open")
+			return nil, errors.New("an older release left it open")
 		}
 		if first > flushed {
-			kept++
+			kept = append(kept, path)
 		} else if err := os.RemoveAll(path); err != nil {
-			return 0, err
+			return nil, err
 		}
 	}
 	return kept, nil

@@ -75,6 +75,12 @@ func (in *internals) tables(hold bool) (levels [][]*table.Table) {
 	return levels
 }
 
+// wakeFlusher has a flusher that waits for room in the first level look again.
+func (in *internals) wakeFlusher() {
+	top := field(field(in.db, "lc").Elem(), "levels").Elem().Index(0)
+	(*fieldAs[*sync.Cond](top, "l0stall")).Broadcast()
+}
+
 // discardFlushes stands in for Badger's flusher until the database is closed. It writes nothing,
 // so the memtables stay in their logs, as after a crash.
 func (in *internals) discardFlushes() {

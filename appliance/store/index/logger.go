@@ -27,7 +27,8 @@ func (l logger) Errorf(format string, args ...any) {
 }
 
 func (l logger) Warningf(format string, args ...any) {
-	if strings.HasPrefix(format, "While running doCompact") {
+	// When another compaction has overtaken its plan, a compactor gives up before it begins, and plans again.
+	if strings.HasPrefix(format, "While running doCompact") && !strings.HasPrefix(fmt.Sprint(args[0]), "there is a non-empty level") {
 		l.index.fail(fmt.Errorf("a compaction has failed: %.200v", args[0]))
 		return
 	}

@@ -27,6 +27,7 @@ type view struct {
 	runs      []sst.Run // newest first, as a rule
 	flushed   uint64    // the newest timestamp in the tables
 	entries   int64     // in the tables
+	layered   bool      // a level below the first has tables
 }
 
 // takeView returns the present view, once its tables hold exactly the entries that they should.
@@ -79,7 +80,7 @@ func (ix *Index) look() (*view, error) {
 			run = append(run, opened[t])
 		}
 		if run != nil {
-			v.runs = append(v.runs, run)
+			v.runs, v.layered = append(v.runs, run), true
 		}
 	}
 	return v, nil
