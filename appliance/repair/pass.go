@@ -20,7 +20,7 @@ const (
 	batchBytes  = 12 << 20
 	// A pass that reads a slow drive takes smaller batches. They would hold the memory
 	// that clients need to read round that drive, and queue until it seemed to hang.
-	slowBatchChunks = 4
+	slowBatchChunks = 2
 	slowBatchBytes  = 1 << 20
 	// maxRest keeps one slow request from stalling a job for long.
 	maxRest = 2 * time.Second

@@ -11,6 +11,7 @@ package device
 
 import (
 	"errors"
+	"fmt"
 	"time"
 )
 
@@ -39,7 +40,7 @@ type Device interface {
 	// TakeTiming says how promptly the drive has answered since the last call.
 	TakeTiming() Timing
 	// Abandon gives the drive up as hung. The requests under way fail at once with
-	// an [AbandonedError], and later ones with ErrGone. It works after Close too.
+	// an [AbandonedError], and later ones with ErrHung. It works after Close too.
 	Abandon()
 	// AbandonHedged fails only the hedged reads that are under way, and leaves the drive in use.
 	AbandonHedged()
@@ -85,6 +86,8 @@ var (
 	ErrTimeout = errors.New("the drive does not answer")
 	// ErrGone means that the drive is closed, hung or no longer attached.
 	ErrGone = errors.New("the drive is gone")
+	// ErrHung is the ErrGone of a request to a drive that has been abandoned. It never reached the drive.
+	ErrHung = fmt.Errorf("%w: it has left a request unanswered", ErrGone)
 	// ErrBusy means that the drive is mounted or that a process has claimed it.
 	ErrBusy = errors.New("the drive is in use")
 	// ErrInvalid means that a request is misaligned or out of bounds, which is the caller's bug.

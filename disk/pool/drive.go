@@ -80,7 +80,7 @@ type status struct {
 	mayReturn bool // see Drive.MayReturn
 	reason    string
 	since     time.Time
-	slow      *Slowness // nil unless the drive is up and slow
+	slow      *Slowness // nil unless the drive is slow, or was when it went down
 }
 
 // Slowness describes a drive that answers far later than its peers.

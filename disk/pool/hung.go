@@ -2,13 +2,14 @@ package pool
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/basaltstore/basalt/disk/device"
 )
 
 const (
-	// lateAfter is how long a request may wait before reads go round its drive.
+	// lateAfter is how long a request may wait before reads and new stripes go round its drive.
 	lateAfter = 400 * time.Millisecond
 	// hungAfter is how long it may wait before its drive is faulted. Moving the
 	// journal must fit between this and the five seconds that a client may wait.
@@ -32,8 +33,8 @@ const (
 type wait struct {
 	// ticks counts the looks that could tell. They stand in for the time, in which this process may have been suspended.
 	ticks int
-	// peers is the longest that the peers have taken since a request became late.
-	peers time.Duration
+	// peers is the longest that the peers have taken since a request became late, and best that of the quickest.
+	peers, best time.Duration
 }
 
 // exceeds reports whether o's oldest request has waited for a limit, with the allowance for its peers.
@@ -48,7 +49,8 @@ func (o *observed) hangs() bool {
 	if t.Rested >= standbyAfter && t.Waiting < spinUp {
 		return false
 	}
-	stuck := t.Silent >= hungAfter/2 || t.Overtaken >= hungAfter/2
+	// A drive that answers other requests promptly has lost this one. A slow one is only behind.
+	stuck := t.Silent >= hungAfter || t.Overtaken >= hungAfter/2 && !o.lags()
 	return stuck && o.exceeds(hungAfter) || o.exceeds(crawlingAfter)
 }
 
@@ -59,8 +61,12 @@ func (w *watcher) judgeWait(o *observed, up []*observed) {
 		o.drive.late.Store(false)
 		return
 	}
+	if o.timing.Silent >= spinUp && !o.timing.Unheard && o.drive.Slow() == nil && o.wait.ticks > 0 {
+		w.nameSlow(o, o.timing.Waiting, o.wait.best) // whatever its peers do, the admin must hear of this
+	}
 	peers := o.peers(up)
 	if len(peers) == 0 {
+		o.wait.ticks = max(1, o.wait.ticks)
 		return
 	}
 	figures := make([]time.Duration, len(peers))
@@ -69,7 +75,7 @@ func (w *watcher) judgeWait(o *observed, up []*observed) {
 			w.probe(peer)
 		}
 	}
-	o.wait.peers = max(o.wait.peers, w.typical(figures))
+	o.wait.peers, o.wait.best = max(o.wait.peers, w.typical(figures)), max(o.wait.best, slices.Min(figures))
 	if o.timing.Unheard {
 		o.wait.ticks = min(o.wait.ticks, int(hungAfter/watchInterval/2)-2) // its answers get two ticks to arrive
 		return
@@ -78,6 +84,9 @@ func (w *watcher) judgeWait(o *observed, up []*observed) {
 	if o.hangs() {
 		cause := fmt.Errorf("%w: it has kept a request for %v, while its peers took %v",
 			device.ErrTimeout, o.timing.Waiting.Round(100*time.Millisecond), o.wait.peers.Round(100*time.Microsecond))
+		if o.lags() {
+			w.markSlow(o, up, o.timing.Waiting, o.wait.peers) // so that it returns as a slow drive
+		}
 		if w.pool.faultIf(o.drive, o.device, cause, w.pool.canLose) {
 			return
 		}

@@ -266,12 +266,12 @@ func (d *Drive) fits(seen sighting) error {
 	return nil
 }
 
-// attach brings the drive up. One that was vacated returns empty.
+// attach brings the drive up. One that was vacated returns empty, and one that was slow must show that it has recovered.
 func (d *Drive) attach(seen sighting, stale bool) {
 	d.olderEnd = seen.olderEnd
 	d.late.Store(false)
 	d.update(func(s *status) {
-		*s = status{device: seen.device, path: seen.device.Path(), flags: s.flags &^ flagVacated}
+		*s = status{device: seen.device, path: seen.device.Path(), flags: s.flags &^ flagVacated, slow: s.slow}
 		if stale {
 			s.flags |= flagStale
 		}

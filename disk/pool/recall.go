@@ -13,7 +13,7 @@ const recallPatience = 30 * time.Second
 
 // passes reports whether a failure may end by itself, and says nothing against the drive's medium.
 func passes(cause error) bool {
-	return errors.Is(cause, device.ErrTimeout) || errors.Is(cause, device.ErrNoSpace)
+	return errors.Is(cause, device.ErrTimeout) || errors.Is(cause, device.ErrHung) || errors.Is(cause, device.ErrNoSpace)
 }
 
 // MayReturn reports whether the drive is down only because it hung, was still in

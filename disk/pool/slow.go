@@ -1,6 +1,7 @@
 package pool
 
 import (
+	"slices"
 	"time"
 
 	"github.com/basaltstore/basalt/disk/device"
@@ -42,6 +43,11 @@ type pace struct {
 type row struct {
 	windows int
 	last    time.Time
+}
+
+// lags reports whether the drive is slow, or has lately had a bad window.
+func (o *observed) lags() bool {
+	return o.drive.Slow() != nil || slices.ContainsFunc(o.pace.bad[:], func(r row) bool { return r.windows > 0 && time.Since(r.last) < crawlingAfter })
 }
 
 // comparison is one operation's latency on a drive and on its peers, in one window.
@@ -142,8 +148,8 @@ func (w *watcher) judgeSlow(o *observed, up []*observed) (suspect bool) {
 			worst = c
 		}
 	}
-	if o.drive.late.Load() && o.timing.Waiting > worst.own {
-		worst = comparison{o.timing.Waiting, o.wait.peers, true}
+	if (o.drive.late.Load() || o.timing.Silent >= spinUp) && o.timing.Waiting > worst.own {
+		worst = comparison{o.timing.Waiting, o.wait.best, true}
 	}
 	if worst.compared {
 		o.pace.sound = 0
@@ -168,9 +174,12 @@ func (w *watcher) markSlow(o *observed, up []*observed, latency, peers time.Dura
 			slow++
 		}
 	}
-	if o.drive.Slow() != nil || slow >= max(1, w.pool.parity) {
-		return
+	if o.drive.Slow() == nil && slow < max(1, w.pool.parity) {
+		w.nameSlow(o, latency, peers)
 	}
+}
+
+func (w *watcher) nameSlow(o *observed, latency, peers time.Duration) {
 	if o.pace.sound = 0; time.Since(o.pace.recovered) < relapsePeriod {
 		o.pace.relapses = min(o.pace.relapses+1, maxRelapses)
 	} else {

@@ -100,11 +100,11 @@ func (w *watcher) observe() (up []*observed) {
 	return up
 }
 
-// peers returns the drives that o is measured against: those of its class that
-// aren't known to be slow, or those of all classes if it has none.
+// peers returns the drives that o is measured against: those of its class, or of all classes if
+// it has none. A slow drive counts only while it answers nothing, which may have the same cause.
 func (o *observed) peers(up []*observed) []*observed {
 	others := slices.DeleteFunc(slices.Clone(up), func(other *observed) bool {
-		return other == o || !other.drive.Up() || other.drive.Slow() != nil
+		return other == o || !other.drive.Up() || other.drive.Slow() != nil && other.timing.Silent < hungAfter
 	})
 	if class := slices.DeleteFunc(slices.Clone(others), func(other *observed) bool { return other.drive.class != o.drive.class }); len(class) > 0 {
 		return class

@@ -294,3 +294,36 @@ func TestLabelsThatFindNoRoomOnTheHostCostNoDrive(t *testing.T) {
 	m.Crash()
 	wantStates(t, pooltest.Open(t, m), pool.OK, allOnline)
 }
+
+func TestADriveThatWasSlowWhenItHungReturnsAsASlowOne(t *testing.T) {
+	onSixDrives(t, func(t *testing.T, m *sim.Machine, p *pool.Pool) {
+		m.Drive("d1").SetDelay(takes(200 * time.Millisecond))
+		load(p, 6*time.Second, device.Write, 1, 2, 3)
+		m.Drive("d1").Stall()
+		within(t, longestWait, func() { must(t, p.SetManifest([]byte("second"))) })
+		m.Drive("d1").Resume()
+		must(t, p.Recall(t.Context(), p.Drive(1)))
+		if p.Drive(1).Slow() == nil {
+			t.Error("it is in full use again")
+		}
+	})
+}
+
+func TestMoreHungDrivesThanParityAreNamedAndInTheEndExpectedBack(t *testing.T) {
+	onSixDrives(t, func(t *testing.T, m *sim.Machine, p *pool.Pool) {
+		for _, path := range m.Paths()[:3] {
+			m.Drive(path).Stall()
+		}
+		failed := make(chan int)
+		go func() { failed <- toEach(p, device.Write, 1, 2, 3) }()
+		time.Sleep(time.Minute)
+		for _, d := range p.Drives() {
+			if d.State() != pool.Online || (d.Slow() != nil) != (d.ID() <= 3) {
+				t.Errorf("after a minute %s is %s, and slow by %v", d, d.State(), d.Slow())
+			}
+		}
+		if n := <-failed; n != 3 || slices.ContainsFunc(p.Drives()[:3], func(d *pool.Drive) bool { return !d.MayReturn() }) {
+			t.Errorf("%d writes failed, or a drive isn't expected back", n)
+		}
+	})
+}

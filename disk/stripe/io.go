@@ -3,7 +3,6 @@ package stripe
 import (
 	"context"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/basaltstore/basalt/disk/buffer"
@@ -26,7 +25,6 @@ type IO struct {
 
 	mu       sync.Mutex
 	followed <-chan struct{}
-	slow     atomic.Pointer[[]pool.DriveID] // as of followed
 }
 
 // New returns the stripes of p, with an allocator in which nothing is claimed yet.
@@ -68,18 +66,13 @@ func (io *IO) follow() <-chan struct{} {
 	defer io.mu.Unlock()
 	if changed := io.pool.Changed(); changed != io.followed {
 		var drives []space.Drive
-		var slow []pool.DriveID
 		for _, d := range io.pool.Drives() {
-			if d.Slow() != nil {
-				slow = append(slow, d.ID())
-			}
 			drives = append(drives, space.Drive{
 				ID: d.ID(), Class: d.Class(), Start: d.Data().Start, End: d.Data().End,
 				Writable: d.Accepts(), Leaving: d.Vacated() || d.Draining(),
 			})
 		}
 		io.space.SetDrives(drives)
-		io.slow.Store(&slow)
 		io.followed = changed
 	}
 	return io.followed
@@ -129,6 +122,16 @@ func (io *IO) discard(p space.Place) {
 func (io *IO) up(id pool.DriveID) bool { return io.pool.Drive(id).Up() }
 
 func (io *IO) prompt(id pool.DriveID) bool { return io.pool.Drive(id).Prompt() }
+
+// laggards lists the drives that are up and not prompt.
+func (io *IO) laggards() (ids []pool.DriveID) {
+	for _, d := range io.pool.Drives() {
+		if !d.Prompt() && d.Up() {
+			ids = append(ids, d.ID())
+		}
+	}
+	return ids
+}
 
 // Readable returns the shards that a read should use: those on prompt drives if they are enough, or else all that are up.
 func (io *IO) Readable(s Stripe) Set {

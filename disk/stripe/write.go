@@ -86,7 +86,7 @@ func (io *IO) retry(write func() (Stripe, error)) (Stripe, error) {
 
 // allocate reserves a stripe, which has shards on slow drives only if there is no room for it without them.
 func (io *IO) allocate(size int, shape Shape, priority space.Priority) (Stripe, error) {
-	if slow := *io.slow.Load(); len(slow) > 0 {
+	if slow := io.laggards(); len(slow) > 0 {
 		if s, err := io.allocateWidest(size, shape, priority, slow); err == nil {
 			return s, nil
 		}
@@ -185,7 +185,7 @@ func (io *IO) Mend(image *Image, replace Set, class string, priority space.Prior
 	}
 	return io.retry(func() (Stripe, error) {
 		preferred := request
-		preferred.Avoid = slices.Concat(request.Avoid, *io.slow.Load())
+		preferred.Avoid = slices.Concat(request.Avoid, io.laggards())
 		places, err := io.space.Allocate(preferred)
 		if err != nil && len(preferred.Avoid) > len(request.Avoid) {
 			places, err = io.space.Allocate(request)

@@ -233,7 +233,7 @@ func (d *drive) admit(t *transfer) (now bool, err error) {
 	defer d.mu.Unlock()
 	switch {
 	case d.closed || d.hung:
-		return false, device.ErrGone
+		return false, d.refusal()
 	case d.active == depth:
 		d.backlog = append(d.backlog, t)
 		return false, nil
@@ -261,6 +261,14 @@ func (d *drive) leave(t *transfer) (next *transfer) {
 	return nil
 }
 
+// refusal is the failure of a request that a closed or hung drive doesn't take. The caller holds mu.
+func (d *drive) refusal() error {
+	if d.hung {
+		return device.ErrHung
+	}
+	return device.ErrGone
+}
+
 func (d *drive) markHung() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -275,11 +283,11 @@ func (d *drive) isHung() bool {
 
 func (d *drive) failBacklog() {
 	d.mu.Lock()
-	backlog := d.backlog
+	backlog, refusal := d.backlog, d.refusal()
 	d.backlog = nil
 	d.mu.Unlock()
 	for _, t := range backlog {
-		t.report(device.ErrGone)
+		t.report(refusal)
 	}
 }
 

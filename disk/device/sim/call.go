@@ -106,7 +106,9 @@ func (c *call) try(f *flight) bool {
 	case held && !h.drive.dead && (h.hung || f.Hedged && f.hedges != h.hedges):
 		h.finish(f.Request, c.abandon(f))
 		return true
-	case h.drive.user != h || h.hung:
+	case h.hung:
+		err = device.ErrHung
+	case h.drive.user != h:
 		err = device.ErrGone
 	default:
 		if !held {
