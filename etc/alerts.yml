@@ -20,7 +20,7 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "The pool on {{ $labels.instance }} lacks some of its redundancy, has a slow drive or is full. `basalt status` says what to do."
+          summary: "The pool on {{ $labels.instance }} lacks some of its redundancy, is full, or has a slow drive or damage. `basalt status` says what to do."
 
       - alert: BasaltNoRedundancy
         expr: count by (job, instance) (basalt_drive_up == 0) >= on (job, instance) basalt_pool_parity
@@ -33,6 +33,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "The last scrub on {{ $labels.instance }} found data beyond repair. `basalt status --json` names the objects."
+
+      - alert: BasaltDataDamaged
+        expr: basalt_damaged_items > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "A record is damaged, or a cloud pool has lost a copy, on {{ $labels.instance }}. `basalt status` names it."
 
       - alert: BasaltDamageUnrepaired
         expr: basalt_scrub_unrepaired > 0

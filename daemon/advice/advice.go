@@ -34,6 +34,22 @@ func Next(s api.Status) (next string, attention bool) {
 	return "Nothing to do.", false
 }
 
+// Health returns the health to report, and the reason for it. A pool that has all its
+// drives doesn't pass for healthy while it serves badly.
+func Health(s api.Status) (health api.Health, reason string) {
+	drive, slow := find(s, func(d api.Drive) bool { return d.Slow != nil })
+	switch {
+	case s.Health != api.HealthOK:
+	case len(s.Damaged) > 0:
+		return api.HealthDegraded, "stored data is damaged or lost"
+	case s.Full:
+		return api.HealthDegraded, "the pool is full"
+	case slow:
+		return api.HealthDegraded, drive.Path + " is slow"
+	}
+	return s.Health, s.Reason
+}
+
 func find(s api.Status, matches func(api.Drive) bool) (api.Drive, bool) {
 	if i := slices.IndexFunc(s.Drives, matches); i >= 0 {
 		return s.Drives[i], true
@@ -61,6 +77,9 @@ func readOnly(s api.Status) string {
 func lost(s api.Status) string {
 	if scrub := s.LastScrub; scrub != nil && scrub.Lost > 0 {
 		return "The last scrub found objects beyond repair. Restore or delete them, and run `basalt scrub --wait`, which names any that are left."
+	}
+	if len(s.Damaged) > 0 {
+		return fmt.Sprintf("Stored data is damaged or lost, starting with %s. Restore or delete it; for a record, stop the daemon and run `basalt check`.", s.Damaged[0])
 	}
 	return ""
 }

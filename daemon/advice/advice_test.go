@@ -58,12 +58,31 @@ func TestTheMostUrgentAdviceWins(t *testing.T) {
 		{"it hung. It rejoins by itself", add(api.Drive{State: "faulted", Reason: "it hung", MayReturn: true})},
 		{"/dev/b is missing. Reconnect", add(api.Drive{Path: "/dev/b", State: "missing"})},
 		{"rebuild is held up", func() { s.Jobs = []api.Job{{Kind: "rebuild", Error: "no room"}} }},
+		{"starting with the record of x", func() { s.Damaged = []string{"the record of x"} }},
 		{"beyond repair", func() { s.LastScrub = &api.Scrub{Lost: 1} }},
 		{"starting with /dev/b", func() { s.Health = api.HealthReadOnly }},
 	} {
 		step.trouble()
 		if next, attention := Next(s); !strings.Contains(next, step.want) || !attention {
 			t.Errorf("got %q, and wanted %q in it", next, step.want)
+		}
+	}
+}
+
+func TestAPoolThatServesBadlyIsNotHealthy(t *testing.T) {
+	for _, c := range []struct {
+		status api.Status
+		health api.Health
+		reason string
+	}{
+		{api.Status{Health: api.HealthOK, FullRatio: 0.9, Drives: []api.Drive{{Up: true}}}, api.HealthOK, ""},
+		{api.Status{Health: api.HealthOK, Drives: []api.Drive{{}, {Path: "/dev/b", Slow: &api.Slowness{}}}}, api.HealthDegraded, "/dev/b is slow"},
+		{api.Status{Health: api.HealthOK, Full: true}, api.HealthDegraded, "the pool is full"},
+		{api.Status{Health: api.HealthOK, Damaged: []string{"x"}}, api.HealthDegraded, "stored data is damaged or lost"},
+		{api.Status{Health: api.HealthReadOnly, Reason: "too few drives", Full: true}, api.HealthReadOnly, "too few drives"},
+	} {
+		if health, reason := Health(c.status); health != c.health || reason != c.reason {
+			t.Errorf("got %s, %q; want %s, %q", health, reason, c.health, c.reason)
 		}
 	}
 }

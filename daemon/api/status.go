@@ -23,6 +23,8 @@ type Status struct {
 	Health   Health   `json:"health"`
 	Reason   string   `json:"reason,omitempty"`   // why it is read-only, or degraded with every drive up
 	Problems []string `json:"problems,omitempty"` // such as a part that could not report
+	// Damaged names up to 100 records that can't be read and copies that a cloud pool has lost, as met since the start.
+	Damaged []string `json:"damaged"`
 	// Next is the most urgent thing for the admin to do, in a sentence or two.
 	Next string `json:"next"`
 

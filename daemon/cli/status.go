@@ -82,6 +82,9 @@ func printConcerns(out io.Writer, s api.Status) {
 	for _, spare := range s.UnfitSpares {
 		row(out, "Spare", spare.Path+" won't be used: "+spare.Reason)
 	}
+	for _, name := range s.Damaged {
+		row(out, "Damaged", name)
+	}
 	for _, problem := range s.Problems {
 		row(out, "Problem", problem)
 	}

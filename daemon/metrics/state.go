@@ -68,6 +68,7 @@ func (s series) pool(status api.Status) {
 		s.with("health", string(health)).put("pool_health", "1 for the state that the pool is in.", truth(health == status.Health))
 	}
 	s.put("attention", "1 while `basalt status` has something for the admin to do.", truth(status.Attention))
+	s.put("damaged_items", "Damaged records and lost cloud copies that have been met, up to 100.", float64(len(status.Damaged)))
 	s.put("pool_parity", "Drives that may fail.", float64(status.Parity))
 	s.put("pool_used_bytes", "Raw bytes in use, over all drives.", float64(status.UsedBytes))
 	s.put("pool_free_bytes", "Raw bytes that are free for clients, over all drives.", float64(status.FreeBytes))

@@ -3,7 +3,6 @@ package server
 import (
 	"context"
 	"fmt"
-	"slices"
 
 	"github.com/basaltstore/basalt/appliance/chunks"
 	"github.com/basaltstore/basalt/appliance/engine"
@@ -26,7 +25,6 @@ func (d *daemon) reportPool(context.Context) error {
 		}
 		d.reportSpares(status)
 		d.reportClasses(status, now)
-		judgeService(status)
 		for _, job := range d.core.Repair.Jobs() {
 			report := api.Job{Kind: string(job.Kind), DoneBytes: job.Done, TotalBytes: job.Total, Paused: job.Paused}
 			if job.Err != nil {
@@ -44,18 +42,6 @@ func (d *daemon) reportPool(context.Context) error {
 	d.onStatus(d.reportQuotas)
 	d.guardLayout()
 	return nil
-}
-
-// judgeService keeps a pool that has all its drives from passing for healthy while it serves badly.
-func judgeService(status *api.Status) {
-	if status.Health != api.HealthOK {
-		return
-	}
-	if status.Full {
-		status.Health, status.Reason = api.HealthDegraded, "the pool is full"
-	} else if i := slices.IndexFunc(status.Drives, func(drive api.Drive) bool { return drive.Slow != nil }); i >= 0 {
-		status.Health, status.Reason = api.HealthDegraded, status.Drives[i].Path+" is slow"
-	}
 }
 
 func (d *daemon) reportSpares(status *api.Status) {

@@ -22,6 +22,8 @@ func (d *daemon) Status(context.Context) (api.Status, error) {
 			status.Problems = append(status.Problems, err.Error())
 		}
 	}
+	status.Damaged = append([]string{}, d.core.Catalog.Damage.List()...) // last, since a reporter may meet some
+	status.Health, status.Reason = advice.Health(status)
 	status.Next, status.Attention = advice.Next(status)
 	return status, nil
 }

@@ -177,8 +177,12 @@ func TestALostCopyIsReportedAsLost(t *testing.T) {
 			t.Errorf("of a copy that is %s, the log says:\n%s", c.word, log)
 		}
 	}
+	harness.Contains(t, d.Run("status"), "degraded: stored data", `starting with the copy of "bucket/file"`)
 	pool.copy.Store(&sound)
 	if got, err := b.Get("file"); !bytes.Equal(got, data) {
 		t.Errorf("the copy that is back gave %d bytes: %v", len(got), err)
+	}
+	if damaged := d.Status().Damaged; len(damaged) > 0 {
+		t.Errorf("the status still names %q", damaged)
 	}
 }

@@ -29,7 +29,8 @@ function banner(status) {
   const scrubbing = status.jobs.some((job) => job.kind === "scrub");
   return h(`section.card.banner.${tone}`,
     h("span.mark", { "aria-hidden": "true" }, mark),
-    h("div", { role: "status" }, h("h1", title), h("p", advice)),
+    h("div", { role: "status" }, h("h1", title), h("p", advice),
+      status.damaged.length > 1 && h("details", h("summary", "Damaged data"), h("div.events", status.damaged.map((name) => h("p.name", format.visible(name)))))),
     h("button", { id: "scrub", onclick: () => act("scrub", {}).catch(complain) }, scrubbing ? "Scrubbing…" : "Scrub now"));
 }
 

@@ -32,6 +32,7 @@ tests:
       - {series: 'basalt_pool_full_ratio{job="basalt",instance="a"}', values: 0x9 1x50}
       - {series: 'basalt_pool_full{job="basalt",instance="a"}', values: 0x9 1x50}
       - {series: 'basalt_pool_shrunk{job="basalt",instance="a"}', values: 0x9 1x50}
+      - {series: 'basalt_damaged_items{job="basalt",instance="a"}', values: 0x9 1x50}
       - {series: 'basalt_spares_unfit{job="basalt",instance="a"}', values: 0x9 1x50}
       - {series: 'basalt_scrub_unrepaired{job="basalt",instance="a"}', values: 0x9 1x50}
       - {series: 'basalt_class_full_ratio{job="basalt",instance="a",class="fast"}', values: 0x9 0.9x50}
@@ -54,6 +55,7 @@ tests:
           - {labels: '{alertname="BasaltBucketQuota"}', value: 1}
           - {labels: '{alertname="BasaltClassFilling"}', value: 1}
           - {labels: '{alertname="BasaltDamageUnrepaired"}', value: 1}
+          - {labels: '{alertname="BasaltDataDamaged"}', value: 1}
           - {labels: '{alertname="BasaltDriveSlow"}', value: 1}
           - {labels: '{alertname="BasaltDriveWarning"}', value: 1}
           - {labels: '{alertname="BasaltEndpointBehind"}', value: 1}
