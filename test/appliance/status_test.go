@@ -2,6 +2,7 @@ package appliance
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"os"
 	"strings"
@@ -28,6 +29,25 @@ func wantMetric(t *testing.T, d *harness.Daemon, want float64, name string, labe
 	}
 }
 
+// putTinyObjects tries 256 objects of 1 KiB, counts those that are stored, and returns a failure if there was one.
+func putTinyObjects(bucket harness.Bucket, count *atomic.Int64) error {
+	first, failures := count.Load(), make([]error, 16)
+	var writers sync.WaitGroup
+	for w := range failures {
+		writers.Go(func() {
+			for i := range 16 {
+				if err := bucket.Put(fmt.Sprint(first, "-", w, "-", i), harness.Noise(uint64(first)<<8|uint64(16*w+i), 1024)); err != nil {
+					failures[w] = err
+				} else {
+					count.Add(1)
+				}
+			}
+		})
+	}
+	writers.Wait()
+	return cmp.Or(failures...)
+}
+
 func TestAPoolOfTinyObjectsWarnsBeforeItRefusesThem(t *testing.T) {
 	t.Parallel()
 	d := harness.Start(t, harness.Options{DriveMiB: 64, Drives: 3, Admin: true})
@@ -36,34 +56,37 @@ func TestAPoolOfTinyObjectsWarnsBeforeItRefusesThem(t *testing.T) {
 	}
 	bucket := harness.NewBucket(t, d.Client(), "tiny")
 	var count atomic.Int64
-	var refused atomic.Bool
 	warnedAt := int64(0)
-	for !refused.Load() {
-		var writers sync.WaitGroup
-		for range 16 {
-			writers.Go(func() {
-				for range 16 {
-					if n := count.Add(1); bucket.Put(fmt.Sprint(n), harness.Noise(uint64(n), 1024)) != nil {
-						refused.Store(true)
-						return
-					}
-				}
-			})
+	// The journal takes more room for a moment when it seals its ring, so the first refusals may pass.
+	for stored := true; stored; {
+		before, refusal := count.Load(), putTinyObjects(bucket, &count)
+		if refusal != nil && !strings.Contains(refusal.Error(), "StatusCode: 507") {
+			t.Fatal(refusal)
 		}
-		if writers.Wait(); warnedAt == 0 && d.Status().Attention {
+		s := d.Status()
+		if warnedAt == 0 && s.Attention {
 			warnedAt = count.Load()
 		}
+		if refusal != nil && !s.Attention {
+			t.Fatalf("a write was refused at %v full, with no warning", s.FullRatio)
+		}
+		stored = count.Load() > before
 	}
 	if total := count.Load(); warnedAt < total*75/100 || warnedAt > total*95/100 {
-		t.Errorf("the warning came after %d objects, and the refusal after %d", warnedAt, total)
+		t.Errorf("the warning came after %d objects, and the pool took %d", warnedAt, total)
 	}
 	for range 2 {
-		s := d.Status()
+		var s api.Status
+		harness.Eventually(t, "the pool to be reported as full", func() bool {
+			refusal := putTinyObjects(bucket, &count)
+			full, _ := d.Metric("basalt_pool_full")
+			s = d.Status()
+			return refusal != nil && full == 1 && s.Full
+		})
 		if s.Health != api.HealthDegraded || s.FullRatio < 0.95 || s.FreeBytes > s.UsedBytes/10 {
 			t.Fatalf("a pool that refuses writes reports %+v", s)
 		}
 		harness.Contains(t, s.Next, "full. Delete objects")
-		wantMetric(t, d, 1, "basalt_pool_full")
 		if ready, _ := d.Admin(api.RouteReady, "", ""); ready != 200 {
 			t.Errorf("a full pool, which must take deletes, answers %d to a load balancer", ready)
 		}
