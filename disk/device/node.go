@@ -1,0 +1,32 @@
+package device
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+)
+
+// The failures of a drive that is reached through its node's gate. Both are an ErrGone, and neither says
+// anything against the drive: all that it has acknowledged is on its medium.
+var (
+	// ErrUnreachable means that the node is silent, or that the connection to it has broken.
+	ErrUnreachable = fmt.Errorf("%w: its node can't be reached", ErrGone)
+	// ErrFenced means that the node serves a newer head.
+	ErrFenced = fmt.Errorf("%w: its node serves a newer head", ErrGone)
+)
+
+// Away reports whether a failure is that of a drive's node, and not of the drive.
+func Away(err error) bool { return errors.Is(err, ErrUnreachable) || errors.Is(err, ErrFenced) }
+
+// OnNode returns the name under which a grid knows the drive at a path of one of its nodes.
+func OnNode(node, path string) string { return node + ":" + path }
+
+// SplitNode undoes OnNode. For a path of this machine the node is empty: a node's name has no slash,
+// and a path has one before any colon.
+func SplitNode(name string) (node, path string) {
+	node, path, found := strings.Cut(name, ":")
+	if !found || strings.Contains(node, "/") {
+		return "", name
+	}
+	return node, path
+}
