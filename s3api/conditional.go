@@ -52,7 +52,8 @@ func (r *request) refuseIgnoredCondition() error {
 	}
 	switch r.op.subresource {
 	case "", "renameObject":
-		if r.op.scope == onObject || r.op.method == http.MethodPost {
+		// CreateBucket replaces nothing, and a client that puts an upload's headers on every request may call it first.
+		if r.op.scope == onObject || r.op.method != http.MethodDelete {
 			return nil
 		}
 	case "uploads", "uploadId":

@@ -53,4 +53,5 @@ func TestNoChangeIgnoresADate(t *testing.T) {
 	owner.expect("XNotImplemented", "POST /data?delete", "<Delete><Object><Key>k</Key></Object></Delete>", past)
 	owner.expect("XNotImplemented", "DELETE /data/k?tagging", "", past)
 	owner.expect("XNotImplemented", "DELETE /data", "", past)
+	owner.expect("ok", "PUT /new", "", past)
 }
