@@ -26,6 +26,8 @@ type membership struct {
 	groups    []string
 	denyOnly  []string // the names that stand for another entry, and the groups that hold one of the user's groups
 	ambiguous []string // those of denyOnly that several entries have an equal claim to
+
+	holders map[string]holder // by name, of the names that stand for one entry
 }
 
 // groupKey returns the one spelling of a group's name or DN.
@@ -57,11 +59,15 @@ func (s *server) membership(conn *ldap.Conn, found *person, user *ldap.Entry) (m
 	if err != nil {
 		return membership{}, err
 	}
-	m := membership{groups: slices.Collect(maps.Keys(own))}
-	for name, dns := range claimants {
-		if !slices.ContainsFunc(dns, func(dn string) bool { return own[dn] == nil }) {
+	m := membership{groups: slices.Collect(maps.Keys(own)), holders: map[string]holder{}}
+	for name, entries := range claimants {
+		if len(entries) == 1 {
+			_, id := s.identify(entries[0])
+			m.holders[name] = holder{ID: id, Branch: branchOf(entries[0])}
+		}
+		if !slices.ContainsFunc(entries, func(entry *ldap.Entry) bool { return own[groupKey(entry.DN)] == nil }) {
 			m.groups = append(m.groups, name)
-		} else if len(dns) > 1 {
+		} else if len(entries) > 1 {
 			m.ambiguous = append(m.ambiguous, name)
 		}
 	}
@@ -102,7 +108,7 @@ func primaryGroupFilter(user *ldap.Entry) (filter string) {
 
 // collect adds the groups that match a filter, and returns the DNs of those that are new.
 func (s *server) collect(conn *ldap.Conn, groups groupEntries, filter string) (added []string, err error) {
-	entries, err := search(conn, s.GroupBase, filter, maxGroups, s.GroupAttribute)
+	entries, err := search(conn, s.GroupBase, filter, maxGroups, append(permanentIDs(), s.GroupAttribute)...)
 	for _, entry := range entries {
 		if key := groupKey(entry.DN); groups[key] == nil {
 			groups[key], added = entry, append(added, entry.DN)
@@ -122,9 +128,9 @@ func (s *server) namesOf(entry *ldap.Entry) (keys []string) {
 	return keys
 }
 
-// claimants returns, for each name of the user's groups, the DNs of the groups that have the best claim to it.
-func (s *server) claimants(conn *ldap.Conn, own groupEntries) (map[string][]string, error) {
-	claimants, rivals := map[string][]string{}, maps.Clone(own)
+// claimants returns, for each name of the user's groups, the groups that have the best claim to it.
+func (s *server) claimants(conn *ldap.Conn, own groupEntries) (map[string][]*ldap.Entry, error) {
+	claimants, rivals := map[string][]*ldap.Entry{}, maps.Clone(own)
 	var spellings []string
 	for _, entry := range own {
 		spellings = append(spellings, entry.GetEqualFoldAttributeValues(s.GroupAttribute)...)
@@ -140,34 +146,55 @@ func (s *server) claimants(conn *ldap.Conn, own groupEntries) (map[string][]stri
 			return nil, err
 		}
 	}
-	best := map[string]int{}
-	for dn, entry := range rivals {
+	for _, entry := range rivals {
 		for _, name := range s.namesOf(entry) {
-			dns, wanted := claimants[name]
-			switch rank := s.rank(entry, name); {
-			case !wanted:
-			case dns == nil || rank < best[name]:
-				claimants[name], best[name] = []string{dn}, rank
-			case rank == best[name]:
-				claimants[name] = append(dns, dn)
+			if entries, wanted := claimants[name]; wanted && !slices.Contains(entries, entry) {
+				claimants[name] = append(entries, entry)
 			}
 		}
+	}
+	for name, entries := range claimants {
+		claimants[name] = s.strongest(entries, name)
 	}
 	return claimants, nil
 }
 
-// rank is lower for a better claim to a name: first the groups that have it in their DN, and among those
-// the nearest to the base.
-func (s *server) rank(entry *ldap.Entry, name string) int {
-	const deepest = 1 << 16
-	rank := deepest
-	if dn, err := ldap.ParseDN(entry.DN); err == nil {
-		rank = len(dn.RDNs)
+// strongest keeps the groups that have the name in their DN, if any has, and drops those that lie in a branch below
+// another's. Depth alone says nothing: a branch near the base may be run by anybody.
+func (s *server) strongest(entries []*ldap.Entry, name string) []*ldap.Entry {
+	named := slices.DeleteFunc(slices.Clone(entries), func(entry *ldap.Entry) bool {
+		return groupKey(nameInDN(entry.DN, s.GroupAttribute)) != name
+	})
+	if len(named) > 0 {
+		entries = named
 	}
-	if groupKey(nameInDN(entry.DN, s.GroupAttribute)) != name {
-		rank += deepest
+	var branches []string
+	for _, entry := range entries {
+		branches = append(branches, branchOf(entry))
 	}
-	return rank
+	return slices.DeleteFunc(entries, func(entry *ldap.Entry) bool {
+		own := branchOf(entry)
+		return slices.ContainsFunc(branches, func(other string) bool { return other != own && encloses(other, own) })
+	})
+}
+
+// branchOf returns the one spelling of the DN of an entry's parent.
+func branchOf(entry *ldap.Entry) string {
+	dn, err := ldap.ParseDN(entry.DN)
+	if err != nil || len(dn.RDNs) == 0 {
+		return ""
+	}
+	return policy.FoldCase((&ldap.DN{RDNs: dn.RDNs[1:]}).String())
+}
+
+// encloses reports whether a branch is another, or lies above it.
+func encloses(outer, inner string) bool {
+	if !strings.HasSuffix(inner, outer) {
+		return false
+	}
+	above, err := ldap.ParseDN(outer)
+	below, otherErr := ldap.ParseDN(inner)
+	return err == nil && otherErr == nil && (outer == inner || above.AncestorOf(below))
 }
 
 // withEnclosing returns the groups together with those that hold any of them, at any depth.

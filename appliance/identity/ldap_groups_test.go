@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"log/slog"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -53,6 +54,8 @@ func TestAGroupsNameStandsForOneEntry(t *testing.T) {
 		{"admins", chess, "", top, "denies"},
 		{"admins", chess, "", "", "both"},
 		{"admins", chess, "", it, "denies"},
+		{"admins", chess, "", "cn=admins,ou=ops,ou=it", "denies"},
+		{"admins", it, "", "cn=admins,ou=ops,ou=it", "both"},
 		{"admins", "cn=pawns", "admins", it, "denies"},
 		{"admins", "cn=ADMINS,ou=chess", "", top, "denies"},
 		{"admins", "cn=adminſ,ou=chess", "", top, "denies"},
@@ -66,6 +69,7 @@ func TestAGroupsNameStandsForOneEntry(t *testing.T) {
 		f.Log = slog.New(slog.NewTextHandler(&log, nil))
 		server.Add("ou=chess,"+ldaptest.Groups, attributes{"objectClass": {"organizationalUnit"}})
 		server.Add("ou=it,"+ldaptest.Groups, attributes{"objectClass": {"organizationalUnit"}})
+		server.Add("ou=ops,ou=it,"+ldaptest.Groups, attributes{"objectClass": {"organizationalUnit"}})
 		server.Add(test.danas+","+ldaptest.Groups, attributes{"objectClass": {"groupOfNames"}, "member": {ldaptest.UserDN("Dana")}})
 		if test.secondName != "" {
 			server.Extend(test.danas+","+ldaptest.Groups, "cn", test.secondName)
@@ -77,7 +81,7 @@ func TestAGroupsNameStandsForOneEntry(t *testing.T) {
 		if got := f.reach(test.declared); got != test.want {
 			t.Errorf("%+v: got %s", test, got)
 		}
-		if tie := test.declared == "admins" && test.danas == chess && test.others == it; strings.Contains(log.String(), "share a name") != tie {
+		if tie := test.declared == "admins" && test.danas == chess && strings.HasSuffix(test.others, "ou=it"); strings.Contains(log.String(), "share a name") != tie {
 			t.Errorf("%+v: the log has %q", test, &log)
 		}
 		if test.want != "both" {
@@ -174,4 +178,57 @@ func TestAnEntryThatShowsNoUUIDGetsNoSession(t *testing.T) {
 	if id := f.lookUp("DANA", "", nil).Principal.ID(); id != "1:Dana" {
 		t.Errorf("the long-lived key has the id %q", id)
 	}
+}
+
+// restart replaces the registry by one that knows only what is in the file.
+func (f *fixture) restart(path string) {
+	f.Registry = NewRegistry(new(Set), f.clock)
+	f.want(f.RememberIn(path), nil)
+	f.reload()
+}
+
+func TestADeletedGroupsNameStaysInItsBranch(t *testing.T) {
+	f, server := federate(t)
+	path := filepath.Join(t.TempDir(), "names")
+	f.restart(path)
+	danas := attributes{"objectClass": {"groupOfNames"}, "member": {ldaptest.UserDN("Dana")}}
+	server.Add("ou=chess,"+ldaptest.Groups, attributes{"objectClass": {"organizationalUnit"}})
+	server.Add("cn=admins,ou=chess,"+ldaptest.Groups, danas)
+	f.declare("admins")
+	expect := func(when, want string) {
+		t.Helper()
+		if got := f.reach("admins"); got != want {
+			t.Errorf("%s: got %s, want %s", when, got, want)
+		}
+	}
+	expect("while no other has the name", "both")
+	server.AddGroup("admins", "somebody")
+	expect("beside the group above", "denies")
+	server.Remove(ldaptest.GroupDN("admins"))
+	expect("once that is deleted", "denies")
+	f.restart(path)
+	expect("after a restart", "denies")
+	server.Add(ldaptest.GroupDN("admins"), danas)
+	expect("in the group made anew", "both")
+	server.Remove("cn=admins,ou=chess," + ldaptest.Groups)
+	server.Move(ldaptest.GroupDN("admins"), "ou=chess,"+ldaptest.Groups)
+	expect("when that itself has moved", "both")
+}
+
+func TestAKeyStaysWithTheEntryThatUsedIt(t *testing.T) {
+	f, server := federate(t)
+	path := filepath.Join(t.TempDir(), "names")
+	f.restart(path)
+	f.lookUp("DANA", "", nil)
+	server.Remove(ldaptest.UserDN("Dana"))
+	server.AddUser("Dana", "somebody-elses-password")
+	f.restart(path)
+	f.lookUp("DANA", "", errNotInDirectory)
+
+	user := &f.main.Users[1]
+	user.Keys = append(user.Keys, Key{Access: "NEW", Secret: "s"})
+	f.reload()
+	user.UUID = f.lookUp("NEW", "", nil).Principal.UUID
+	f.reload()
+	f.lookUp("DANA", "", nil)
 }

@@ -6,6 +6,7 @@ import (
 	"encoding/base64"
 	"errors"
 	"log/slog"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -32,6 +33,7 @@ type Registry struct {
 	doubts   rate.Sometimes
 	current  atomic.Pointer[Set]
 	sealKey  atomic.Pointer[SealKey]
+	holders  holders
 	now      func() time.Time
 }
 
@@ -76,10 +78,27 @@ func (r *Registry) holder(ctx context.Context, k *key) (*Principal, error) {
 		return k.principal, nil
 	}
 	p, err := r.federatedUser(ctx, k.tenant, k.federated)
-	if err == nil && k.uuid != "" && !strings.EqualFold(k.uuid, p.UUID) {
-		return nil, errNotInDirectory // the name has passed to somebody else
+	if err == nil && !r.owns(p, k) {
+		r.doubt("a key is refused, as its user's name has passed to another entry of the directory; replace the key, or set the user's uuid",
+			"tenant", k.tenant.Name, "user", k.federated, "uuid", p.UUID)
+		return nil, errNotInDirectory
 	}
 	return p, err
+}
+
+// owns reports whether a federated user is the one to whom a key was given, rather than a later holder of the name.
+func (r *Registry) owns(p *Principal, k *key) bool {
+	if k.uuid != "" {
+		return strings.EqualFold(k.uuid, p.UUID)
+	}
+	return r.admits(string(k.tenant.ID)+"/key/"+k.Access+"/"+policy.FoldCase(k.federated), holder{ID: p.proof})
+}
+
+// doubt logs, now and then, why a name in a directory brings no rights.
+func (r *Registry) doubt(message string, args ...any) {
+	if r.Log != nil {
+		r.doubts.Do(func() { r.Log.Warn(message, args...) })
+	}
 }
 
 func (r *Registry) federatedUser(ctx context.Context, t *Tenant, name string) (*Principal, error) {
@@ -106,22 +125,29 @@ func (r *Registry) noted(t *Tenant, err error) error {
 func (r *Registry) federatedPrincipal(t *Tenant, found *person) *Principal {
 	p := t.principal(policy.FederatedUser, found.name, found.uuid)
 	p.Aliases, p.FederatedGroups, p.DenyOnlyGroups, p.proof = found.aliases, found.groups, found.denyOnly, found.proof
-	for _, key := range found.groups {
+	for key, entry := range found.holders {
+		if t.federated[key] == nil || r.admits(string(t.ID)+"/group/"+t.directory.server.GroupBase+"/"+key, entry) {
+			continue
+		}
+		r.doubt("a group's name has passed to another branch of the directory, so its policy allows nothing; declare the group by its distinguished name",
+			"tenant", t.Name, "group", key)
+		p.FederatedGroups = slices.DeleteFunc(slices.Clone(p.FederatedGroups), func(name string) bool { return name == key })
+		p.DenyOnlyGroups = append(slices.Clip(p.DenyOnlyGroups), key)
+	}
+	for _, key := range p.FederatedGroups {
 		if g := t.federated[key]; g != nil {
 			p.MemberOf = append(p.MemberOf, g)
 		}
 	}
-	for _, key := range found.denyOnly {
+	for _, key := range p.DenyOnlyGroups {
 		if g := t.federated[key]; g != nil {
 			p.MemberOf = append(p.MemberOf, g.onlyDenies())
 		}
 	}
 	for _, key := range found.ambiguous {
-		if t.federated[key] != nil && r.Log != nil {
-			r.doubts.Do(func() {
-				r.Log.Warn("several groups of the directory share a name, so its policy allows nothing; declare the group by its distinguished name",
-					"tenant", t.Name, "group", key)
-			})
+		if t.federated[key] != nil {
+			r.doubt("several groups of the directory share a name, so its policy allows nothing; declare the group by its distinguished name",
+				"tenant", t.Name, "group", key)
 		}
 	}
 	return p

@@ -2,6 +2,7 @@ package server
 
 import (
 	"context"
+	"path/filepath"
 	"time"
 
 	"github.com/basaltstore/basalt/appliance/access"
@@ -19,6 +20,9 @@ func (d *daemon) loadIdentities(context.Context) error {
 	}
 	d.identities = identity.NewRegistry(set, time.Now)
 	d.identities.Log = d.log.Logger
+	if err := d.identities.RememberIn(filepath.Join(string(d.Config.StateDir), "ldap-names.json")); err != nil {
+		d.log.Warn("the names in directories are tied afresh to the entries that have them", "error", err)
+	}
 	d.onReload(func(next *config.Config) (func(), error) {
 		set, err := next.Identities()
 		return func() { d.identities.Swap(set) }, err

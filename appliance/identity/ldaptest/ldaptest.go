@@ -14,6 +14,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -184,4 +185,11 @@ func (s *Server) Extend(dn, attribute string, values ...string) {
 	request := ldap.NewModifyRequest(dn, nil)
 	request.Add(attribute, values)
 	s.must(s.admin.Modify(request))
+}
+
+// Move puts an entry in another branch.
+func (s *Server) Move(dn, branch string) {
+	s.t.Helper()
+	name, _, _ := strings.Cut(dn, ",")
+	s.must(s.admin.ModifyDN(ldap.NewModifyDNRequest(dn, name, true, branch)))
 }
