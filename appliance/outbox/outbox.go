@@ -195,7 +195,7 @@ type Status struct {
 // Status describes each queue that is served or holds messages.
 func (o *Outbox) Status() ([]Status, error) {
 	all := map[Queue]Status{}
-	err := o.store.Peek(func(tx *store.Tx) error {
+	err := o.store.Glance(func(tx *store.Tx) error {
 		prefix := append(table.Outbox.Key(), rowBacklog)
 		cursor := tx.Scan(prefix, table.End(prefix))
 		defer cursor.Close()

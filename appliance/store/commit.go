@@ -171,7 +171,7 @@ func (s *Store) markDurable(g *group) {
 
 // breakOff makes the store read-only after the journal has failed, and returns the error for writers.
 func (s *Store) breakOff(cause error) error {
-	s.log.Error("the journal can't be written, so the pool is read-only until the next start", "error", cause)
+	s.log.Error("the journal can't be written, so the pool is read-only until the drives take writes again", "error", cause)
 	if fault.CodeOf(cause) == fault.Internal {
 		cause = fault.Newf(fault.ReadOnly, "the pool is read-only, because its journal can't be written: %v", cause)
 	}

@@ -58,7 +58,7 @@ func (d *daemon) offerBrowsing(context.Context) error {
 func (d *daemon) eachBucket(visit func(*catalog.Bucket, catalog.Usage)) error {
 	var buckets []*catalog.Bucket
 	var usages []catalog.Usage
-	err := d.core.Catalog.Store.Peek(func(tx *store.Tx) (err error) {
+	err := d.core.Catalog.Store.Glance(func(tx *store.Tx) (err error) {
 		buckets, err = d.core.Catalog.Buckets(tx, "")
 		usages = make([]catalog.Usage, len(buckets))
 		for i := 0; i < len(buckets) && err == nil; i++ {

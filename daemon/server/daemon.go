@@ -106,8 +106,8 @@ func (d *daemon) parts() []func(context.Context) error {
 type indexFailure struct{ error }
 
 // errDrivesReturned is a reason to start again: only recovery can tell what became of
-// the writes that were under way when too many drives went.
-var errDrivesReturned = errors.New("enough drives are back to take writes")
+// the writes that were under way when too many drives went, or their host filled up.
+var errDrivesReturned = errors.New("the drives take writes again")
 
 // rebuildPause spaces out the rebuilds of a state directory that goes on failing. A run of an hour ends the row.
 func rebuildPause(inARow int) time.Duration { return time.Duration(min(inARow, 20)) * time.Second / 2 }

@@ -53,7 +53,7 @@ func (d *daemon) reportSpares(status *api.Status) {
 }
 
 func (d *daemon) totals() (totals chunks.Totals, err error) {
-	err = d.core.Store.Peek(func(tx *store.Tx) (err error) {
+	err = d.core.Store.Glance(func(tx *store.Tx) (err error) {
 		totals, err = d.core.Chunks.Totals(tx)
 		return err
 	})

@@ -15,7 +15,7 @@ import (
 
 // reportQuotas counts as a write's check does, so the parts of unfinished uploads are included.
 func (d *daemon) reportQuotas(status *api.Status) error {
-	return d.core.Store.Peek(func(tx *store.Tx) (failures error) {
+	return d.core.Store.Glance(func(tx *store.Tx) (failures error) {
 		status.Quotas = []api.Quota{}
 		for _, tenant := range d.latest.Load().Tenants {
 			quotas, err := d.quotasOf(tx, tenant)

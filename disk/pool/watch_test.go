@@ -112,14 +112,14 @@ func TestAHungDriveIsRecalledOnlyAfterItsLateWritesHaveLanded(t *testing.T) {
 func TestDrivesThatWakeUpAreLeftAlone(t *testing.T) {
 	for name, c := range map[string]struct {
 		idle    time.Duration
-		seconds []time.Duration // until each drive answers
+		seconds []int // until each drive answers
 		asked   []pool.DriveID
 	}{
-		"together":           {0, []time.Duration{10, 10, 10, 10, 10, 11}, []pool.DriveID{1, 2, 3, 4, 5, 6}},
-		"one after another":  {0, []time.Duration{0, 3, 6, 9, 12, 15}, []pool.DriveID{1, 2, 3, 4, 5, 6}},
-		"only one is asked":  {0, []time.Duration{12, 10, 10, 10, 10, 10}, []pool.DriveID{1}},
-		"half of them":       {0, []time.Duration{0, 0, 0, 8, 10, 14}, []pool.DriveID{1, 2, 3, 4, 5, 6}},
-		"one, after a sleep": {10 * time.Minute, []time.Duration{15}, []pool.DriveID{1, 2, 3}},
+		"together":           {0, []int{10, 10, 10, 10, 10, 11}, []pool.DriveID{1, 2, 3, 4, 5, 6}},
+		"one after another":  {0, []int{0, 3, 6, 9, 12, 15}, []pool.DriveID{1, 2, 3, 4, 5, 6}},
+		"only one is asked":  {0, []int{12, 10, 10, 10, 10, 10}, []pool.DriveID{1}},
+		"half of them":       {0, []int{0, 0, 0, 8, 10, 14}, []pool.DriveID{1, 2, 3, 4, 5, 6}},
+		"one, after a sleep": {10 * time.Minute, []int{15}, []pool.DriveID{1, 2, 3}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			onSixDrives(t, func(t *testing.T, m *sim.Machine, p *pool.Pool) {
@@ -127,7 +127,7 @@ func TestDrivesThatWakeUpAreLeftAlone(t *testing.T) {
 				for i, seconds := range c.seconds {
 					d := m.Drive(m.Paths()[i])
 					d.Stall()
-					time.AfterFunc(seconds*time.Second, d.Resume)
+					time.AfterFunc(time.Duration(seconds)*time.Second, d.Resume)
 				}
 				if slow := load(p, 30*time.Second, device.WriteFlush, c.asked...); slow != nil {
 					t.Errorf("the drives %v were called slow", slow)
