@@ -9,11 +9,14 @@ import (
 	"github.com/basaltstore/basalt/disk/pool"
 )
 
-// survey gathers what a report needs and must not wait for.
+// survey does the checks that may wait for a file system or a drive, which a report must not.
 func (m *Monitor) survey(ctx context.Context) {
 	ticker := time.NewTicker(lookInterval)
 	defer ticker.Stop()
+	var images imageFiles
+	defer func() { images.close() }()
 	for {
+		images = m.faultDeleted(images)
 		m.measureHosts()
 		m.checkSpares(ctx)
 		select {
