@@ -3,6 +3,7 @@ package fs
 import (
 	"errors"
 	"syscall"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
@@ -10,8 +11,8 @@ import (
 	"github.com/basaltstore/basalt/appliance/files/filelock"
 )
 
-// status is the one place where the core's errors become errnos. EIO says
-// nothing to the user, so its cause goes to the log.
+// status is the one place where the core's errors become errnos. An errno carries no
+// words, so the cause goes to the log where the user could not guess it.
 func (f *fileSystem) status(err error) fuse.Status {
 	if err == nil {
 		return fuse.OK
@@ -19,8 +20,23 @@ func (f *fileSystem) status(err error) fuse.Status {
 	number := errno(err)
 	if number == syscall.EIO {
 		f.log.Error("a request to the mount failed", "error", err)
+	} else if number == syscall.EPERM || errors.Is(err, fault.InvalidBucketName) {
+		f.logRefusal(number, err)
 	}
 	return fuse.Status(number)
+}
+
+// A mount logs a few refusals at once and then one a minute, so that a program which
+// keeps trying can't flood the log.
+const (
+	refusalBurst    = 10
+	refusalInterval = time.Minute
+)
+
+func (f *fileSystem) logRefusal(number syscall.Errno, err error) {
+	if reason, ok := errors.AsType[*fault.Error](err); ok && f.refusals.Allow() {
+		f.log.Info("the mount refused a request", "errno", number.Error(), "reason", reason.Message)
+	}
 }
 
 func errno(err error) syscall.Errno {

@@ -8,6 +8,7 @@ import (
 	"sync"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/time/rate"
 
 	"github.com/basaltstore/basalt/appliance/files"
 	"github.com/basaltstore/basalt/appliance/files/substitute"
@@ -28,12 +29,14 @@ type fileSystem struct {
 	stopping chan struct{} // closed when the daemon begins to unmount
 	ended    chan struct{} // closed when no more requests come
 	log      *slog.Logger
+	refusals *rate.Limiter // of the lines that explain a refusal
 }
 
 func newFileSystem(log *slog.Logger) *fileSystem {
 	return &fileSystem{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), cache: kernelCache{errands: make(chan errand)},
 		stopping: make(chan struct{}), ended: make(chan struct{}), log: log,
+		refusals: rate.NewLimiter(rate.Every(refusalInterval), refusalBurst),
 	}
 }
 
