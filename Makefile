@@ -1,7 +1,8 @@
 PREFIX  ?= /usr/local
 DESTDIR ?=
 ARCHES  ?= amd64 arm64
-VERSION ?= $(shell git describe --tags --match 'v[0-9]*' --dirty 2>/dev/null | sed 's/^v//' | grep . || echo 0.1.0)
+RELEASE := $(shell sed -n 's/^const release = "\(.*\)"/\1/p' daemon/cli/version.go)
+VERSION ?= $(shell git describe --tags --match 'v[0-9]*' --dirty 2>/dev/null | sed 's/^v//' | grep . || echo $(RELEASE))
 
 LINT_VERSION := v2.15.0
 NFPM_VERSION := v2.45.2

@@ -4,6 +4,7 @@ package cli
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 
 	"github.com/spf13/cobra"
@@ -52,6 +53,9 @@ func Main(args []string) int {
 		return 0
 	}
 	fmt.Fprintln(os.Stderr, "basalt:", printableLines(err.Error()))
+	if errors.Is(err, fs.ErrPermission) && os.Geteuid() != 0 {
+		fmt.Fprintln(os.Stderr, "Run the command with sudo, or as the user that the daemon runs as.")
+	}
 	if !started {
 		fmt.Fprintf(os.Stderr, "Run `%s --help` for usage.\n", command.CommandPath())
 		return exitUsage
@@ -71,7 +75,7 @@ func newRoot() *cobra.Command {
 			"objects as S3 and as a POSIX mount.",
 		Example: "  basalt serve     # with no configuration: a trial pool in ./basalt-data\n" +
 			"  basalt status",
-		Version:       version,
+		Version:       currentVersion(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}

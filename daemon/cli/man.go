@@ -31,7 +31,7 @@ func manCommand() *cobra.Command {
 		Use: "man", Short: "Print the man page", Hidden: true, Args: cobra.NoArgs,
 		Run: func(command *cobra.Command, _ []string) {
 			out, root := command.OutOrStdout(), command.Root()
-			fmt.Fprintf(out, ".TH BASALT 8 \"\" \"basalt %s\"\n.SH NAME\nbasalt \\- %s\n", roff(version), roff(root.Short))
+			fmt.Fprintf(out, ".TH BASALT 8 \"\" \"basalt %s\"\n.SH NAME\nbasalt \\- %s\n", roff(currentVersion()), roff(root.Short))
 			fmt.Fprintf(out, ".SH SYNOPSIS\n.B basalt\n.I command\n[flags]\n.SH DESCRIPTION\n%s\n.SH OPTIONS\n", roff(root.Long))
 			manFlags(out, root.PersistentFlags())
 			fmt.Fprintln(out, ".SH COMMANDS")

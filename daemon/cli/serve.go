@@ -4,10 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
+	"io/fs"
 	"os"
 	"os/signal"
-	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -19,7 +18,7 @@ import (
 )
 
 func (a *app) serveCommand() *cobra.Command {
-	options := server.Options{Version: version, LogTo: os.Stderr}
+	options := server.Options{Version: currentVersion(), LogTo: os.Stderr}
 	command := &cobra.Command{
 		Use:   "serve",
 		Short: "Run the daemon in the foreground",
@@ -54,7 +53,7 @@ func (a *app) serve(command *cobra.Command, options server.Options) error {
 		return err
 	}
 	if file == config.LocalFile {
-		options.Ready = func(status api.Status) { printWelcome(command.OutOrStdout(), options.Config, status) }
+		options.Ready = func(status api.Status) { printWelcome(command.OutOrStdout(), os.Args[0], options.Config, status) }
 	}
 	options.Reloads = reloads
 	return server.Run(ctx, options)
@@ -62,37 +61,15 @@ func (a *app) serve(command *cobra.Command, options server.Options) error {
 
 // createTrial leaves no configuration behind if it fails, so that the next start tries again.
 func (a *app) createTrial(command *cobra.Command) error {
-	if err := trial.Write(config.LocalFile); err != nil {
+	err := trial.Write(config.LocalFile)
+	if errors.Is(err, fs.ErrPermission) {
+		return fmt.Errorf("this user may not write %s; a trial needs no root, so start it in a folder of your own", config.LocalFile)
+	} else if err != nil {
 		return err
 	}
-	err := a.initPool(command, initFlags{})
+	err = a.initPool(command, initFlags{})
 	if err != nil {
 		return errors.Join(err, os.Remove(config.LocalFile))
 	}
 	return nil
-}
-
-// printWelcome names the keys' place and not the keys, since the output may be logged.
-func printWelcome(out io.Writer, c *config.Config, status api.Status) {
-	if len(status.S3) == 0 {
-		return
-	}
-	fmt.Fprintf(out, "\nBasalt is serving. Ctrl-C stops it.\n\n  S3       %s\n", strings.Join(status.S3, ", "))
-	for _, mount := range status.Mounts {
-		if mount.Mounted {
-			fmt.Fprintf(out, "  Mount    %s\n", mount.Path)
-		}
-	}
-	if c.Admin.Listen != "" {
-		fmt.Fprintf(out, "  Console  http://%s\n", c.Admin.Listen)
-	}
-	fmt.Fprintf(out, `  Keys     %[1]s
-
-Try, in this folder:
-
-  export AWS_ACCESS_KEY_ID=$(awk -F'"' '/^access_key/ {print $2; exit}' %[1]s)
-  export AWS_SECRET_ACCESS_KEY=$(awk -F'"' '/^secret_key/ {print $2; exit}' %[1]s)
-  aws --endpoint-url %[2]s --region %[3]s s3 mb s3://photos
-
-`, config.LocalFile, status.S3[0], c.S3.Regions[0])
 }

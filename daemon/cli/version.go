@@ -4,12 +4,39 @@ import (
 	"fmt"
 	"io"
 	"runtime"
+	"runtime/debug"
+	"strings"
 
 	"github.com/spf13/cobra"
 )
 
-// version is set by the linker, which can't set a constant.
-var version = "devel"
+// release is the version of a build that no tag names. The Makefile reads it from this line.
+const release = "0.1.0"
+
+// version is set by the Makefile through the linker, which can't set a constant.
+var version string
+
+func currentVersion() string {
+	if version != "" {
+		return version
+	}
+	if info, ok := debug.ReadBuildInfo(); ok {
+		return versionOfModule(info.Main.Version)
+	}
+	return release
+}
+
+// versionOfModule turns the module version that `go build` and `go install` record into Basalt's.
+// With no tag in the history, Go records v0.0.0 and the commit; with no history, "(devel)".
+func versionOfModule(module string) string {
+	if commit, untagged := strings.CutPrefix(module, "v0.0.0-"); untagged {
+		return release + "+" + strings.ReplaceAll(commit, "+", ".")
+	}
+	if tagged, ok := strings.CutPrefix(module, "v"); ok {
+		return tagged
+	}
+	return release
+}
 
 type build struct {
 	Version  string `json:"version"`
@@ -24,7 +51,7 @@ func versionCommand() *cobra.Command {
 		Example: "  basalt version --json",
 		Args:    cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
-			return report(command, build{version, runtime.Version(), runtime.GOOS + "/" + runtime.GOARCH}, func(out io.Writer, b build) {
+			return report(command, build{currentVersion(), runtime.Version(), runtime.GOOS + "/" + runtime.GOARCH}, func(out io.Writer, b build) {
 				fmt.Fprintf(out, "basalt %s (%s, %s)\n", b.Version, b.Go, b.Platform)
 			})
 		},

@@ -25,7 +25,8 @@ const (
 
 // ErrNotFound means that no file was named and none is in the usual places.
 var ErrNotFound = errors.New("no configuration: there is no --config, $" + EnvironmentVariable +
-	", ./" + LocalFile + " or " + SystemFile + "; `basalt serve` creates a trial one")
+	", ./" + LocalFile + " or " + SystemFile +
+	"; `basalt serve` creates a trial one, which other commands find when they run in the same folder")
 
 // Config is the whole file, checked, with defaults filled in.
 type Config struct {

@@ -56,7 +56,7 @@ func try(t *testing.T, folder string, argv ...string) {
 		}
 	}()
 	welcome := ""
-	for lines := bufio.NewScanner(output); !strings.Contains(welcome, "s3 mb") && lines.Scan(); {
+	for lines := bufio.NewScanner(output); !strings.Contains(welcome, "first-steps.md") && lines.Scan(); {
 		welcome += lines.Text() + "\n"
 	}
 
@@ -70,8 +70,8 @@ func try(t *testing.T, folder string, argv ...string) {
 			t.Errorf("a trial listens on %s", address)
 		}
 	}
-	if mode := harness.Run(t, "stat", "--format=%a", file); mode != "600\n" || strings.Contains(welcome, string(keys.SecretKey)) {
-		t.Errorf("the secret is printed, or its file has the mode %s", mode)
+	if mode := harness.Run(t, "stat", "--format=%a", file); mode != "600\n" || strings.Contains(welcome, string(keys.SecretKey)) || strings.Contains(welcome, string(c.Admin.Token)) {
+		t.Errorf("a secret is printed, or its file has the mode %s", mode)
 	}
 	var image syscall.Stat_t
 	if harness.Must(t, syscall.Stat(string(c.Pool.Drives[0]), &image)); image.Blocks*512 > image.Size/50 {
@@ -95,6 +95,7 @@ func TestACloneRunsInstallsAndPackages(t *testing.T) {
 	if changes := harness.Run(t, "git", "-C", checkout, "status", "--short"); changes != "" {
 		t.Errorf("the checkout has changed:\n%s", changes)
 	}
+	checkGoInstall(t, checkout)
 	packages, _ := filepath.Glob(checkout + "/dist/*.deb")
 	harness.Must(t, os.MkdirAll(root+"/var/lib/dpkg", 0o755))
 	harness.Contains(t, harness.Run(t, "dpkg", "--root="+root, "--log="+root+"/log", "--force-script-chrootless", "--install", strings.Join(packages, "")), "To begin")
@@ -107,6 +108,19 @@ func TestACloneRunsInstallsAndPackages(t *testing.T) {
 	}
 	checkUnit(t, prefix+"/lib/systemd/system/basalt.service")
 	checkSample(t, prefix)
+}
+
+// checkGoInstall requires that a binary built without the Makefile names its release and its commit.
+func checkGoInstall(t *testing.T, checkout string) {
+	folder := harness.Folder(t)
+	install := exec.Command("go", "install", "-trimpath", "-buildvcs=true", "./daemon/cmd/basalt")
+	install.Dir, install.Env = checkout, append(os.Environ(), "GOBIN="+folder, "CGO_ENABLED=0")
+	if output, err := install.CombinedOutput(); err != nil {
+		t.Fatalf("go install: %v\n%s", err, output)
+	}
+	release := strings.Fields(harness.Run(t, checkout+"/bin/basalt", "version"))[1]
+	commit := strings.TrimSpace(harness.Run(t, "git", "-C", checkout, "rev-parse", "--short=12", "HEAD"))
+	harness.Contains(t, harness.Run(t, folder+"/basalt", "version"), "basalt "+release+"+", commit)
 }
 
 func checkUnit(t *testing.T, unit string) {
