@@ -50,6 +50,62 @@ linters:
             - {pkg: github.com/basaltstore/basalt/fs, desc: imports point down}
             - {pkg: github.com/basaltstore/basalt/firmware-hooks, desc: imports point down}
             - {pkg: github.com/basaltstore/basalt/daemon, desc: imports point down}
+        # The tiers of the core, from the bottom. Each may use only itself and those below it.
+        tier-base:
+          list-mode: lax
+          files: ["${base-path}/appliance/base/**", "!$test"]
+          allow: [&base github.com/basaltstore/basalt/appliance/base]
+          deny: &higher-tiers [{pkg: github.com/basaltstore/basalt/appliance, desc: a tier uses only those below it}]
+        tier-storage:
+          list-mode: lax
+          files: ["${base-path}/appliance/storage/**", "!$test"]
+          allow: [*base, &storage github.com/basaltstore/basalt/appliance/storage]
+          deny: *higher-tiers
+        tier-keys:
+          list-mode: lax
+          files: ["${base-path}/appliance/keys/**", "!$test"]
+          allow: [*base, *storage, &keys github.com/basaltstore/basalt/appliance/keys]
+          deny: *higher-tiers
+        tier-content:
+          list-mode: lax
+          files: ["${base-path}/appliance/content/**", "!$test"]
+          allow: [*base, *storage, *keys, &content github.com/basaltstore/basalt/appliance/content]
+          deny: *higher-tiers
+        tier-namespace:
+          list-mode: lax
+          files: ["${base-path}/appliance/namespace/**", "!$test"]
+          allow: [*base, *storage, *keys, *content, &namespace github.com/basaltstore/basalt/appliance/namespace]
+          deny: *higher-tiers
+        tier-remote:
+          list-mode: lax
+          files: ["${base-path}/appliance/remote/**", "!$test"]
+          allow: [*base, *storage, *keys, *content, *namespace, &remote github.com/basaltstore/basalt/appliance/remote]
+          deny: *higher-tiers
+        tier-auth:
+          list-mode: lax
+          files: ["${base-path}/appliance/auth/**", "!$test"]
+          allow: [*base, *storage, *keys, *content, *namespace, *remote, &auth github.com/basaltstore/basalt/appliance/auth]
+          deny: *higher-tiers
+        tier-objects:
+          list-mode: lax
+          files: ["${base-path}/appliance/objects/**", "!$test"]
+          allow: [*base, *storage, *keys, *content, *namespace, *remote, *auth, &objects github.com/basaltstore/basalt/appliance/objects]
+          deny: *higher-tiers
+        tier-files:
+          list-mode: lax
+          files: ["${base-path}/appliance/files/**", "!$test"]
+          allow: [*base, *storage, *keys, *content, *namespace, *remote, *auth, &files github.com/basaltstore/basalt/appliance/files]
+          deny: *higher-tiers
+        tier-drives:
+          list-mode: lax
+          files: ["${base-path}/appliance/drives/**", "!$test"]
+          allow: [*base, *storage, *keys, *content, *namespace, *remote, *auth, &drives github.com/basaltstore/basalt/appliance/drives]
+          deny: *higher-tiers
+        tier-jobs:
+          list-mode: lax
+          files: ["${base-path}/appliance/jobs/**", "!$test"]
+          allow: [*base, *storage, *keys, *content, *namespace, *remote, *auth, *objects, *files, *drives, &jobs github.com/basaltstore/basalt/appliance/jobs]
+          deny: *higher-tiers
         s3api:
           files: ["${base-path}/s3api/**"]
           deny:

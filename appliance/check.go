@@ -5,15 +5,15 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/basaltstore/basalt/appliance/catalog"
-	"github.com/basaltstore/basalt/appliance/chunks"
+	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/content"
-	"github.com/basaltstore/basalt/appliance/fault"
 	"github.com/basaltstore/basalt/appliance/files"
-	"github.com/basaltstore/basalt/appliance/fsck"
+	"github.com/basaltstore/basalt/appliance/namespace/catalog"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/appliance/objects"
-	"github.com/basaltstore/basalt/appliance/record"
-	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/storage/chunks"
+	"github.com/basaltstore/basalt/appliance/storage/fsck"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 // Check verifies the journal, the index, the namespace, the reference counts

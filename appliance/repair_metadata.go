@@ -5,8 +5,8 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/basaltstore/basalt/appliance/fsck"
-	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/storage/fsck"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 // maxFixes bounds the fixes that one round keeps in memory. The next round finds the others.
@@ -25,7 +25,7 @@ func (c *Core) RepairMetadata(ctx context.Context) (fixed fsck.List, err error) 
 		}
 		before := c.Store.Stats().Records
 		for _, problem := range fixes {
-			err := c.Store.Apply(func(tx *store.Tx) error {
+			err := c.Store.UpdateNoWait(func(tx *store.Tx) error {
 				tx.Freeing()
 				return problem.Fix(tx)
 			})

@@ -12,15 +12,15 @@ import (
 	"testing"
 
 	"github.com/basaltstore/basalt/appliance"
-	"github.com/basaltstore/basalt/appliance/chunks"
+	"github.com/basaltstore/basalt/appliance/base/fault"
+	"github.com/basaltstore/basalt/appliance/base/policy"
+	"github.com/basaltstore/basalt/appliance/base/table"
 	"github.com/basaltstore/basalt/appliance/coretest"
-	"github.com/basaltstore/basalt/appliance/engine/enginetest"
-	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/appliance/objects"
-	"github.com/basaltstore/basalt/appliance/policy"
-	"github.com/basaltstore/basalt/appliance/record"
-	"github.com/basaltstore/basalt/appliance/store"
-	"github.com/basaltstore/basalt/appliance/table"
+	"github.com/basaltstore/basalt/appliance/storage/chunks"
+	"github.com/basaltstore/basalt/appliance/storage/engine/enginetest"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 // misled is a bucket that is written by transactions that have read one record as missing or old.

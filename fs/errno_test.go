@@ -5,7 +5,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/base/fault"
 )
 
 func TestRefusalsAreNeverReportedAsInputOutputErrors(t *testing.T) {

@@ -9,7 +9,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/files"
 )
 

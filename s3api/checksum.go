@@ -5,7 +5,7 @@ import (
 	"encoding/base64"
 	"strings"
 
-	"github.com/basaltstore/basalt/appliance/checksum"
+	"github.com/basaltstore/basalt/appliance/base/checksum"
 	"github.com/basaltstore/basalt/appliance/objects"
 	"github.com/basaltstore/basalt/s3api/s3err"
 )

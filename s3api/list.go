@@ -5,8 +5,8 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/appliance/objects"
-	"github.com/basaltstore/basalt/appliance/record"
 	"github.com/basaltstore/basalt/s3api/s3xml"
 )
 

@@ -5,10 +5,10 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/base/policy"
+	"github.com/basaltstore/basalt/appliance/namespace/catalog"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/appliance/objects"
-	"github.com/basaltstore/basalt/appliance/policy"
-	"github.com/basaltstore/basalt/appliance/record"
 	"github.com/basaltstore/basalt/s3api/s3err"
 )
 

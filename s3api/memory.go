@@ -4,8 +4,8 @@ import (
 	"io"
 	"net/http"
 
+	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/appliance/objects"
-	"github.com/basaltstore/basalt/appliance/record"
 	"github.com/basaltstore/basalt/s3api/server"
 )
 

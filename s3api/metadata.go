@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/s3api/s3err"
 )
 

@@ -3,10 +3,10 @@ package s3api
 import (
 	"slices"
 
-	"github.com/basaltstore/basalt/appliance/checksum"
+	"github.com/basaltstore/basalt/appliance/base/checksum"
+	"github.com/basaltstore/basalt/appliance/base/policy"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/appliance/objects"
-	"github.com/basaltstore/basalt/appliance/policy"
-	"github.com/basaltstore/basalt/appliance/record"
 	"github.com/basaltstore/basalt/s3api/s3err"
 	"github.com/basaltstore/basalt/s3api/s3xml"
 )

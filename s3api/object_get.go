@@ -6,12 +6,12 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/basaltstore/basalt/appliance/checksum"
-	"github.com/basaltstore/basalt/appliance/content/keyring"
-	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/base/checksum"
+	"github.com/basaltstore/basalt/appliance/base/fault"
+	"github.com/basaltstore/basalt/appliance/base/policy"
+	"github.com/basaltstore/basalt/appliance/keys/keyring"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/appliance/objects"
-	"github.com/basaltstore/basalt/appliance/policy"
-	"github.com/basaltstore/basalt/appliance/record"
 	"github.com/basaltstore/basalt/s3api/condition"
 	"github.com/basaltstore/basalt/s3api/s3err"
 )

@@ -5,9 +5,9 @@ import (
 	"net/http"
 	"slices"
 
-	"github.com/basaltstore/basalt/appliance/access"
-	"github.com/basaltstore/basalt/appliance/catalog"
-	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/auth/access"
+	"github.com/basaltstore/basalt/appliance/namespace/catalog"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/s3api/s3err"
 )
 

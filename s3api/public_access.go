@@ -4,8 +4,8 @@ import (
 	"encoding/xml"
 	"net/http"
 
-	"github.com/basaltstore/basalt/appliance/catalog"
-	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/namespace/catalog"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/s3api/s3err"
 )
 

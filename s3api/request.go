@@ -8,10 +8,10 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/basaltstore/basalt/appliance/access"
-	"github.com/basaltstore/basalt/appliance/audit"
+	"github.com/basaltstore/basalt/appliance/auth/access"
+	"github.com/basaltstore/basalt/appliance/auth/audit"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/appliance/objects"
-	"github.com/basaltstore/basalt/appliance/record"
 	"github.com/basaltstore/basalt/s3api/s3err"
 	"github.com/basaltstore/basalt/s3api/s3xml"
 	"github.com/basaltstore/basalt/s3api/server"

@@ -3,12 +3,12 @@ package s3api
 import (
 	"net/http"
 
-	"github.com/basaltstore/basalt/appliance/catalog"
-	"github.com/basaltstore/basalt/appliance/endpoint"
-	"github.com/basaltstore/basalt/appliance/record"
-	"github.com/basaltstore/basalt/appliance/services/mirror"
-	"github.com/basaltstore/basalt/appliance/services/notify"
-	"github.com/basaltstore/basalt/appliance/services/search"
+	"github.com/basaltstore/basalt/appliance/jobs/services/mirror"
+	"github.com/basaltstore/basalt/appliance/jobs/services/notify"
+	"github.com/basaltstore/basalt/appliance/jobs/services/search"
+	"github.com/basaltstore/basalt/appliance/namespace/catalog"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
+	"github.com/basaltstore/basalt/appliance/remote/endpoint"
 	"github.com/basaltstore/basalt/s3api/s3xml"
 )
 

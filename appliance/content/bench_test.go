@@ -9,8 +9,8 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/basaltstore/basalt/appliance/content/keyring"
-	"github.com/basaltstore/basalt/appliance/engine"
+	"github.com/basaltstore/basalt/appliance/keys/keyring"
+	"github.com/basaltstore/basalt/appliance/storage/engine"
 	"github.com/basaltstore/basalt/disk/pool"
 )
 

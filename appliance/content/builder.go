@@ -1,7 +1,7 @@
 package content
 
 import (
-	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 // builder assembles a content from extents in ascending order, in bounded
@@ -47,7 +47,7 @@ func (b *builder) spill() error {
 	defer b.releaseBatch()
 	for rest := b.batch; first || len(rest) > 0; first = false {
 		var stored int
-		err := s.db.Apply(func(tx *store.Tx) (err error) {
+		err := s.db.UpdateNoWait(func(tx *store.Tx) (err error) {
 			if b.freeing {
 				tx.Freeing()
 			}

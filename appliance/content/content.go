@@ -7,7 +7,7 @@ package content
 import (
 	"bytes"
 
-	"github.com/basaltstore/basalt/appliance/wire"
+	"github.com/basaltstore/basalt/appliance/base/wire"
 )
 
 // MaxSize is the size of the largest content, holes included.

@@ -3,7 +3,7 @@ package content
 import (
 	"context"
 
-	"github.com/basaltstore/basalt/appliance/chunks"
+	"github.com/basaltstore/basalt/appliance/storage/chunks"
 )
 
 // fragmentSize is the length under which an extent slows a sequential read.

@@ -5,7 +5,7 @@ import (
 	"crypto/md5"
 	"errors"
 
-	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 // errCopyMap fails a transaction that would change a map which others still
@@ -89,7 +89,7 @@ func (d *Draft) settle(ctx context.Context) error {
 		if d.settled() {
 			return nil
 		}
-		return d.store.db.Apply(func(tx *store.Tx) error {
+		return d.store.db.UpdateNoWait(func(tx *store.Tx) error {
 			return c.commit(tx, 0, func(Content) error { return nil })
 		})
 	})

@@ -9,9 +9,9 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/content/frame"
-	"github.com/basaltstore/basalt/appliance/fault"
-	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 // fileModel is a file as bytes, with a 1 in written for each that isn't in a hole.

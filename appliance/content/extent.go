@@ -1,10 +1,10 @@
 package content
 
 import (
-	"github.com/basaltstore/basalt/appliance/chunks"
+	"github.com/basaltstore/basalt/appliance/base/fault"
+	"github.com/basaltstore/basalt/appliance/base/wire"
 	"github.com/basaltstore/basalt/appliance/content/frame"
-	"github.com/basaltstore/basalt/appliance/fault"
-	"github.com/basaltstore/basalt/appliance/wire"
+	"github.com/basaltstore/basalt/appliance/storage/chunks"
 )
 
 // Limits of the short form, which every read of the record pays for.

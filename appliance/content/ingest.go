@@ -5,7 +5,7 @@ import (
 	"hash"
 	"io"
 
-	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/base/fault"
 )
 
 // UnknownSize stands for the size of a stream that doesn't announce one.

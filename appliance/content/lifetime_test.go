@@ -9,9 +9,9 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/basaltstore/basalt/appliance/chunks"
-	"github.com/basaltstore/basalt/appliance/store"
-	"github.com/basaltstore/basalt/appliance/table"
+	"github.com/basaltstore/basalt/appliance/base/table"
+	"github.com/basaltstore/basalt/appliance/storage/chunks"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 func TestBytesLiveAsLongAsACopyOrAReader(t *testing.T) {
@@ -176,7 +176,7 @@ func TestCheckerFindsPlantedFaults(t *testing.T) {
 		"misplaced":                         func(tx *store.Tx) { putExtent(tx, m.id, extent{length: 5, runSize: 5, chunk: chunk}) },
 		"has no record":                     func(tx *store.Tx) { tx.Delete(table.Chunks.Key(uint64(chunk))) },
 	} {
-		err := r.db.Apply(func(tx *store.Tx) error {
+		err := r.db.UpdateNoWait(func(tx *store.Tx) error {
 			plant(tx)
 			return r.checkIn(tx)
 		})

@@ -4,10 +4,10 @@ import (
 	"bytes"
 	"errors"
 
-	"github.com/basaltstore/basalt/appliance/chunks"
-	"github.com/basaltstore/basalt/appliance/store"
-	"github.com/basaltstore/basalt/appliance/table"
-	"github.com/basaltstore/basalt/appliance/wire"
+	"github.com/basaltstore/basalt/appliance/base/table"
+	"github.com/basaltstore/basalt/appliance/base/wire"
+	"github.com/basaltstore/basalt/appliance/storage/chunks"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 // mapBatch is the number of extents that one transaction reads, adds or reaps.

@@ -1,6 +1,6 @@
 package content
 
-import "github.com/basaltstore/basalt/appliance/content/keyring"
+import "github.com/basaltstore/basalt/appliance/keys/keyring"
 
 // CheckMasterKeys fails if keys can't unlock the pool's data keys. It changes nothing.
 func (s *Store) CheckMasterKeys(keys keyring.Keys) error { return s.keys.Check(keys) }

@@ -6,9 +6,9 @@ import (
 	"io"
 	"sync/atomic"
 
-	"github.com/basaltstore/basalt/appliance/chunks"
-	"github.com/basaltstore/basalt/appliance/fault"
-	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/base/fault"
+	"github.com/basaltstore/basalt/appliance/storage/chunks"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 var errReleased = errors.New("content used after its release")
@@ -84,7 +84,7 @@ func (p *Pinned) checkRange(offset, length int64) error {
 
 // walk calls visit with the extents in [from, to), clipped to it.
 func (p *Pinned) walk(from, to int64, visit func(extent) error) error {
-	return walk(p.store.db.Peek, p.content, from, to, visit)
+	return walk(p.store.db.ViewNoWait, p.content, from, to, visit)
 }
 
 func walk(view func(func(*store.Tx) error) error, c Content, from, to int64, visit func(extent) error) error {

@@ -4,8 +4,8 @@ import (
 	"errors"
 	"sync"
 
-	"github.com/basaltstore/basalt/appliance/chunks"
-	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/storage/chunks"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 // ErrMoved reports that a view is too old to pin a content: a later transaction

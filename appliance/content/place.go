@@ -4,8 +4,8 @@ import (
 	"context"
 	"errors"
 
-	"github.com/basaltstore/basalt/appliance/chunks"
-	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/storage/chunks"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 // maxCopies is how many copied chunks a relocation remembers, for the extents that name them again.

@@ -11,8 +11,8 @@ import (
 	"testing/iotest"
 	"time"
 
+	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/content/frame"
-	"github.com/basaltstore/basalt/appliance/fault"
 )
 
 // edgesOf returns the offsets on and beside each multiple of step from origin, inside size.

@@ -7,10 +7,10 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/basaltstore/basalt/appliance/chunks"
-	"github.com/basaltstore/basalt/appliance/fault"
-	"github.com/basaltstore/basalt/appliance/store"
-	"github.com/basaltstore/basalt/appliance/table"
+	"github.com/basaltstore/basalt/appliance/base/fault"
+	"github.com/basaltstore/basalt/appliance/base/table"
+	"github.com/basaltstore/basalt/appliance/storage/chunks"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 const (
@@ -67,7 +67,7 @@ func (s *Store) Reap(ctx context.Context) error {
 	for from := table.Garbage.Key(); from != nil; {
 		var free []garbage
 		start := from
-		err := s.db.Peek(func(tx *store.Tx) (err error) {
+		err := s.db.ViewNoWait(func(tx *store.Tx) (err error) {
 			free, from, err = s.unpinnedGarbage(tx, start)
 			return err
 		})
@@ -112,7 +112,7 @@ func (s *Store) reap(ctx context.Context, g garbage) error {
 			return err
 		}
 		start := from
-		err := s.db.Apply(func(tx *store.Tx) (err error) {
+		err := s.db.UpdateNoWait(func(tx *store.Tx) (err error) {
 			from, err = s.reapStep(tx, g, start)
 			return err
 		})

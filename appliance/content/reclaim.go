@@ -5,8 +5,8 @@ import (
 	"errors"
 	"sync/atomic"
 
-	"github.com/basaltstore/basalt/appliance/chunks"
-	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/base/fault"
+	"github.com/basaltstore/basalt/appliance/storage/chunks"
 )
 
 // reclaimStep is how much of a draft is rewritten while its writers wait.

@@ -4,9 +4,9 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/basaltstore/basalt/appliance/chunks"
-	"github.com/basaltstore/basalt/appliance/store"
-	"github.com/basaltstore/basalt/appliance/table"
+	"github.com/basaltstore/basalt/appliance/base/table"
+	"github.com/basaltstore/basalt/appliance/storage/chunks"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 // garbageKind says what a garbage record names. The values are part of the format.

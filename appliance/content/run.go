@@ -5,8 +5,8 @@ import (
 	"encoding/binary"
 	"hash/crc32"
 
-	"github.com/basaltstore/basalt/appliance/chunks"
 	"github.com/basaltstore/basalt/appliance/content/frame"
+	"github.com/basaltstore/basalt/appliance/storage/chunks"
 	"github.com/basaltstore/basalt/disk/buffer"
 )
 

@@ -1,10 +1,10 @@
 package content
 
 import (
+	"github.com/basaltstore/basalt/appliance/base/fault"
+	"github.com/basaltstore/basalt/appliance/base/wire"
 	"github.com/basaltstore/basalt/appliance/content/frame"
-	"github.com/basaltstore/basalt/appliance/content/keyring"
-	"github.com/basaltstore/basalt/appliance/fault"
-	"github.com/basaltstore/basalt/appliance/wire"
+	"github.com/basaltstore/basalt/appliance/keys/keyring"
 )
 
 // keyKind says whose key a run is under. The values are part of the format.

@@ -6,9 +6,9 @@ import (
 	"io"
 	"testing"
 
+	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/content/frame"
-	"github.com/basaltstore/basalt/appliance/content/keyring"
-	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/keys/keyring"
 )
 
 func TestPlainTextAndKeysNeverReachTheDrivesOrTheIndex(t *testing.T) {

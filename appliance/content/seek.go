@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 
-	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/base/fault"
 )
 
 // layout is a set of extents to read from: a pinned content, or a draft.

@@ -3,8 +3,8 @@ package content
 import (
 	"context"
 
-	"github.com/basaltstore/basalt/appliance/fault"
-	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/base/fault"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 // Staged is a content that has been written but that no record holds yet.

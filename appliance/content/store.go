@@ -6,10 +6,10 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/basaltstore/basalt/appliance/chunks"
 	"github.com/basaltstore/basalt/appliance/content/frame"
-	"github.com/basaltstore/basalt/appliance/content/keyring"
-	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/keys/keyring"
+	"github.com/basaltstore/basalt/appliance/storage/chunks"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 	"github.com/basaltstore/basalt/disk/buffer"
 )
 
@@ -77,8 +77,8 @@ func (s *Store) HasMasterKey() bool { return s.keys.Unlocked() }
 // may be run again, and must release the pins of a run that fails.
 func (s *Store) View(read func(*store.Tx) error) error { return outrun(read, s.db.View, s.db.Update) }
 
-// Peek is to the metadata store's Peek what View is to its View.
-func (s *Store) Peek(read func(*store.Tx) error) error { return outrun(read, s.db.Peek, s.db.Apply) }
+// ViewNoWait is to the metadata store's ViewNoWait what View is to its View.
+func (s *Store) ViewNoWait(read func(*store.Tx) error) error { return outrun(read, s.db.ViewNoWait, s.db.UpdateNoWait) }
 
 // outrun ends the race with the writer, if it is lost twice, by becoming the writer.
 func outrun(read func(*store.Tx) error, view, write func(func(*store.Tx) error) error) error {

@@ -5,10 +5,10 @@ import (
 	"errors"
 	"syscall"
 
-	"github.com/basaltstore/basalt/appliance/fault"
-	"github.com/basaltstore/basalt/appliance/record"
-	"github.com/basaltstore/basalt/appliance/store"
-	"github.com/basaltstore/basalt/appliance/tree"
+	"github.com/basaltstore/basalt/appliance/base/fault"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
+	"github.com/basaltstore/basalt/appliance/namespace/tree"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 const (

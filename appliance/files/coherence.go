@@ -6,8 +6,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/basaltstore/basalt/appliance/catalog"
-	"github.com/basaltstore/basalt/appliance/tree"
+	"github.com/basaltstore/basalt/appliance/namespace/catalog"
+	"github.com/basaltstore/basalt/appliance/namespace/tree"
 )
 
 // A kernel that has been sent an inode takes a moment to enter it in its cache,

@@ -3,11 +3,11 @@ package files
 import (
 	"errors"
 
-	"github.com/basaltstore/basalt/appliance/audit"
-	"github.com/basaltstore/basalt/appliance/catalog"
-	"github.com/basaltstore/basalt/appliance/fault"
-	"github.com/basaltstore/basalt/appliance/record"
-	"github.com/basaltstore/basalt/appliance/tree"
+	"github.com/basaltstore/basalt/appliance/auth/audit"
+	"github.com/basaltstore/basalt/appliance/base/fault"
+	"github.com/basaltstore/basalt/appliance/namespace/catalog"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
+	"github.com/basaltstore/basalt/appliance/namespace/tree"
 )
 
 // Create makes a regular file and opens it. S3 sees it once it is published.

@@ -9,13 +9,13 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/base/fault"
+	"github.com/basaltstore/basalt/appliance/base/table"
+	"github.com/basaltstore/basalt/appliance/base/wire"
 	"github.com/basaltstore/basalt/appliance/content"
-	"github.com/basaltstore/basalt/appliance/fault"
-	"github.com/basaltstore/basalt/appliance/record"
-	"github.com/basaltstore/basalt/appliance/store"
-	"github.com/basaltstore/basalt/appliance/table"
-	"github.com/basaltstore/basalt/appliance/wire"
+	"github.com/basaltstore/basalt/appliance/namespace/catalog"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 const (
@@ -85,7 +85,7 @@ func dropDraft(tx *store.Tx, contents *content.Store, id Inode) error {
 }
 
 func (s *Service) discardDraft(id Inode) error {
-	return s.store.Apply(func(tx *store.Tx) error {
+	return s.store.UpdateNoWait(func(tx *store.Tx) error {
 		tx.Freeing()
 		return dropDraft(tx, s.content, id)
 	})

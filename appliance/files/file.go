@@ -1,7 +1,7 @@
 package files
 
 import (
-	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
 )
 
 // file is what all the handles of an inode share, in every mount. Its node's lock guards it.

@@ -10,13 +10,13 @@ import (
 	"time"
 
 	"github.com/basaltstore/basalt/appliance"
-	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/auth/identity"
 	"github.com/basaltstore/basalt/appliance/coretest"
-	"github.com/basaltstore/basalt/appliance/engine/enginetest"
 	"github.com/basaltstore/basalt/appliance/files"
-	"github.com/basaltstore/basalt/appliance/identity"
-	"github.com/basaltstore/basalt/appliance/record"
-	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/namespace/catalog"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
+	"github.com/basaltstore/basalt/appliance/storage/engine/enginetest"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 const bucket = "files"

@@ -5,12 +5,12 @@ import (
 	"math"
 	"strings"
 
-	"github.com/basaltstore/basalt/appliance/catalog"
-	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/files/substitute"
-	"github.com/basaltstore/basalt/appliance/record"
-	"github.com/basaltstore/basalt/appliance/store"
-	"github.com/basaltstore/basalt/appliance/tree"
+	"github.com/basaltstore/basalt/appliance/namespace/catalog"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
+	"github.com/basaltstore/basalt/appliance/namespace/tree"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 // child is an entry under the name that the tree gives it: a directory's ends in a slash.

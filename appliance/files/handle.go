@@ -5,7 +5,7 @@ import (
 	"errors"
 	"sync/atomic"
 
-	"github.com/basaltstore/basalt/appliance/cloud"
+	"github.com/basaltstore/basalt/appliance/remote/cloud"
 )
 
 // Handle is an open file. It is safe for concurrent use.

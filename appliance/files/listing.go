@@ -6,9 +6,9 @@ import (
 	"sync"
 	"syscall"
 
+	"github.com/basaltstore/basalt/appliance/base/policy"
 	"github.com/basaltstore/basalt/appliance/files/substitute"
-	"github.com/basaltstore/basalt/appliance/policy"
-	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 // dots is the number of entries that come before a directory's own: "." and "..".

@@ -3,8 +3,8 @@ package files
 import (
 	"strings"
 
-	"github.com/basaltstore/basalt/appliance/record"
-	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 // sighting is an entry that a transaction found and counted a lookup of. Open
@@ -50,7 +50,7 @@ func (s *Session) survey(find func(*store.Tx) ([]sighting, error), take func(ind
 	announced := s.announcements.Load()
 	var found []sighting
 	s.names.RLock()
-	err := s.store.Peek(func(tx *store.Tx) (err error) {
+	err := s.store.ViewNoWait(func(tx *store.Tx) (err error) {
 		found, err = find(tx)
 		return err
 	})

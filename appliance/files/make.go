@@ -6,14 +6,14 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/basaltstore/basalt/appliance/audit"
-	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/auth/audit"
+	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/content"
-	"github.com/basaltstore/basalt/appliance/fault"
 	"github.com/basaltstore/basalt/appliance/files/posixacl"
-	"github.com/basaltstore/basalt/appliance/record"
-	"github.com/basaltstore/basalt/appliance/store"
-	"github.com/basaltstore/basalt/appliance/tree"
+	"github.com/basaltstore/basalt/appliance/namespace/catalog"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
+	"github.com/basaltstore/basalt/appliance/namespace/tree"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 // maxTargetBytes is the length of the longest symbolic link.
@@ -166,7 +166,7 @@ func (s *Session) makeBucket(root *node, name string, spec *Spec) (made child, a
 		return made, attr, err
 	}
 	var e *catalog.Edit
-	err = s.store.Apply(func(tx *store.Tx) (err error) {
+	err = s.store.UpdateNoWait(func(tx *store.Tx) (err error) {
 		if e, err = s.catalog.CreateBucket(tx, s.actor, name, record.Bucket{}); err == nil {
 			made, attr, err = s.furnish(e, e.Bucket.ID, name, spec.attributes(record.Attributes{}, e.Now))
 		}

@@ -8,10 +8,10 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/basaltstore/basalt/appliance/catalog"
-	"github.com/basaltstore/basalt/appliance/record"
-	"github.com/basaltstore/basalt/appliance/store"
-	"github.com/basaltstore/basalt/appliance/tree"
+	"github.com/basaltstore/basalt/appliance/namespace/catalog"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
+	"github.com/basaltstore/basalt/appliance/namespace/tree"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 // pastName is the unlisted directory at the top of a versioned bucket.

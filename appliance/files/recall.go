@@ -3,8 +3,8 @@ package files
 import (
 	"context"
 
-	"github.com/basaltstore/basalt/appliance/cloud"
 	"github.com/basaltstore/basalt/appliance/content"
+	"github.com/basaltstore/basalt/appliance/remote/cloud"
 )
 
 // Wait lets a request stop waiting for a cloud pool. It returns nil once done is closed,

@@ -3,10 +3,10 @@ package files
 import (
 	"errors"
 
-	"github.com/basaltstore/basalt/appliance/audit"
-	"github.com/basaltstore/basalt/appliance/catalog"
-	"github.com/basaltstore/basalt/appliance/fault"
-	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/auth/audit"
+	"github.com/basaltstore/basalt/appliance/base/fault"
+	"github.com/basaltstore/basalt/appliance/namespace/catalog"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 // recoverDrafts publishes every saved draft, as a local file system would show
@@ -15,7 +15,7 @@ import (
 // next start.
 func (s *Service) recoverDrafts() error {
 	var inodes []Inode
-	err := s.store.Peek(func(tx *store.Tx) error {
+	err := s.store.ViewNoWait(func(tx *store.Tx) error {
 		inodes = nil
 		return eachDraft(tx, func(id Inode, _ []byte) error {
 			inodes = append(inodes, id)
@@ -39,7 +39,7 @@ func (s *Service) recoverDrafts() error {
 // recoverDraft runs settle on a saved draft and its file's place, or drops the draft of a file that is gone.
 func (s *Service) recoverDraft(id Inode, d *deed, settle func(*catalog.Edit, *catalog.Place, *savedDraft, *deed) error) error {
 	var session *Session
-	err := s.store.Apply(func(tx *store.Tx) error {
+	err := s.store.UpdateNoWait(func(tx *store.Tx) error {
 		tx.Freeing()
 		saved, err := getDraft(tx, id)
 		if saved == nil {

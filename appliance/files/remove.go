@@ -1,12 +1,12 @@
 package files
 
 import (
-	"github.com/basaltstore/basalt/appliance/audit"
-	"github.com/basaltstore/basalt/appliance/catalog"
-	"github.com/basaltstore/basalt/appliance/fault"
-	"github.com/basaltstore/basalt/appliance/record"
-	"github.com/basaltstore/basalt/appliance/store"
-	"github.com/basaltstore/basalt/appliance/tree"
+	"github.com/basaltstore/basalt/appliance/auth/audit"
+	"github.com/basaltstore/basalt/appliance/base/fault"
+	"github.com/basaltstore/basalt/appliance/namespace/catalog"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
+	"github.com/basaltstore/basalt/appliance/namespace/tree"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 // keepIfEmptied makes a directory that is about to lose its only entry an
@@ -166,7 +166,7 @@ func (s *Session) removeBucket(root *node, name string) (last *Attr, err error) 
 	if err := s.checkWritable(root); err != nil {
 		return nil, err
 	}
-	err = s.catalog.Apply(s.actor, name, func(e *catalog.Edit) (err error) {
+	err = s.catalog.UpdateNoWait(s.actor, name, func(e *catalog.Edit) (err error) {
 		if e.Bucket.Tenant != s.scope.Tenant {
 			return errNoEntry()
 		}

@@ -1,9 +1,9 @@
 package files
 
 import (
-	"github.com/basaltstore/basalt/appliance/audit"
-	"github.com/basaltstore/basalt/appliance/catalog"
-	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/auth/audit"
+	"github.com/basaltstore/basalt/appliance/base/fault"
+	"github.com/basaltstore/basalt/appliance/namespace/catalog"
 )
 
 // RenameMode says what becomes of an entry that has the new name.

@@ -5,11 +5,11 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/basaltstore/basalt/appliance/access"
-	"github.com/basaltstore/basalt/appliance/catalog"
-	"github.com/basaltstore/basalt/appliance/fault"
-	"github.com/basaltstore/basalt/appliance/record"
-	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/auth/access"
+	"github.com/basaltstore/basalt/appliance/base/fault"
+	"github.com/basaltstore/basalt/appliance/namespace/catalog"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 // Scope says what a mount shows.
@@ -56,7 +56,7 @@ func (s *Service) newSession(name string, scope Scope) *Session {
 func (s *Service) Attach(name string, scope Scope, cache Cache) (*Session, error) {
 	session, root := s.newSession(name, scope), &node{id: tenantRoot, directory: true}
 	if scope.Bucket != "" {
-		err := s.store.Peek(func(tx *store.Tx) error {
+		err := s.store.ViewNoWait(func(tx *store.Tx) error {
 			b, err := s.catalog.Bucket(tx, scope.Bucket)
 			if errors.Is(err, fault.NoSuchBucket) || err == nil && b.Tenant != scope.Tenant {
 				return fault.Newf(fault.NoSuchBucket, "the tenant has no bucket %q: create it first", scope.Bucket)
@@ -153,7 +153,7 @@ func (s *Service) bucketOf(tx *store.Tx, n *node) (*catalog.Bucket, error) {
 func (s *Service) view(read func(*store.Tx) error) error {
 	s.names.RLock()
 	defer s.names.RUnlock()
-	return s.content.Peek(read)
+	return s.content.ViewNoWait(read)
 }
 
 // edit changes a node's bucket, without waiting for the drives.
@@ -171,7 +171,7 @@ func (s *Session) apply(n *node, change func(*catalog.Edit) error) error {
 	if n.bucket == nil {
 		return fault.New(fault.NotPermitted, "the top directory holds only buckets")
 	}
-	err := s.catalog.Apply(s.actor, n.bucket.name, func(e *catalog.Edit) error {
+	err := s.catalog.UpdateNoWait(s.actor, n.bucket.name, func(e *catalog.Edit) error {
 		if e.Bucket.ID != n.bucket.id {
 			return errStale()
 		}
@@ -187,7 +187,7 @@ func (s *Session) apply(n *node, change func(*catalog.Edit) error) error {
 func (s *Service) editQuietly(n *node, change func(*catalog.Edit, *catalog.Place) error) error {
 	s.names.RLock()
 	defer s.names.RUnlock()
-	return s.store.Apply(func(tx *store.Tx) error {
+	return s.store.UpdateNoWait(func(tx *store.Tx) error {
 		b, err := s.bucketOf(tx, n)
 		if err != nil {
 			return err
@@ -217,7 +217,7 @@ func (s *Session) Space() (total, free int64, err error) {
 			total, free = min(total, limit), min(free, max(limit-used, 0))
 		}
 	}
-	err = s.store.Peek(func(tx *store.Tx) error {
+	err = s.store.ViewNoWait(func(tx *store.Tx) error {
 		used, err := catalog.TenantBytes(tx, s.scope.Tenant)
 		if lower(limits.TenantBytes, used); err != nil || s.scope.Bucket == "" {
 			return err

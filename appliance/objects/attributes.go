@@ -5,7 +5,7 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
 )
 
 // rewritten returns the attributes that a file keeps when S3 changes its bytes. As after a write(2),

@@ -8,10 +8,10 @@ import (
 	"hash"
 	"io"
 
-	"github.com/basaltstore/basalt/appliance/checksum"
+	"github.com/basaltstore/basalt/appliance/base/checksum"
+	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/content"
-	"github.com/basaltstore/basalt/appliance/fault"
-	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
 )
 
 // Body is the bytes of an upload and what the client says about them. They are

@@ -1,16 +1,16 @@
 package objects
 
 import (
-	"github.com/basaltstore/basalt/appliance/catalog"
-	"github.com/basaltstore/basalt/appliance/policy"
-	"github.com/basaltstore/basalt/appliance/record"
-	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/base/policy"
+	"github.com/basaltstore/basalt/appliance/namespace/catalog"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 // Lookup returns a bucket without asking who wants to know, for the answers
 // that come before authentication.
 func (s *Service) Lookup(name string) (b *catalog.Bucket, err error) {
-	err = s.store.Peek(func(tx *store.Tx) error {
+	err = s.store.ViewNoWait(func(tx *store.Tx) error {
 		b, err = s.catalog.Bucket(tx, name)
 		return err
 	})

@@ -3,11 +3,11 @@ package objects
 import (
 	"encoding/binary"
 
-	"github.com/basaltstore/basalt/appliance/catalog"
-	"github.com/basaltstore/basalt/appliance/fsck"
-	"github.com/basaltstore/basalt/appliance/record"
-	"github.com/basaltstore/basalt/appliance/store"
-	"github.com/basaltstore/basalt/appliance/table"
+	"github.com/basaltstore/basalt/appliance/base/table"
+	"github.com/basaltstore/basalt/appliance/namespace/catalog"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
+	"github.com/basaltstore/basalt/appliance/storage/fsck"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 // CheckUploads compares each of a bucket's unfinished uploads with its parts, and returns their bytes.

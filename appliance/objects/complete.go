@@ -7,14 +7,14 @@ import (
 	"encoding/hex"
 	"strings"
 
-	"github.com/basaltstore/basalt/appliance/catalog"
-	"github.com/basaltstore/basalt/appliance/checksum"
+	"github.com/basaltstore/basalt/appliance/base/checksum"
+	"github.com/basaltstore/basalt/appliance/base/fault"
+	"github.com/basaltstore/basalt/appliance/base/policy"
 	"github.com/basaltstore/basalt/appliance/content"
-	"github.com/basaltstore/basalt/appliance/content/keyring"
-	"github.com/basaltstore/basalt/appliance/fault"
-	"github.com/basaltstore/basalt/appliance/policy"
-	"github.com/basaltstore/basalt/appliance/record"
-	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/keys/keyring"
+	"github.com/basaltstore/basalt/appliance/namespace/catalog"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 // Completion is a client's account of an upload.

@@ -3,8 +3,8 @@ package objects
 import (
 	"time"
 
-	"github.com/basaltstore/basalt/appliance/fault"
-	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/base/fault"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
 )
 
 // Condition is what must be true of a version for a change to go ahead. It is

@@ -3,10 +3,10 @@ package objects
 import (
 	"context"
 
-	"github.com/basaltstore/basalt/appliance/catalog"
-	"github.com/basaltstore/basalt/appliance/checksum"
+	"github.com/basaltstore/basalt/appliance/base/checksum"
 	"github.com/basaltstore/basalt/appliance/content"
-	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/namespace/catalog"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
 )
 
 // Copy stores source's bytes as a new object, described by w. A copy onto the source's own

@@ -4,8 +4,8 @@ import (
 	"io"
 	"testing"
 
+	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/appliance/objects"
-	"github.com/basaltstore/basalt/appliance/record"
 )
 
 // cost is what the drives have been asked to do.

@@ -5,10 +5,10 @@ import (
 	"errors"
 	"io"
 
-	"github.com/basaltstore/basalt/appliance/catalog"
-	"github.com/basaltstore/basalt/appliance/fault"
-	"github.com/basaltstore/basalt/appliance/record"
-	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/base/fault"
+	"github.com/basaltstore/basalt/appliance/namespace/catalog"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 // Exact names a version that the appliance has seen, and none that has taken its
@@ -53,7 +53,7 @@ func (s *Service) OpenExact(x Exact) (*Opened, error) {
 // fails with fault.NoSuchVersion if the version has gone.
 func (s *Service) ChangeExact(x Exact, change func(*catalog.Edit, *catalog.Place, *record.Version) error) error {
 	var edit *catalog.Edit
-	err := s.store.Apply(func(tx *store.Tx) error {
+	err := s.store.UpdateNoWait(func(tx *store.Tx) error {
 		p, o, err := x.find(tx, s.catalog)
 		if err != nil {
 			return err

@@ -4,10 +4,10 @@ import (
 	"bytes"
 	"strings"
 
-	"github.com/basaltstore/basalt/appliance/catalog"
-	"github.com/basaltstore/basalt/appliance/policy"
-	"github.com/basaltstore/basalt/appliance/record"
-	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/base/policy"
+	"github.com/basaltstore/basalt/appliance/namespace/catalog"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 // MaxPage is the most items and prefixes in one page of a listing.

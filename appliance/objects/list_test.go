@@ -8,8 +8,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/appliance/objects"
-	"github.com/basaltstore/basalt/appliance/record"
 )
 
 // model is each key's versions, newest first.

@@ -4,14 +4,14 @@ import (
 	"bytes"
 	"context"
 
-	"github.com/basaltstore/basalt/appliance/catalog"
-	"github.com/basaltstore/basalt/appliance/checksum"
-	"github.com/basaltstore/basalt/appliance/content/keyring"
-	"github.com/basaltstore/basalt/appliance/fault"
-	"github.com/basaltstore/basalt/appliance/policy"
-	"github.com/basaltstore/basalt/appliance/record"
-	"github.com/basaltstore/basalt/appliance/store"
-	"github.com/basaltstore/basalt/appliance/table"
+	"github.com/basaltstore/basalt/appliance/base/checksum"
+	"github.com/basaltstore/basalt/appliance/base/fault"
+	"github.com/basaltstore/basalt/appliance/base/policy"
+	"github.com/basaltstore/basalt/appliance/base/table"
+	"github.com/basaltstore/basalt/appliance/keys/keyring"
+	"github.com/basaltstore/basalt/appliance/namespace/catalog"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 // PartName names a part of an upload of the call's key.
@@ -77,7 +77,7 @@ func checkPart(number int, size int64) error {
 
 // admitPart refuses, before any byte is read, a part that would be refused after the last.
 func (s *Service) admitPart(c *Call, name PartName, size int64) (template *record.Version, k seal, err error) {
-	err = s.store.Peek(func(tx *store.Tx) error {
+	err = s.store.ViewNoWait(func(tx *store.Tx) error {
 		b, err := s.bucket(tx, c)
 		if err != nil {
 			return err

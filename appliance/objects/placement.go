@@ -5,15 +5,15 @@ import (
 	"context"
 	"errors"
 
-	"github.com/basaltstore/basalt/appliance/catalog"
-	"github.com/basaltstore/basalt/appliance/chunks"
+	"github.com/basaltstore/basalt/appliance/base/fault"
+	"github.com/basaltstore/basalt/appliance/base/policy"
 	"github.com/basaltstore/basalt/appliance/content"
-	"github.com/basaltstore/basalt/appliance/fault"
-	"github.com/basaltstore/basalt/appliance/ilm"
-	"github.com/basaltstore/basalt/appliance/lifecycle"
-	"github.com/basaltstore/basalt/appliance/policy"
-	"github.com/basaltstore/basalt/appliance/protection"
-	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/namespace/catalog"
+	"github.com/basaltstore/basalt/appliance/namespace/ilm"
+	"github.com/basaltstore/basalt/appliance/namespace/lifecycle"
+	"github.com/basaltstore/basalt/appliance/namespace/protection"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
+	"github.com/basaltstore/basalt/appliance/storage/chunks"
 )
 
 // Drives tells what the pool can do at the moment.

@@ -3,11 +3,11 @@ package objects
 import (
 	"context"
 
-	"github.com/basaltstore/basalt/appliance/catalog"
-	"github.com/basaltstore/basalt/appliance/fault"
-	"github.com/basaltstore/basalt/appliance/policy"
-	"github.com/basaltstore/basalt/appliance/record"
-	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/base/fault"
+	"github.com/basaltstore/basalt/appliance/base/policy"
+	"github.com/basaltstore/basalt/appliance/namespace/catalog"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 // cheapBody is the size up to which storing a body in vain costs less than
@@ -48,7 +48,7 @@ func (s *Service) Put(ctx context.Context, c Call, w *Write, body Body) (Object,
 // admit refuses, before any byte is read, a write that would be refused after
 // the last, and chooses its encryption and placement. A negative size is unknown.
 func (s *Service) admit(c *Call, w *Write, size int64) (k seal, err error) {
-	err = s.store.Peek(func(tx *store.Tx) error {
+	err = s.store.ViewNoWait(func(tx *store.Tx) error {
 		b, err := s.bucket(tx, c)
 		if err != nil {
 			return err

@@ -4,13 +4,13 @@ import (
 	"context"
 	"io"
 
-	"github.com/basaltstore/basalt/appliance/catalog"
-	"github.com/basaltstore/basalt/appliance/cloud"
+	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/content"
-	"github.com/basaltstore/basalt/appliance/content/keyring"
-	"github.com/basaltstore/basalt/appliance/fault"
-	"github.com/basaltstore/basalt/appliance/record"
-	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/keys/keyring"
+	"github.com/basaltstore/basalt/appliance/namespace/catalog"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
+	"github.com/basaltstore/basalt/appliance/remote/cloud"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 func (s *Service) find(tx *store.Tx, c *Call) (o Object, err error) {

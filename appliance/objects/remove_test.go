@@ -7,13 +7,13 @@ import (
 	"testing"
 
 	"github.com/basaltstore/basalt/appliance"
+	"github.com/basaltstore/basalt/appliance/base/fault"
+	"github.com/basaltstore/basalt/appliance/base/table"
 	"github.com/basaltstore/basalt/appliance/coretest"
-	"github.com/basaltstore/basalt/appliance/engine/enginetest"
-	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/appliance/objects"
-	"github.com/basaltstore/basalt/appliance/record"
-	"github.com/basaltstore/basalt/appliance/store"
-	"github.com/basaltstore/basalt/appliance/table"
+	"github.com/basaltstore/basalt/appliance/storage/engine/enginetest"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 func TestAFullPoolTakesOnlyMarkersThatHideAnObject(t *testing.T) {

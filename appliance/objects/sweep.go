@@ -7,10 +7,10 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/basaltstore/basalt/appliance/fault"
-	"github.com/basaltstore/basalt/appliance/record"
-	"github.com/basaltstore/basalt/appliance/store"
-	"github.com/basaltstore/basalt/appliance/table"
+	"github.com/basaltstore/basalt/appliance/base/fault"
+	"github.com/basaltstore/basalt/appliance/base/table"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 // What a row of the table of dead uploads names. The values are part of the format.
@@ -56,7 +56,7 @@ func (s *Service) Sweep(ctx context.Context) (failed error) {
 	for next := uint64(0); ctx.Err() == nil; {
 		var id uint64
 		var kind byte
-		err := s.store.Peek(func(tx *store.Tx) error {
+		err := s.store.ViewNoWait(func(tx *store.Tx) error {
 			cursor := tx.Scan(table.DeadUploads.Key(next), table.End(table.DeadUploads.Key()))
 			defer cursor.Close()
 			if cursor.Next() {
@@ -88,7 +88,7 @@ func (s *Service) sweepRows(ctx context.Context, id uint64, kind byte) (failed e
 	}
 	for from, limit := rows.Key(id), sweepBatch; ctx.Err() == nil; {
 		var batch []row
-		err := s.store.Apply(func(tx *store.Tx) (err error) {
+		err := s.store.UpdateNoWait(func(tx *store.Tx) (err error) {
 			tx.Freeing()
 			batch, err = readRows(tx, from, rows.Key(id+1), limit)
 			for i := 0; i < len(batch) && err == nil; i++ {

@@ -10,9 +10,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/base/fault"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/appliance/objects"
-	"github.com/basaltstore/basalt/appliance/record"
 )
 
 // client is one user, with keys of its own. It makes one request at a time.

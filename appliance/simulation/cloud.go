@@ -13,8 +13,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/basaltstore/basalt/appliance/cloud"
-	"github.com/basaltstore/basalt/appliance/endpoint"
+	"github.com/basaltstore/basalt/appliance/remote/cloud"
+	"github.com/basaltstore/basalt/appliance/remote/endpoint"
 )
 
 // cloudName is the cloud pool's name, and that of its bucket.

@@ -7,9 +7,9 @@ import (
 	"os"
 	"time"
 
-	"github.com/basaltstore/basalt/appliance/chunks"
 	"github.com/basaltstore/basalt/appliance/objects"
-	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/storage/chunks"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 // conclude shows that a healed pool has all its redundancy, and that an emptied one has all its space.

@@ -6,11 +6,11 @@ import (
 	"fmt"
 	"log/slog"
 
-	"github.com/basaltstore/basalt/appliance/chunks"
-	"github.com/basaltstore/basalt/appliance/ilm"
-	"github.com/basaltstore/basalt/appliance/ilm/curator"
+	"github.com/basaltstore/basalt/appliance/jobs/scanner"
+	"github.com/basaltstore/basalt/appliance/namespace/ilm"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/appliance/objects"
-	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/storage/chunks"
 )
 
 // anyPlacement has no less than the pool's parity, so a move doesn't change the clients' models.
@@ -30,7 +30,7 @@ func (w *world) placing(to ilm.Placement) *ilm.Policy {
 
 func (w *world) scan(ctx context.Context, n *node, rules *ilm.Policy) error {
 	n.Objects.SetPolicy(rules)
-	return curator.New(curator.Config{
+	return scanner.New(scanner.Config{
 		Catalog: n.Catalog, Objects: n.Objects, Clouds: n.Clouds, Activity: func() uint64 { return 0 }, Log: slog.New(slog.NewTextHandler(w.trace, nil)),
 	}).Scan(ctx)
 }

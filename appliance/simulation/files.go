@@ -9,7 +9,7 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/files"
 )
 

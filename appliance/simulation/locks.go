@@ -7,14 +7,14 @@ import (
 	"slices"
 	"time"
 
-	"github.com/basaltstore/basalt/appliance/catalog"
+	"github.com/basaltstore/basalt/appliance/base/fault"
+	"github.com/basaltstore/basalt/appliance/base/policy"
 	"github.com/basaltstore/basalt/appliance/coretest"
-	"github.com/basaltstore/basalt/appliance/fault"
-	"github.com/basaltstore/basalt/appliance/ilm"
-	"github.com/basaltstore/basalt/appliance/lifecycle"
+	"github.com/basaltstore/basalt/appliance/namespace/catalog"
+	"github.com/basaltstore/basalt/appliance/namespace/ilm"
+	"github.com/basaltstore/basalt/appliance/namespace/lifecycle"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/appliance/objects"
-	"github.com/basaltstore/basalt/appliance/policy"
-	"github.com/basaltstore/basalt/appliance/record"
 )
 
 // nextDay is the hour that stands for the end of the bucket's default retention. No life reaches it.

@@ -11,10 +11,10 @@ import (
 	"sync"
 	"time"
 
-	"github.com/basaltstore/basalt/appliance/catalog"
 	"github.com/basaltstore/basalt/appliance/coretest"
-	"github.com/basaltstore/basalt/appliance/record"
-	"github.com/basaltstore/basalt/appliance/services"
+	"github.com/basaltstore/basalt/appliance/jobs/services"
+	"github.com/basaltstore/basalt/appliance/namespace/catalog"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
 )
 
 const (

@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/basaltstore/basalt/appliance/checksum"
-	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/base/checksum"
+	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/objects"
 )
 

@@ -5,11 +5,11 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/basaltstore/basalt/appliance/catalog"
 	"github.com/basaltstore/basalt/appliance/coretest"
+	"github.com/basaltstore/basalt/appliance/namespace/catalog"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/appliance/objects"
-	"github.com/basaltstore/basalt/appliance/record"
-	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 // quota limits a bucket, or the tenant if it names none. Zero bytes are no limit.
@@ -65,7 +65,7 @@ func usageOf(states ...state) usage {
 // counters returns the core's own counts.
 func (n *node) counters() (usage, error) {
 	counted := usage{}
-	return counted, n.Store.Peek(func(tx *store.Tx) error {
+	return counted, n.Store.ViewNoWait(func(tx *store.Tx) error {
 		all, err := n.Catalog.Buckets(tx, "")
 		for i := 0; i < len(all) && err == nil; i++ {
 			counted[all[i].Name], err = catalog.UsageOf(tx, all[i])

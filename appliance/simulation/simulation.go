@@ -29,9 +29,9 @@ import (
 
 	"github.com/basaltstore/basalt/appliance"
 	"github.com/basaltstore/basalt/appliance/content/frame"
-	"github.com/basaltstore/basalt/appliance/content/keyring"
-	"github.com/basaltstore/basalt/appliance/engine"
-	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/keys/keyring"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
+	"github.com/basaltstore/basalt/appliance/storage/engine"
 	"github.com/basaltstore/basalt/disk/device"
 	"github.com/basaltstore/basalt/disk/device/sim"
 	"github.com/basaltstore/basalt/disk/pool"

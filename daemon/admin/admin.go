@@ -12,7 +12,7 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/daemon/api"
 )
 

@@ -3,7 +3,7 @@ package admin
 import (
 	"net/http"
 
-	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/s3api/server"
 )
 

@@ -6,7 +6,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/daemon/api"
 )
 

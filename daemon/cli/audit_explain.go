@@ -10,7 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/basaltstore/basalt/appliance/audit"
+	"github.com/basaltstore/basalt/appliance/auth/audit"
 )
 
 const auditFilesHelp = "Files may be plain or gzipped, and - is standard input. With none it reads the configured audit.log."

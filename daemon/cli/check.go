@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/basaltstore/basalt/appliance/fsck"
+	"github.com/basaltstore/basalt/appliance/storage/fsck"
 	"github.com/basaltstore/basalt/daemon/config"
 	"github.com/basaltstore/basalt/daemon/server"
 )

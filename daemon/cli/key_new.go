@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/basaltstore/basalt/appliance/identity"
+	"github.com/basaltstore/basalt/appliance/auth/identity"
 	"github.com/basaltstore/basalt/daemon/config"
 )
 

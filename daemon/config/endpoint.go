@@ -4,10 +4,10 @@ import (
 	"net/url"
 	"strings"
 
-	"github.com/basaltstore/basalt/appliance/endpoint"
-	"github.com/basaltstore/basalt/appliance/outbox"
-	"github.com/basaltstore/basalt/appliance/record"
-	"github.com/basaltstore/basalt/appliance/services"
+	"github.com/basaltstore/basalt/appliance/jobs/services"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
+	"github.com/basaltstore/basalt/appliance/remote/endpoint"
+	"github.com/basaltstore/basalt/appliance/remote/outbox"
 )
 
 // Server is an outside server: an endpoint's or a cloud pool's.

@@ -1,8 +1,8 @@
 package config
 
 import (
-	"github.com/basaltstore/basalt/appliance/identity"
-	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/auth/identity"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
 )
 
 // Identities compiles the tenants. It reaches no directory.

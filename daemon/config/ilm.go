@@ -9,10 +9,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/basaltstore/basalt/appliance/cloud"
-	"github.com/basaltstore/basalt/appliance/ilm"
-	"github.com/basaltstore/basalt/appliance/lifecycle"
-	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/namespace/ilm"
+	"github.com/basaltstore/basalt/appliance/namespace/lifecycle"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
+	"github.com/basaltstore/basalt/appliance/remote/cloud"
 )
 
 const maxRules = 1000

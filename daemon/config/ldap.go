@@ -3,7 +3,7 @@ package config
 import (
 	"time"
 
-	"github.com/basaltstore/basalt/appliance/identity"
+	"github.com/basaltstore/basalt/appliance/auth/identity"
 )
 
 // LDAP is the section [tenant.ldap].

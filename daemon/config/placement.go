@@ -8,8 +8,8 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/basaltstore/basalt/appliance/chunks"
-	"github.com/basaltstore/basalt/appliance/ilm"
+	"github.com/basaltstore/basalt/appliance/namespace/ilm"
+	"github.com/basaltstore/basalt/appliance/storage/chunks"
 	"github.com/basaltstore/basalt/disk/stripe"
 )
 

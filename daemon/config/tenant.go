@@ -6,9 +6,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/basaltstore/basalt/appliance/catalog"
-	"github.com/basaltstore/basalt/appliance/identity"
-	"github.com/basaltstore/basalt/appliance/policy"
+	"github.com/basaltstore/basalt/appliance/auth/identity"
+	"github.com/basaltstore/basalt/appliance/base/policy"
+	"github.com/basaltstore/basalt/appliance/namespace/catalog"
 )
 
 // Credentials is a pair of keys, or neither.

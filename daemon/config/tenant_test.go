@@ -4,7 +4,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/basaltstore/basalt/appliance/identity"
+	"github.com/basaltstore/basalt/appliance/auth/identity"
 )
 
 const directory = "[tenant.ldap]\nurl = 'ldaps://127.0.0.1'\nuser_base = 'o=a'\ngroup_base = 'o=a'\n"

@@ -5,7 +5,7 @@ import (
 	"hash/crc32"
 	"os"
 
-	"github.com/basaltstore/basalt/appliance/audit"
+	"github.com/basaltstore/basalt/appliance/auth/audit"
 	"github.com/basaltstore/basalt/daemon/api"
 )
 

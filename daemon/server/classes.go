@@ -3,7 +3,7 @@ package server
 import (
 	"slices"
 
-	"github.com/basaltstore/basalt/appliance/engine"
+	"github.com/basaltstore/basalt/appliance/storage/engine"
 	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/daemon/config"
 )

@@ -10,7 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/basaltstore/basalt/appliance/content/keyring"
+	"github.com/basaltstore/basalt/appliance/keys/keyring"
 	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/daemon/config"
 	"github.com/basaltstore/basalt/disk/pool"

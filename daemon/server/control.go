@@ -6,7 +6,7 @@ import (
 	"net/http/pprof"
 	"net/netip"
 
-	"github.com/basaltstore/basalt/appliance/audit"
+	"github.com/basaltstore/basalt/appliance/auth/audit"
 	"github.com/basaltstore/basalt/daemon/admin"
 	"github.com/basaltstore/basalt/daemon/api"
 )

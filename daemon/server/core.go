@@ -9,9 +9,9 @@ import (
 	"time"
 
 	"github.com/basaltstore/basalt/appliance"
-	"github.com/basaltstore/basalt/appliance/access"
+	"github.com/basaltstore/basalt/appliance/auth/access"
 	"github.com/basaltstore/basalt/appliance/content/frame"
-	"github.com/basaltstore/basalt/appliance/engine"
+	"github.com/basaltstore/basalt/appliance/storage/engine"
 	"github.com/basaltstore/basalt/daemon/config"
 	"github.com/basaltstore/basalt/daemon/heap"
 	"github.com/basaltstore/basalt/disk/device/host"

@@ -18,11 +18,11 @@ import (
 	"time"
 
 	"github.com/basaltstore/basalt/appliance"
-	"github.com/basaltstore/basalt/appliance/audit"
+	"github.com/basaltstore/basalt/appliance/auth/audit"
+	"github.com/basaltstore/basalt/appliance/auth/identity"
+	"github.com/basaltstore/basalt/appliance/base/pause"
 	"github.com/basaltstore/basalt/appliance/files"
-	"github.com/basaltstore/basalt/appliance/identity"
-	"github.com/basaltstore/basalt/appliance/ilm/curator"
-	"github.com/basaltstore/basalt/appliance/pause"
+	"github.com/basaltstore/basalt/appliance/jobs/scanner"
 	"github.com/basaltstore/basalt/daemon/admin"
 	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/daemon/config"
@@ -61,7 +61,7 @@ type daemon struct {
 
 	audit      *audit.Log // nil if there is none
 	identities *identity.Registry
-	curator    *curator.Curator
+	scanner    *scanner.Scanner
 	core       *appliance.Core
 	files      *files.Service
 	hooks      *program.Queue

@@ -5,7 +5,7 @@ import (
 	"net/http"
 	"sync"
 
-	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/daemon/admin"
 )
 

@@ -5,9 +5,9 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/basaltstore/basalt/appliance/access"
-	"github.com/basaltstore/basalt/appliance/identity"
-	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/auth/access"
+	"github.com/basaltstore/basalt/appliance/auth/identity"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/daemon/admin"
 	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/daemon/config"

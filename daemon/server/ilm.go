@@ -7,10 +7,10 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/basaltstore/basalt/appliance/ilm"
-	"github.com/basaltstore/basalt/appliance/ilm/curator"
-	"github.com/basaltstore/basalt/appliance/lifecycle"
-	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/jobs/scanner"
+	"github.com/basaltstore/basalt/appliance/namespace/ilm"
+	"github.com/basaltstore/basalt/appliance/namespace/lifecycle"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/daemon/admin"
 	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/daemon/config"
@@ -23,13 +23,13 @@ func (d *daemon) manageLifecycle(context.Context) error {
 		return err
 	}
 	core.Objects.SetPolicy(d.Config.Policy())
-	d.curator = curator.New(curator.Config{
+	d.scanner = scanner.New(scanner.Config{
 		Catalog: core.Catalog, Objects: core.Objects, Clouds: core.Clouds, Audit: d.audit, Log: d.log.Logger,
 		Activity: func() uint64 { return core.Objects.Activity() + core.Chunks.Activity() },
 		Removed:  d.tenantRemoved,
 	})
 	if !d.Salvage {
-		d.spawn(d.curator.Run)
+		d.spawn(d.scanner.Run)
 	}
 	if len(d.Config.Shortfalls) > 0 {
 		d.log.Warn("some placements lack drives", "problems", d.Config.Shortfalls.Error())
@@ -40,11 +40,11 @@ func (d *daemon) manageLifecycle(context.Context) error {
 				d.log.Error("kept the old cloud pools", "error", err)
 			}
 			core.Objects.SetPolicy(next.Policy())
-			d.curator.Wake()
+			d.scanner.Wake()
 		}, nil
 	})
 	d.onStatus(func(status *api.Status) error {
-		if p := d.curator.Progress(); p.Running && p.Total > 0 || p.Failed > 0 {
+		if p := d.scanner.Progress(); p.Running && p.Total > 0 || p.Failed > 0 {
 			job := api.Job{Kind: "ilm", DoneBytes: p.Done, TotalBytes: p.Total, Paused: p.Paused}
 			if p.Failed > 0 {
 				job.Error = fmt.Sprintf("%d versions are left for the next scan; the last: %s", p.Failed, p.LastError)
@@ -59,7 +59,7 @@ func (d *daemon) manageLifecycle(context.Context) error {
 
 // checkDeletions refuses rules that would delete stored versions sooner than those in force, and says how many.
 func (d *daemon) checkDeletions(ctx context.Context, next *config.Config) error {
-	losses, err := d.curator.Losses(ctx, next.Policy(), next.HasTenant)
+	losses, err := d.scanner.Losses(ctx, next.Policy(), next.HasTenant)
 	if len(losses) == 0 || err != nil {
 		return err
 	}
@@ -84,7 +84,7 @@ func (d *daemon) simulate(ctx context.Context, asked api.Simulate) (answer api.S
 	if err != nil {
 		return answer, err
 	}
-	s, err := d.curator.Simulate(ctx, policy, asked.Bucket, asked.Key, id)
+	s, err := d.scanner.Simulate(ctx, policy, asked.Bucket, asked.Key, id)
 	if err != nil {
 		return answer, err
 	}

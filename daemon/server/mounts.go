@@ -9,7 +9,7 @@ import (
 	"sync"
 
 	"github.com/basaltstore/basalt/appliance/files"
-	"github.com/basaltstore/basalt/appliance/record"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/daemon/config"
 	"github.com/basaltstore/basalt/fs"

@@ -9,8 +9,8 @@ import (
 	"path/filepath"
 
 	"github.com/basaltstore/basalt/appliance"
-	"github.com/basaltstore/basalt/appliance/engine"
-	"github.com/basaltstore/basalt/appliance/fsck"
+	"github.com/basaltstore/basalt/appliance/storage/engine"
+	"github.com/basaltstore/basalt/appliance/storage/fsck"
 	"github.com/basaltstore/basalt/daemon/config"
 	"github.com/basaltstore/basalt/disk/device"
 	"github.com/basaltstore/basalt/disk/device/host"

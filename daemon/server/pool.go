@@ -4,9 +4,9 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/basaltstore/basalt/appliance/chunks"
-	"github.com/basaltstore/basalt/appliance/engine"
-	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/storage/chunks"
+	"github.com/basaltstore/basalt/appliance/storage/engine"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/firmware-hooks/health"
 )

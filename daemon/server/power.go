@@ -39,13 +39,13 @@ func (d *daemon) watchPower(context.Context) error {
 		d.announce(event.Temperature, before.heat, now.heat)
 		if now.level().Alarming() {
 			d.core.Repair.Pause()
-			d.curator.SetPaused(true)
+			d.scanner.SetPaused(true)
 			if err := d.files.SaveDrafts(); err != nil && !before.level().Alarming() {
 				d.log.Warn("could not save the mounts' buffered writes", "error", err)
 			}
 		} else if before.level().Alarming() {
 			d.core.Repair.Resume()
-			d.curator.SetPaused(false)
+			d.scanner.SetPaused(false)
 		}
 		latest.Store(&now)
 		if now.level() == power.Critical {

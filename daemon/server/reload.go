@@ -4,7 +4,7 @@ import (
 	"context"
 	"net/http"
 
-	"github.com/basaltstore/basalt/appliance/audit"
+	"github.com/basaltstore/basalt/appliance/auth/audit"
 	"github.com/basaltstore/basalt/daemon/admin"
 	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/daemon/config"

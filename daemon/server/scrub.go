@@ -5,7 +5,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/basaltstore/basalt/appliance/repair"
+	"github.com/basaltstore/basalt/appliance/storage/repair"
 	"github.com/basaltstore/basalt/daemon/admin"
 	"github.com/basaltstore/basalt/daemon/api"
 )

@@ -6,7 +6,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/basaltstore/basalt/appliance/store"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/firmware-hooks/watchdog"
 )

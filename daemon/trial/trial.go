@@ -11,7 +11,7 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/basaltstore/basalt/appliance/identity"
+	"github.com/basaltstore/basalt/appliance/auth/identity"
 )
 
 // The ports that are tried, in order. Other programs like 9000 too.

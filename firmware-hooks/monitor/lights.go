@@ -1,7 +1,7 @@
 package monitor
 
 import (
-	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/disk/pool"
 	"github.com/basaltstore/basalt/firmware-hooks/enclosure"
 	"github.com/basaltstore/basalt/firmware-hooks/health"

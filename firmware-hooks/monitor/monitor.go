@@ -14,7 +14,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/basaltstore/basalt/appliance/repair"
+	"github.com/basaltstore/basalt/appliance/storage/repair"
 	"github.com/basaltstore/basalt/disk/pool"
 	"github.com/basaltstore/basalt/firmware-hooks/enclosure"
 	"github.com/basaltstore/basalt/firmware-hooks/event"

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/disk/device"
 	"github.com/basaltstore/basalt/disk/pool"
 )

@@ -6,7 +6,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/base/fault"
 )
 
 // Error is a refusal as the client sees it.

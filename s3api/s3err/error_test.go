@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/base/fault"
 )
 
 func TestEveryFaultHasAnAnswer(t *testing.T) {

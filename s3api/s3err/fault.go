@@ -1,6 +1,6 @@
 package s3err
 
-import "github.com/basaltstore/basalt/appliance/fault"
+import "github.com/basaltstore/basalt/appliance/base/fault"
 
 type answer struct {
 	code    Code

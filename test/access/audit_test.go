@@ -12,7 +12,7 @@ import (
 
 	"github.com/aws/aws-sdk-go-v2/aws"
 
-	"github.com/basaltstore/basalt/appliance/identity/ldaptest"
+	"github.com/basaltstore/basalt/appliance/auth/identity/ldaptest"
 	"github.com/basaltstore/basalt/test/harness"
 )
 

@@ -21,7 +21,7 @@ import (
 	"github.com/aws/aws-sdk-go-v2/aws"
 	v4 "github.com/aws/aws-sdk-go-v2/aws/signer/v4"
 
-	"github.com/basaltstore/basalt/appliance/identity/ldaptest"
+	"github.com/basaltstore/basalt/appliance/auth/identity/ldaptest"
 	"github.com/basaltstore/basalt/test/harness"
 )
 

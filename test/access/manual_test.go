@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/basaltstore/basalt/appliance/identity/ldaptest"
+	"github.com/basaltstore/basalt/appliance/auth/identity/ldaptest"
 	"github.com/basaltstore/basalt/test/harness"
 )
 

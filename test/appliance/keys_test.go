@@ -8,7 +8,7 @@ import (
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 
-	"github.com/basaltstore/basalt/appliance/content/keyring"
+	"github.com/basaltstore/basalt/appliance/keys/keyring"
 	"github.com/basaltstore/basalt/test/harness"
 )
 

@@ -18,32 +18,32 @@ type plant struct {
 func plants() []plant {
 	return []plant{
 		{
-			name: "a dropped flush", file: "appliance/chunks/regions.go",
+			name: "a dropped flush", file: "appliance/storage/chunks/regions.go",
 			sound:  "tx.Needs(uint32(shard.Drive))",
 			faulty: `if !planted("a dropped flush") { tx.Needs(uint32(shard.Drive)) }`,
 		},
 		{
-			name: "an extent reused early", file: "appliance/chunks/regions.go",
+			name: "an extent reused early", file: "appliance/storage/chunks/regions.go",
 			sound:  "tx.OnDurable(func() { s.stripes.Free(st, set) })",
 			faulty: `when := tx.OnDurable; if planted("an extent reused early") { when = tx.OnApplied }; when(func() { s.stripes.Free(st, set) })`,
 		},
 		{
-			name: "an acknowledgement before the journal", file: "appliance/store/store.go",
+			name: "an acknowledgement before the journal", file: "appliance/storage/store/store.go",
 			sound:  "return outcome(after.written.wait(), err)",
 			faulty: `if planted("an acknowledgement before the journal") { after.written.hurry(); return err }; return outcome(after.written.wait(), err)`,
 		},
 		{
-			name: "a legal hold that is ignored", file: "appliance/catalog/remove.go",
+			name: "a legal hold that is ignored", file: "appliance/namespace/catalog/remove.go",
 			sound:  "if v.LegalHold == record.HoldOn {",
 			faulty: `if v.LegalHold == record.HoldOn && !planted("a legal hold that is ignored") {`,
 		},
 		{
-			name: "a quota that is a byte too large", file: "appliance/catalog/usage.go",
+			name: "a quota that is a byte too large", file: "appliance/namespace/catalog/usage.go",
 			sound:  "if more > limits.TenantBytes-used {",
 			faulty: `if more > limits.TenantBytes-used && (!planted("a quota that is a byte too large") || more > limits.TenantBytes-used+1) {`,
 		},
 		{
-			name: "a cloud copy deleted while in use", file: "appliance/ilm/curator/act.go",
+			name: "a cloud copy deleted while in use", file: "appliance/jobs/scanner/act.go",
 			sound:  "cloud.Keep(e.Tx, remote)",
 			faulty: `if !planted("a cloud copy deleted while in use") { cloud.Keep(e.Tx, remote) }`,
 		},

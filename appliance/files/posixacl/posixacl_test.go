@@ -5,7 +5,7 @@ import (
 	"errors"
 	"testing"
 
-	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/base/fault"
 )
 
 // encode takes pairs of a tag and its permissions.

@@ -12,7 +12,7 @@ import (
 	"io"
 	"slices"
 
-	"github.com/basaltstore/basalt/appliance/fault"
+	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/s3api/s3select/sql"
 	"github.com/basaltstore/basalt/s3api/s3select/value"
 )
