@@ -10,19 +10,20 @@ import (
 )
 
 // Copy stores source's bytes as a new object, described by w. A copy onto the source's own
-// key also keeps what the mount knows of the file. Copy moves no data unless the encryption
-// or the placement changes, and reads none unless algorithm asks for a
-// checksum that the source lacks. With checksum.None the source's is kept.
+// key also keeps AES256, and what the mount knows of the file. Copy moves no data unless the
+// encryption or the placement changes, and reads none unless algorithm asks for a checksum
+// that the source lacks. With checksum.None the source's is kept.
 func (s *Service) Copy(ctx context.Context, c Call, w *Write, source *Opened, algorithm checksum.Algorithm) (Object, error) {
 	size := source.Version.Size
-	k, err := s.admit(&c, w, size)
+	described := *w
+	described.Encryption.Master = w.Encryption.Master || source.staysEncrypted(&c)
+	k, err := s.admit(&c, &described, size)
 	if err != nil {
 		return Object{}, err
 	}
 	if algorithm == checksum.None {
 		algorithm = source.Version.Checksum.Algorithm
 	}
-	described := *w
 	described.Template.Upload, described.Template.Parts = 0, nil
 	if source.isAt(&c) {
 		described.attributes = func(current *record.Version, now record.Time) record.Attributes {
@@ -46,6 +47,12 @@ func (s *Service) Copy(ctx context.Context, c Call, w *Write, source *Opened, al
 
 // isAt reports whether the object is a version of the call's key.
 func (o Object) isAt(c *Call) bool { return o.Bucket.Name == c.Bucket && o.Key == c.Key }
+
+// staysEncrypted reports whether a copy to the call's key is under the master key without asking
+// for that. A change of metadata must not put an object's bytes in the clear.
+func (o Object) staysEncrypted(c *Call) bool {
+	return o.isAt(c) && o.Version.Encryption.Cipher == record.MasterKey
+}
 
 // shareable reports whether a new object under a seal can have the same chunks.
 func (o *Opened) shareable(k *seal) bool { return o.remote == nil && k.same(&o.seal) }

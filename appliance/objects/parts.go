@@ -30,7 +30,7 @@ type StoredPart struct {
 
 // PutPart stores a part, replacing any of its number.
 func (s *Service) PutPart(ctx context.Context, c Call, name PartName, body Body) (StoredPart, error) {
-	template, k, err := s.admitPart(&c, name, body.Size)
+	template, k, err := s.admitPart(&c, name, body.Size, false)
 	if err != nil {
 		return StoredPart{}, err
 	}
@@ -50,7 +50,7 @@ func (s *Service) PutPart(ctx context.Context, c Call, name PartName, body Body)
 
 // CopyPart stores a range of source as a part. It moves no data unless the encryption differs.
 func (s *Service) CopyPart(ctx context.Context, c Call, name PartName, source *Opened, offset, length int64) (StoredPart, error) {
-	template, k, err := s.admitPart(&c, name, length)
+	template, k, err := s.admitPart(&c, name, length, source.staysEncrypted(&c))
 	if err != nil {
 		return StoredPart{}, err
 	}
@@ -76,7 +76,8 @@ func checkPart(number int, size int64) error {
 }
 
 // admitPart refuses, before any byte is read, a part that would be refused after the last.
-func (s *Service) admitPart(c *Call, name PartName, size int64) (template *record.Version, k seal, err error) {
+// encrypted says that the part must not be in the clear, even if its upload is.
+func (s *Service) admitPart(c *Call, name PartName, size int64, encrypted bool) (template *record.Version, k seal, err error) {
 	err = s.store.ViewNoWait(func(tx *store.Tx) error {
 		b, err := s.bucket(tx, c)
 		if err != nil {
@@ -92,6 +93,9 @@ func (s *Service) admitPart(c *Call, name PartName, size int64) (template *recor
 		template = &u.Template
 		if k, err = sealOf(template.Encryption, name.Customer); err != nil {
 			return err
+		}
+		if encrypted && k.Cipher == record.Plain {
+			k.Cipher = record.MasterKey
 		}
 		// An upload that began in the clear is still reported so, but its later parts are encrypted if that has become due.
 		if err := s.protect(c, b, template, -1, &k); err != nil {

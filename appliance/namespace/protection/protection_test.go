@@ -118,9 +118,15 @@ func (w *world) beginUpload() record.ID {
 
 func (w *world) finishUpload(id record.ID) error {
 	part, err := w.Objects.PutPart(w.t.Context(), call("key"), objects.PartName{Upload: id, Number: 1}, body(piece))
-	if err == nil {
-		_, err = w.Objects.CompleteUpload(w.t.Context(), call("key"), &objects.Completion{Upload: id, Parts: []objects.ChosenPart{{Number: 1, ETag: part.ETag.String()}}})
+	if err != nil {
+		return err
 	}
+	return w.complete(id, part)
+}
+
+func (w *world) complete(id record.ID, part objects.StoredPart) error {
+	chosen := []objects.ChosenPart{{Number: part.Number, ETag: part.ETag.String()}}
+	_, err := w.Objects.CompleteUpload(w.t.Context(), call("key"), &objects.Completion{Upload: id, Parts: chosen})
 	return err
 }
 
@@ -300,6 +306,27 @@ func TestAnEncryptedAppendEncryptsTheWholeObjectAndKeepsItsHoles(t *testing.T) {
 	_, err = w.mount.Update(h.Inode(), files.Update{Size: files.To[int64](hole + piece)})
 	if w.must(errors.Join(err, h.Close())); !w.endsEncrypted() {
 		t.Error("the old bytes are in the clear")
+	}
+}
+
+func TestACopyOntoItsOwnKeyDoesNotDecryptAnObject(t *testing.T) {
+	for _, inParts := range []bool{false, true} {
+		w := newWorld(t)
+		w.asked.Master = true
+		w.must(w.put("key", piece))
+		w.asked.Master = false
+		source := w.object("key")
+		if inParts {
+			name := objects.PartName{Upload: w.beginUpload(), Number: 1}
+			part, err := w.Objects.CopyPart(t.Context(), call("key"), name, source, 0, piece)
+			w.must(errors.Join(err, w.complete(name.Upload, part)))
+		} else {
+			_, err := w.Objects.Copy(t.Context(), call("key"), w.write(), source, checksum.None)
+			w.must(err)
+		}
+		if source.Close(); !w.endsEncrypted() {
+			t.Errorf("in parts: %t: the bytes are in the clear", inParts)
+		}
 	}
 }
 
