@@ -13,9 +13,9 @@ import (
 	"github.com/basaltstore/basalt/appliance/files"
 )
 
-// signalInterval is how often an interrupted thread's signals are examined. The kernel
-// reports only a request's first signal, and that may not be the one that ends it.
-const signalInterval = 100 * time.Millisecond
+// signalInterval is how often a waiting thread's signals are examined. The kernel reports only a
+// request's first signal, and even that report goes unread while every worker is waiting.
+const signalInterval = 200 * time.Millisecond
 
 // routineSignals are those after which a program means to go on with what it was doing.
 // If one of them kills a program that doesn't handle it, the thread has SIGKILL too.
@@ -23,14 +23,17 @@ const routineSignals uint64 = 1<<(syscall.SIGCHLD-1) | 1<<(syscall.SIGURG-1) | 1
 	1<<(syscall.SIGPROF-1) | 1<<(syscall.SIGVTALRM-1) | 1<<(syscall.SIGUSR1-1) | 1<<(syscall.SIGUSR2-1) | 1<<(syscall.SIGCONT-1) |
 	1<<(syscall.SIGSTOP-1) | 1<<(syscall.SIGTSTP-1) | 1<<(syscall.SIGTTIN-1) | 1<<(syscall.SIGTTOU-1)
 
+const killSignal uint64 = 1 << (syscall.SIGKILL - 1)
+
 var errInterrupted = errors.New("a signal ended the wait for a cloud pool")
 
 // patience returns how a thread's request waits for a cloud pool: until the
 // thread gets a signal that is meant to stop it, or the mount ends.
 func (f *fileSystem) patience(interrupted <-chan struct{}, thread uint32) files.Wait {
 	return func(done <-chan struct{}) error {
-		var again <-chan time.Time
-		for first := interrupted; ; first, again = nil, time.After(signalInterval) {
+		ticker := time.NewTicker(signalInterval)
+		defer ticker.Stop()
+		for report := interrupted; ; {
 			select {
 			case <-done:
 				return nil
@@ -38,10 +41,12 @@ func (f *fileSystem) patience(interrupted <-chan struct{}, thread uint32) files.
 				return errStopping()
 			case <-f.ended:
 				return errStopping()
-			case <-first:
-			case <-again:
+			case <-report:
+				report = nil
+			case <-ticker.C:
 			}
-			if pending, err := pendingSignals(thread); err != nil || pending&^routineSignals != 0 {
+			pending, err := pendingSignals(thread)
+			if pending&killSignal != 0 || report == nil && (err != nil || pending&^routineSignals != 0) {
 				return errInterrupted
 			}
 		}
