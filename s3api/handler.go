@@ -1,8 +1,9 @@
 // Package s3api serves the S3 protocol in StorageGRID's dialect.
 //
 // Every request takes the one path of (*request).serve: parse, find the operation's row in the table,
-// authenticate, and run the row's handler, which makes one call into the core and encodes the answer.
-// The core authorizes that call inside its transaction, with the permission that the row names.
+// authenticate with package authn, and run the row's handler, which makes one call into the core and
+// encodes the answer. The core authorizes that call inside its transaction, with the permission that
+// the row names.
 package s3api
 
 import (
@@ -18,8 +19,8 @@ import (
 	"github.com/basaltstore/basalt/appliance/auth/identity"
 	"github.com/basaltstore/basalt/appliance/jobs/services"
 	"github.com/basaltstore/basalt/appliance/objects"
+	"github.com/basaltstore/basalt/s3api/authn"
 	"github.com/basaltstore/basalt/s3api/s3select"
-	"github.com/basaltstore/basalt/s3api/signature"
 )
 
 // Config is what a Handler needs. Audit, Observe and Ready may be nil.
@@ -52,13 +53,13 @@ type Options struct {
 
 // Handler answers S3 requests.
 type Handler struct {
-	config   Config
-	options  atomic.Pointer[Options]
-	table    map[route]*operation
-	verifier signature.Verifier
-	requests sync.Pool
-	pages    sync.Pool // of *[]byte, for the XML of listings
-	selects  *s3select.Runner
+	config        Config
+	options       atomic.Pointer[Options]
+	table         map[route]*operation
+	authenticator *authn.Authenticator
+	requests      sync.Pool
+	pages         sync.Pool // of *[]byte, for the XML of listings
+	selects       *s3select.Runner
 
 	lastID         atomic.Uint64
 	documentBytes  atomic.Int64 // see maxDocumentMemory
@@ -68,6 +69,7 @@ type Handler struct {
 // New returns a handler.
 func New(config Config) *Handler {
 	h := &Handler{config: config, table: newTable(), selects: s3select.NewRunner(config.MemoryBytes / 8 * 5)}
+	h.authenticator = authn.New(config.Identities)
 	h.requests.New = func() any { return new(request) }
 	h.lastID.Store(rand.Uint64()>>2 | 1<<62)
 	h.SetOptions(config.Options)

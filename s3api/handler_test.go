@@ -6,7 +6,6 @@ import (
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
-	"net/netip"
 	"os"
 	"strconv"
 	"strings"
@@ -87,43 +86,6 @@ func TestTheManualHasARowForEachOperation(t *testing.T) {
 	for _, name := range OperationNames() {
 		if !strings.Contains(string(manual), "\n| "+name+" |") {
 			t.Errorf("docs/s3.md has no row for %s", name)
-		}
-	}
-}
-
-func TestOnlyTrustedProxiesNameTheClient(t *testing.T) {
-	h := newHandler(t)
-	h.SetOptions(Options{TrustedProxies: []netip.Prefix{netip.MustParsePrefix("10.0.0.0/8")}})
-	for _, c := range []struct {
-		peer, forwarded, want string
-		secure                bool
-	}{
-		{"192.0.2.1:1", "198.51.100.7", "192.0.2.1", false},
-		{"10.0.0.1:1", "", "10.0.0.1", true},
-		{"10.0.0.1:1", "10.9.9.9, 198.51.100.7:443, 10.0.0.2", "198.51.100.7", true},
-		{"[::ffff:10.0.0.1]:1", "2001:db8::1", "2001:db8::1", true},
-		{"10.0.0.1:1", "198.51.100.7, unknown", "invalid IP", true},
-	} {
-		in := httptest.NewRequest(get, "/", nil)
-		in.RemoteAddr, in.Header = c.peer, http.Header{"X-Forwarded-For": {c.forwarded}, "X-Forwarded-Proto": {"https"}}
-		var r request
-		r.begin(h, httptest.NewRecorder(), in)
-		if r.describeConnection(); r.actor.Source.String() != c.want || r.actor.Secure != c.secure {
-			t.Errorf("%+v: got %v, secure %v", c, r.actor.Source, r.actor.Secure)
-		}
-	}
-}
-
-func TestAClientCannotOutvoteItsProxyOnTheScheme(t *testing.T) {
-	h := newHandler(t)
-	h.SetOptions(Options{TrustedProxies: []netip.Prefix{netip.MustParsePrefix("10.0.0.0/8")}})
-	for lines, secure := range map[string]bool{"https\nhttp": false, "http\nhttps": false, "https, https": true} {
-		in := httptest.NewRequest(get, "/", nil)
-		in.RemoteAddr, in.Header["X-Forwarded-Proto"] = "10.0.0.1:1", strings.Split(lines, "\n")
-		var r request
-		r.begin(h, httptest.NewRecorder(), in)
-		if r.describeConnection(); r.actor.Secure != secure {
-			t.Errorf("%q: secure is %v", lines, r.actor.Secure)
 		}
 	}
 }

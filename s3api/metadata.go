@@ -32,7 +32,7 @@ func (r *request) requestedHeaders() (record.Headers, error) {
 		ContentLanguage: joined("Content-Language"), ContentDisposition: joined("Content-Disposition"),
 		CacheControl: joined("Cache-Control"), Expires: joined("Expires"), WebsiteRedirect: joined(headerRedirect),
 	}
-	if h.CacheControl == "no-cache" && r.header("Pragma") == "no-cache" && !r.claim.Signs("Cache-Control") {
+	if h.CacheControl == "no-cache" && r.header("Pragma") == "no-cache" && !r.auth.Claim.Signs("Cache-Control") {
 		h.CacheControl = "" // net/http's own addition
 	}
 	if !fit {

@@ -9,6 +9,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/objects"
 	"github.com/basaltstore/basalt/s3api/s3err"
 	"github.com/basaltstore/basalt/s3api/s3xml"
+	"github.com/basaltstore/basalt/s3api/uri"
 )
 
 func (r *request) getObjectAttributes() error {
@@ -66,11 +67,11 @@ func (r *request) writeAttribute(name string, v *record.Version) error {
 }
 
 func (r *request) writeObjectParts(v *record.Version) error {
-	after, err := parseCount("x-amz-part-number-marker", r.header("X-Amz-Part-Number-Marker"), 0)
+	after, err := uri.ParseCount("x-amz-part-number-marker", r.header("X-Amz-Part-Number-Marker"), 0)
 	if err != nil {
 		return err
 	}
-	limit, err := parseCount("x-amz-max-parts", r.header("X-Amz-Max-Parts"), objects.MaxPage)
+	limit, err := uri.ParseCount("x-amz-max-parts", r.header("X-Amz-Max-Parts"), objects.MaxPage)
 	if err != nil || len(v.Parts) == 0 {
 		return err
 	}

@@ -9,7 +9,6 @@ import (
 	"github.com/basaltstore/basalt/appliance/objects"
 	"github.com/basaltstore/basalt/s3api/postform"
 	"github.com/basaltstore/basalt/s3api/s3xml"
-	"github.com/basaltstore/basalt/s3api/signature"
 )
 
 // formByteCost is the memory that a byte before the file may take, if it is part of a very short header.
@@ -24,8 +23,13 @@ func (r *request) postObject() error {
 		return err
 	}
 	r.target.Key, r.call.Key = form.Field("key"), form.Field("key")
-	if err := r.authenticateForm(form); err != nil {
+	if err := r.handler.authenticator.AuthenticateForm(r.signed(), form.Field, &r.actor, &r.auth); err != nil {
 		return err
+	}
+	if form.Field("policy") != "" {
+		if err := form.Enforce(r.call.Bucket, r.actor.Now); err != nil {
+			return err
+		}
 	}
 	r.adoptFields(form)
 	if err := r.refuseUnimplemented(); err != nil {
@@ -50,24 +54,6 @@ func (r *request) postObject() error {
 		return err
 	}
 	return r.replyToForm(form, o)
-}
-
-func (r *request) authenticateForm(form *postform.Form) (err error) {
-	if r.claim, err = signature.ParseForm(form.Field); err != nil {
-		return err
-	}
-	if r.claim.Version != signature.Anonymous {
-		err := r.prove(func(secret string) error {
-			return cmp.Or(r.claim.VerifyForm(form.Field("policy"), secret), r.claim.CheckFormDate(r.actor.Now))
-		})
-		if err != nil {
-			return err
-		}
-	}
-	if form.Field("policy") == "" {
-		return nil
-	}
-	return form.Enforce(r.call.Bucket, r.actor.Now)
 }
 
 // adoptFields replaces the headers, which the form's policy doesn't cover. Only the two that describe the

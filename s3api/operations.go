@@ -129,7 +129,7 @@ func accessOperations() []operation {
 		row("PutPublicAccessBlock", put, onBucket, "publicAccessBlock", policy.PutBucketPublicAccessBlock, (*request).putPublicAccessBlock, audit.Put),
 		row("DeletePublicAccessBlock", remove, onBucket, "publicAccessBlock", policy.PutBucketPublicAccessBlock, (*request).deletePublicAccessBlock, audit.Delete),
 
-		row("STS", post, onService, "", 0, (*request).sts, audit.Post).with(signedForSTS),
+		row("STS", post, onService, "", 0, (*request).serveSTS, audit.Post).with(signedForSTS),
 	}
 }
 

@@ -33,8 +33,8 @@ type payload struct {
 func (r *request) openPayload() (err error) {
 	p := &r.body
 	p.source, p.size, p.answer = r.in.Body, r.in.ContentLength, &r.response
-	mode := r.claim.Payload
-	if r.claim.Version != signature.V4 || mode == signature.UnsignedPayload {
+	mode := r.auth.Claim.Payload
+	if r.auth.Claim.Version != signature.V4 || mode == signature.UnsignedPayload {
 		// No signature binds the body, but the client may still say how it is framed, or give its digest.
 		mode = r.header("X-Amz-Content-Sha256")
 	}
@@ -44,7 +44,7 @@ func (r *request) openPayload() (err error) {
 	case signature.StreamingUnsignedTrailer:
 		return r.openChunks(nil)
 	case signature.StreamingSigned, signature.StreamingSignedTrailer:
-		chain := r.claim.Chain()
+		chain := r.auth.Claim.Chain()
 		if chain == nil {
 			return s3err.InvalidRequest.New("Signed chunks need a request with a signature of version 4.")
 		}

@@ -12,10 +12,10 @@ import (
 	"github.com/basaltstore/basalt/appliance/auth/audit"
 	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/appliance/objects"
+	"github.com/basaltstore/basalt/s3api/authn"
 	"github.com/basaltstore/basalt/s3api/s3err"
 	"github.com/basaltstore/basalt/s3api/s3xml"
 	"github.com/basaltstore/basalt/s3api/server"
-	"github.com/basaltstore/basalt/s3api/signature"
 	"github.com/basaltstore/basalt/s3api/uri"
 )
 
@@ -31,7 +31,7 @@ type request struct {
 	target uri.Target
 	// headers has the signed x-amz-* values of the query too; of a browser's form, it has the fields.
 	headers http.Header
-	claim   signature.Claim
+	auth    authn.Result
 	actor   access.Actor
 	// call is what the core is asked: the actor, the row's permission, the bucket, the key and the version.
 	call objects.Call
@@ -68,10 +68,10 @@ func (r *request) serve() (err error) {
 	if r.op, err = r.find(); err != nil {
 		return err
 	}
-	r.describeConnection()
+	r.describeClient()
 	r.shareAcrossOrigins()
 	if r.op.credentials != handlerDecides {
-		if err := r.authenticate(); err != nil {
+		if err := r.handler.authenticator.Authenticate(r.signed(), r.digestBody, &r.actor, &r.auth); err != nil {
 			return err
 		}
 	}
@@ -85,6 +85,23 @@ func (r *request) serve() (err error) {
 		return err
 	}
 	return r.op.handler(r)
+}
+
+// describeClient tells the actor where the request comes from.
+func (r *request) describeClient() {
+	client := authn.ClientOf(r.in, r.options.TrustedProxies)
+	r.actor.Identities, r.actor.Wire = r.handler.config.Identities.Current(), r
+	r.actor.Source, r.actor.Secure, r.actor.TLSVersion = client.Address, client.Secure, client.TLSVersion
+	r.event.Proxy = client.Proxy
+}
+
+// signed returns the part of the request that authentication reads.
+func (r *request) signed() authn.Request {
+	service := authn.S3
+	if r.op.credentials == signedForSTS {
+		service = authn.STS
+	}
+	return authn.Request{HTTP: r.in, Target: &r.target, Service: service, Regions: r.options.Regions}
 }
 
 // describeCall reads what all operations have in common.
@@ -139,7 +156,7 @@ func (r *request) log(event *audit.Request, key string) {
 		return
 	}
 	event.Type, event.Operation, event.Subresource = r.op.audit, r.op.name, r.op.subresource
-	event.Bucket, event.Key = r.target.Bucket, key
+	event.Bucket, event.Key, event.KeyHash = r.target.Bucket, key, r.auth.KeyHash
 	event.Principal, event.Owner, event.Source = r.actor.Principal, r.actor.Owner(), r.actor.Source
 	r.handler.config.Audit.Client(event)
 }
@@ -164,18 +181,7 @@ func (r *request) query(name string) string { return r.target.Query.Get(name) }
 
 // count reads a parameter that holds a number that isn't negative. It is fallback if it is absent or empty.
 func (r *request) count(name string, fallback int) (int, error) {
-	return parseCount(name, r.query(name), fallback)
-}
-
-func parseCount(name, text string, fallback int) (int, error) {
-	if text == "" {
-		return fallback, nil
-	}
-	n, err := strconv.ParseUint(text, 10, 31)
-	if err != nil {
-		return 0, invalidArgument(name, text, name+" must be a whole number from 0 to 2147483647.")
-	}
-	return int(n), nil
+	return uri.ParseCount(name, r.query(name), fallback)
 }
 
 // parseSize reads a number of bytes, and returns nil if there is none.

@@ -10,6 +10,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/s3api/s3err"
 	"github.com/basaltstore/basalt/s3api/s3xml"
+	"github.com/basaltstore/basalt/s3api/sts"
 )
 
 const (
@@ -191,8 +192,10 @@ func (r *request) fail(err error) {
 		r.status = refusal.Status
 		return
 	}
+	r.setOptional(headerBucketRegion, r.auth.RightRegion) // The answer to a HEAD has no body to say it in.
 	if r.op != nil && r.op.credentials == signedForSTS {
-		r.failSTS(refusal)
+		sts.WriteError(&r.xml, refusal, r.id)
+		_ = r.replyWith(refusal.Status, "application/xml", r.xml.Bytes)
 		return
 	}
 	r.xml.Begin("Error", "")

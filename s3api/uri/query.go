@@ -2,6 +2,7 @@ package uri
 
 import (
 	"net/url"
+	"strconv"
 	"strings"
 
 	"github.com/basaltstore/basalt/s3api/s3err"
@@ -53,4 +54,18 @@ func (q Query) Get(name string) string {
 func (q Query) Has(name string) bool {
 	_, found := q.Lookup(name)
 	return found
+}
+
+// ParseCount reads the value of a parameter or header that holds a number that isn't negative.
+// An empty text gives fallback. The name is for the error.
+func ParseCount(name, text string, fallback int) (int, error) {
+	if text == "" {
+		return fallback, nil
+	}
+	n, err := strconv.ParseUint(text, 10, 31)
+	if err != nil {
+		return 0, s3err.InvalidArgument.New(name+" must be a whole number from 0 to 2147483647.").
+			With("ArgumentName", name).With("ArgumentValue", text)
+	}
+	return int(n), nil
 }
