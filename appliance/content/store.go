@@ -78,7 +78,9 @@ func (s *Store) HasMasterKey() bool { return s.keys.Unlocked() }
 func (s *Store) View(read func(*store.Tx) error) error { return outrun(read, s.db.View, s.db.Update) }
 
 // ViewNoWait is to the metadata store's ViewNoWait what View is to its View.
-func (s *Store) ViewNoWait(read func(*store.Tx) error) error { return outrun(read, s.db.ViewNoWait, s.db.UpdateNoWait) }
+func (s *Store) ViewNoWait(read func(*store.Tx) error) error {
+	return outrun(read, s.db.ViewNoWait, s.db.UpdateNoWait)
+}
 
 // outrun ends the race with the writer, if it is lost twice, by becoming the writer.
 func outrun(read func(*store.Tx) error, view, write func(func(*store.Tx) error) error) error {
