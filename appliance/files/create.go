@@ -90,8 +90,10 @@ func (s *Session) Link(by Caller, id, parent Inode, name string) (Attr, error) {
 	switch {
 	case err != nil || dirErr != nil:
 		return Attr{}, errStale()
-	case n.directory || dir.bucket == nil:
+	case n.directory:
 		return Attr{}, fault.NotPermitted
+	case dir.bucket == nil:
+		return Attr{}, errOutsideBuckets
 	case n.past != nil || n.bucket.id != dir.bucket.id:
 		return Attr{}, fault.New(fault.CrossDevice, "a hard link can't leave its bucket")
 	}

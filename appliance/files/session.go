@@ -156,6 +156,9 @@ func (s *Service) view(read func(*store.Tx) error) error {
 	return s.content.ViewNoWait(read)
 }
 
+var errOutsideBuckets = fault.New(fault.NotPermitted,
+	"the top directory holds only buckets; make one with mkdir, and put files inside it")
+
 // edit changes a node's bucket, without waiting for the drives.
 func (s *Session) edit(n *node, change func(*catalog.Edit) error) error {
 	s.names.RLock()
@@ -169,7 +172,7 @@ func (s *Session) apply(n *node, change func(*catalog.Edit) error) error {
 		return err
 	}
 	if n.bucket == nil {
-		return fault.New(fault.NotPermitted, "the top directory holds only buckets")
+		return errOutsideBuckets
 	}
 	err := s.catalog.UpdateNoWait(s.actor, n.bucket.name, func(e *catalog.Edit) error {
 		if e.Bucket.ID != n.bucket.id {

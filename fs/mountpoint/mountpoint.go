@@ -68,11 +68,8 @@ func Attach(path string, options Options) (*Point, int, error) {
 // mountDirectly fails with EPERM if only the helper can mount.
 func mountDirectly(path string, options Options) (int, error) {
 	fd, err := unix.Open(device, unix.O_RDWR|unix.O_CLOEXEC, 0)
-	switch {
-	case errors.Is(err, unix.EACCES):
-		return 0, fmt.Errorf("this user may not open %s: install the package fuse3, whose udev rule gives it the mode 0666", device)
-	case err != nil:
-		return 0, fmt.Errorf("%s: %s: install the package fuse3 and run `modprobe fuse`, or give the container `--device %[1]s`", device, err.Error())
+	if err != nil {
+		return 0, explainDevice(err)
 	}
 	data := options.list(fmt.Sprintf("fd=%d,rootmode=%o,user_id=%d,group_id=%d", fd, unix.S_IFDIR, os.Geteuid(), os.Getegid()))
 	flags := uintptr(unix.MS_NOSUID | unix.MS_NODEV)
@@ -83,6 +80,22 @@ func mountDirectly(path string, options Options) (int, error) {
 		return 0, errors.Join(err, unix.Close(fd))
 	}
 	return fd, nil
+}
+
+// explainDevice says why the device can't be opened. It doesn't wrap cause, because EPERM would send
+// Attach to the helper, which opens the device with the same rights.
+func explainDevice(cause error) error {
+	var node unix.Stat_t
+	switch {
+	case errors.Is(cause, unix.EACCES) && unix.Stat(device, &node) == nil && node.Mode&0o006 != 0o006:
+		return fmt.Errorf("this user may not open %s, whose mode is %04o: give it the usual mode with `sudo chmod 666 %[1]s`, or run the daemon as root",
+			device, node.Mode&0o777)
+	case errors.Is(cause, unix.EACCES), errors.Is(cause, unix.EPERM):
+		return fmt.Errorf("a container, the service's unit or a security module forbids opening %s; a container needs `--device %[1]s`", device)
+	case errors.Is(cause, unix.ENOENT), errors.Is(cause, unix.ENODEV), errors.Is(cause, unix.ENXIO):
+		return fmt.Errorf("there is no working %s: run `sudo modprobe fuse`, or give the container `--device %[1]s`", device)
+	}
+	return fmt.Errorf("open %s: %s", device, cause.Error())
 }
 
 // Path returns the absolute path of the mount, with no symbolic link in it.

@@ -43,3 +43,24 @@ func TestAnOrdinaryUserIsToldHowToGetPermission(t *testing.T) {
 		try(command).Expect(t, 1, "basalt-data/state", "with sudo")
 	}
 }
+
+// The daemon runs in a mount namespace of its own, where /dev/fuse is as each case makes it.
+func TestTheWelcomeSaysWhatIsWrongWithTheFuseDevice(t *testing.T) {
+	t.Parallel()
+	for name, c := range map[string]struct{ setup, advice string }{
+		"closed": {"mknod -m 600 /dev/fuse c 10 229", "whose mode is 0600: give it the usual mode with `sudo chmod 666 /dev/fuse`"},
+		"absent": {"true", "run `sudo modprobe fuse`"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			n := newNewcomer(t)
+			n.run("chown 65534 .")
+			welcome := n.serve("unshare --mount sh -ec 'mount -t tmpfs none /dev; mknod -m 666 /dev/null c 1 3; " +
+				c.setup + "; exec " + asNobody + "bin/basalt serve'")
+			harness.Contains(t, welcome, "Mount    There is none", c.advice)
+			if strings.Contains(welcome, "install") {
+				t.Errorf("a package is blamed:\n%s", welcome)
+			}
+			harness.Contains(t, n.run(example(welcome)), "Hello, Basalt\n")
+		})
+	}
+}

@@ -22,6 +22,9 @@ func TestTheLogSaysWhyTheTopOfAMountRefusesAName(t *testing.T) {
 	refused(os.WriteFile(d.Mount+"/file", nil, 0o644), syscall.EPERM, onlyBuckets, 1)
 	refused(os.Symlink("target", d.Mount+"/link"), syscall.EPERM, onlyBuckets, 2)
 	refused(os.Mkdir(d.Mount+"/Photos", 0o755), syscall.EINVAL, "a bucket's name", 1)
+	harness.Must(t, os.Mkdir(d.Mount+"/photos", 0o755))
+	harness.Must(t, os.WriteFile(d.Mount+"/photos/file", nil, 0o644))
+	refused(os.Link(d.Mount+"/photos/file", d.Mount+"/file"), syscall.EPERM, onlyBuckets, 3)
 
 	const tries = 500
 	for range tries {
