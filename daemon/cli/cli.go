@@ -57,6 +57,9 @@ func Main(args []string) int {
 		fmt.Fprintln(os.Stderr, "Run the command with sudo, or as the user that the daemon runs as.")
 	}
 	if !started {
+		if !command.HasSubCommands() {
+			fmt.Fprintln(os.Stderr, "Usage:", command.UseLine()) // cobra's error counts the arguments, and doesn't name them
+		}
 		fmt.Fprintf(os.Stderr, "Run `%s --help` for usage.\n", command.CommandPath())
 		return exitUsage
 	}

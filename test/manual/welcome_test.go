@@ -64,3 +64,8 @@ func TestTheWelcomeSaysWhatIsWrongWithTheFuseDevice(t *testing.T) {
 		})
 	}
 }
+
+func TestAMissingArgumentIsNamed(t *testing.T) {
+	t.Parallel()
+	harness.Exec(t, "", nil, harness.Binary(), "drive", "add").Expect(t, 2, "Usage: basalt drive add PATH")
+}
