@@ -103,23 +103,20 @@ func (d *Draft) SeekHole(ctx context.Context, offset int64) (int64, error) {
 	return seekHole(ctx, &d.layers, d.size, 0, offset)
 }
 
-// change runs edit on a range under the lock, once the overlay has room.
-func (d *Draft) change(ctx context.Context, offset, length int64, edit func() error) error {
+// prepare readies the draft for a change to a range, and makes room in the overlay.
+// The caller holds d.mu.
+func (d *Draft) prepare(ctx context.Context, offset, length int64) error {
 	if err := checkSpan(offset, length); err != nil {
 		return err
 	}
-	d.mu.Lock()
-	defer d.mu.Unlock()
 	if d.closed {
 		return errReleased
 	}
 	d.ahead.Swap(nil).close()
 	if len(d.overlay) >= maxOverlay {
-		if err := d.settle(ctx); err != nil {
-			return err
-		}
+		return d.settle(ctx)
 	}
-	return edit()
+	return nil
 }
 
 // put lays e over the draft, and takes over its pin.
@@ -134,10 +131,13 @@ func (d *Draft) put(e extent) {
 // WriteAt or Save tries again and reports it. After an error a prefix of p may
 // have been written.
 func (d *Draft) WriteAt(ctx context.Context, p []byte, offset int64) error {
-	return d.change(ctx, offset, int64(len(p)), func() error {
-		same := d.digest.repeats(p, offset)
-		return d.absorbAll(ctx, p[same:], offset+int64(same))
-	})
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if err := d.prepare(ctx, offset, int64(len(p))); err != nil {
+		return err
+	}
+	same := d.digest.repeats(p, offset)
+	return d.absorbAll(ctx, p[same:], offset+int64(same))
 }
 
 func (d *Draft) absorbAll(ctx context.Context, p []byte, offset int64) error {
@@ -153,67 +153,76 @@ func (d *Draft) absorbAll(ctx context.Context, p []byte, offset int64) error {
 
 // Truncate sets the size. What it adds is a hole.
 func (d *Draft) Truncate(ctx context.Context, size int64) error {
-	return d.change(ctx, size, 0, func() error {
-		switch {
-		case size == 0:
-			d.abandonSlabs()
-			d.rebase(&Pinned{store: d.store})
-			d.digest.reset()
-		case size < d.size:
-			d.put(extent{offset: size, length: d.size - size})
-		}
-		d.size, d.dirty = size, true
-		return nil
-	})
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if err := d.prepare(ctx, size, 0); err != nil {
+		return err
+	}
+	switch {
+	case size == 0:
+		d.abandonSlabs()
+		d.rebase(&Pinned{store: d.store})
+		d.digest.reset()
+	case size < d.size:
+		d.put(extent{offset: size, length: d.size - size})
+	}
+	d.size, d.dirty = size, true
+	return nil
 }
 
 // Punch makes a hole of a range. The size stays.
 func (d *Draft) Punch(ctx context.Context, offset, length int64) error {
-	return d.change(ctx, offset, length, func() error {
-		if length = min(length, d.size-offset); length > 0 {
-			d.put(extent{offset: offset, length: length})
-		}
-		return nil
-	})
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if err := d.prepare(ctx, offset, length); err != nil {
+		return err
+	}
+	if length = min(length, d.size-offset); length > 0 {
+		d.put(extent{offset: offset, length: length})
+	}
+	return nil
 }
 
 // CloneRange lays a piece over the draft at offset. It shares the piece's
 // chunks and moves no data. After an error a prefix may have been laid.
 func (d *Draft) CloneRange(ctx context.Context, offset int64, piece Piece) error {
-	return d.change(ctx, offset, piece.Length, func() error {
-		at := offset
-		holeUpTo := func(end int64) {
-			if end > at {
-				d.put(extent{offset: at, length: end - at})
-			}
-		}
-		err := piece.walkAt(ctx, offset, func(e extent) error {
-			holeUpTo(e.offset)
-			d.store.pinExtent(e)
-			d.put(e)
-			if at = e.end(); len(d.overlay) < maxOverlay {
-				return nil
-			}
-			return d.settle(ctx)
-		})
-		if err == nil {
-			holeUpTo(offset + piece.Length)
-		}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if err := d.prepare(ctx, offset, piece.Length); err != nil {
 		return err
+	}
+	at := offset
+	holeUpTo := func(end int64) {
+		if end > at {
+			d.put(extent{offset: at, length: end - at})
+		}
+	}
+	err := piece.walkAt(ctx, offset, func(e extent) error {
+		holeUpTo(e.offset)
+		d.store.pinExtent(e)
+		d.put(e)
+		if at = e.end(); len(d.overlay) < maxOverlay {
+			return nil
+		}
+		return d.settle(ctx)
 	})
+	if err == nil {
+		holeUpTo(offset + piece.Length)
+	}
+	return err
 }
 
 // Pin returns the draft's present bytes, which later changes don't touch.
 func (d *Draft) Pin(ctx context.Context) (*Pinned, error) {
-	var pinned *Pinned
-	err := d.change(ctx, 0, 0, func() error {
-		err := d.settle(ctx)
-		if err == nil {
-			pinned = d.base.Clone()
-		}
-		return err
-	})
-	return pinned, err
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if err := d.prepare(ctx, 0, 0); err != nil {
+		return nil, err
+	}
+	if err := d.settle(ctx); err != nil {
+		return nil, err
+	}
+	return d.base.Clone(), nil
 }
 
 // Close drops what hasn't been saved. It may be called twice.

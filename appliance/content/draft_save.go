@@ -13,23 +13,31 @@ import (
 var errCopyMap = errors.New("the extent map can't be changed in place")
 
 // Change is a draft's content on its way into a record. It is good until Save returns.
+//
+// The transaction that stores it takes three steps: it calls Begin, it writes the
+// record and drops the contents that the record replaces, and it calls Finish.
 type Change struct {
 	draft *Draft
-	// spliced is the content, once a transaction has changed the base's map in place.
-	spliced *Content
+	// spliced is the base after the latest transaction has changed its map in place.
+	// It counts only once applied is set.
+	spliced Content
+	applied bool
 }
 
 // Save writes out what the draft holds in memory and calls transact, which must
-// run one transaction that calls Change.Commit, and return its error. It may be
-// called twice, and must not use the draft. The draft goes on afterwards.
+// run one transaction that stores the change, and return its error. transact may be
+// called twice, and must not use the draft. The draft can be changed further afterwards.
 func (d *Draft) Save(ctx context.Context, transact func(*Change) error) error {
-	return d.change(ctx, 0, 0, func() error {
-		err := d.fold(ctx, transact)
-		if err == nil {
-			d.dirty = false
-		}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if err := d.prepare(ctx, 0, 0); err != nil {
 		return err
-	})
+	}
+	if err := d.fold(ctx, transact); err != nil {
+		return err
+	}
+	d.dirty = false
+	return nil
 }
 
 // Size returns the length in bytes.
@@ -40,47 +48,63 @@ func (c *Change) MD5() (sum [md5.Size]byte, known bool) {
 	return c.draft.digest.sum(c.draft.size)
 }
 
-// Commit calls keep with the content, counted as held by one record. keep must
-// write that record and Drop the contents that it replaces: a long map is
-// changed in place, at the cost of the change alone, only if that leaves it
-// with no other holder.
-func (c *Change) Commit(tx *store.Tx, keep func(Content) error) error {
-	return c.commit(tx, 1, func(content Content) error {
-		if err := c.draft.store.Share(tx, content); err != nil {
-			return err
-		}
-		return keep(content)
-	})
+// Begin returns the content, counted as held by one record that tx must write.
+// The transaction must not succeed without a call of Finish.
+func (c *Change) Begin(tx *store.Tx) (Content, error) {
+	content, err := c.splice(tx)
+	if err != nil {
+		return Content{}, err
+	}
+	return content, c.draft.store.Share(tx, content)
 }
 
-func (c *Change) commit(tx *store.Tx, holders int64, keep func(Content) error) error {
+// Finish is the transaction's last step. A long map is changed in place, at the cost
+// of the change alone, which is right only if the new record is its only holder. If
+// there is another, Finish fails the transaction, and Save tries again with a copy.
+func (c *Change) Finish(tx *store.Tx) error { return c.confirm(tx, 1) }
+
+// splice returns the draft's content. Unless the base is that already, it writes
+// the overlay into the base's long map.
+func (c *Change) splice(tx *store.Tx) (Content, error) {
 	d, s := c.draft, c.draft.store
 	if d.settled() {
-		return keep(d.base.content)
+		return d.base.content, nil
 	}
 	m, err := d.base.content.longMap()
 	if err != nil {
-		return err
+		return Content{}, err
 	}
 	if !s.pins.claim(m.id, 1, tx.Seq()) {
-		return errCopyMap
+		return Content{}, errCopyMap
 	}
 	if m, err = s.splice(tx, m, d.base.Size(), d.overlay); err != nil {
+		return Content{}, err
+	}
+	c.spliced = m.content(d.size)
+	return c.spliced, nil
+}
+
+// confirm checks that a map which splice has changed is held by just so many records.
+func (c *Change) confirm(tx *store.Tx, holders int64) error {
+	if c.draft.settled() {
+		return nil
+	}
+	m, err := c.spliced.longMap()
+	if err != nil {
 		return err
 	}
-	content := m.content(d.size)
-	if err := keep(content); err != nil {
+	n, err := tx.Counter(holdersKey(m.id))
+	if err != nil {
 		return err
 	}
-	if n, err := tx.Counter(holdersKey(m.id)); err != nil {
-		return err
-	} else if n != holders {
+	if n != holders {
 		return errCopyMap
 	}
-	tx.OnApplied(func() { c.spliced = &content })
+	tx.OnApplied(func() { c.applied = true })
 	return nil
 }
 
+// settled reports whether the base alone is the draft's content.
 func (d *Draft) settled() bool { return len(d.overlay) == 0 && d.size == d.base.Size() }
 
 // settle folds the overlay into the base, without touching any record.
@@ -90,11 +114,16 @@ func (d *Draft) settle(ctx context.Context) error {
 			return nil
 		}
 		return d.store.db.UpdateNoWait(func(tx *store.Tx) error {
-			return c.commit(tx, 0, func(Content) error { return nil })
+			if _, err := c.splice(tx); err != nil {
+				return err
+			}
+			return c.confirm(tx, 0)
 		})
 	})
 }
 
+// fold makes the overlay part of the base, and has transact store the result. It first
+// tries to change a long map in place. Otherwise it makes a new map outside the transaction.
 func (d *Draft) fold(ctx context.Context, transact func(*Change) error) error {
 	if err := d.flush(ctx); err != nil {
 		return err
@@ -102,10 +131,10 @@ func (d *Draft) fold(ctx context.Context, transact func(*Change) error) error {
 	change := &Change{draft: d}
 	if d.base.content.form == formLong {
 		err := transact(change)
-		if change.spliced != nil {
+		if change.applied {
 			// The map has changed, even if the transaction then failed to become durable.
 			d.overlay.clear(d.store)
-			d.base = &Pinned{store: d.store, content: *change.spliced}
+			d.base = &Pinned{store: d.store, content: change.spliced}
 			return err
 		}
 		if !errors.Is(err, errCopyMap) {

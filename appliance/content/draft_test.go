@@ -168,7 +168,10 @@ func TestFailedSaveChangesNothing(t *testing.T) {
 	want, patch := bytes.Repeat(part, 40), noise(2, 20_000)
 	must(t, d.WriteAt(t.Context(), patch, 7))
 	err := d.Save(t.Context(), func(c *Change) error {
-		return r.db.Update(func(tx *store.Tx) error { return c.Commit(tx, func(Content) error { return fault.Quota }) })
+		return r.db.Update(func(tx *store.Tx) error {
+			_, err := c.Begin(tx)
+			return errors.Join(err, fault.Quota)
+		})
 	})
 	if !errors.Is(err, fault.Quota) || !d.Dirty() {
 		t.Fatalf("Save gave %v", err)

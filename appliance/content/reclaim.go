@@ -30,11 +30,9 @@ func (d *Draft) Reclaim(ctx context.Context, pause func()) error {
 		return err
 	}
 	scratch := make([]byte, reclaimStep)
-	for at := int64(0); err == nil && at < base.Size(); pause() {
-		err = d.change(ctx, at, 0, func() (err error) {
-			at, err = d.reclaimFrom(ctx, at, dead, scratch)
-			return err
-		})
+	for at := int64(0); err == nil && at < base.Size(); {
+		at, err = d.reclaimFrom(ctx, at, dead, scratch)
+		pause()
 	}
 	if errors.Is(err, errReleased) || errors.Is(err, fault.NoData) {
 		return nil
@@ -45,6 +43,11 @@ func (d *Draft) Reclaim(ctx context.Context, pause func()) error {
 // reclaimFrom handles the first run of data at or after an offset, up to the
 // length of scratch, and returns its end.
 func (d *Draft) reclaimFrom(ctx context.Context, from int64, dead map[chunks.ID]int64, scratch []byte) (int64, error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if err := d.prepare(ctx, from, 0); err != nil {
+		return 0, err
+	}
 	from, err := seekData(ctx, &d.layers, d.size, from)
 	if err != nil {
 		return 0, err

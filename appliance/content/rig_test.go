@@ -167,7 +167,14 @@ func (r *rig) save(d *Draft, name string) (digest *[md5.Size]byte, err error) {
 			digest = &sum
 		}
 		return r.db.Update(func(tx *store.Tx) error {
-			return change.Commit(tx, func(c Content) error { return r.replace(tx, name, &c) })
+			c, err := change.Begin(tx)
+			if err != nil {
+				return err
+			}
+			if err := r.replace(tx, name, &c); err != nil {
+				return err
+			}
+			return change.Finish(tx)
 		})
 	})
 	return digest, err

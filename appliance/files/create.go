@@ -148,7 +148,7 @@ func (s *Session) nameFile(n, dir *node, name string, d *deed) error {
 	n.location = location{dir.id, name}
 	s.mu.Unlock()
 	n.file.version.Attributes.Changed = s.now()
-	err := s.publishAt(n, d, func(e *catalog.Edit) (*catalog.Place, error) { return s.vacancy(e.Tx, dir.id, name) })
+	err := s.publishAs(n, location{dir.id, name}, d)
 	if err == nil {
 		n.file.unnamed, n.file.gone = false, false
 	}

@@ -146,23 +146,17 @@ func (s *Service) save(n *node) error {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if f := n.file; f != nil && f.saved < f.changes && !f.gone {
-		var saved content.Content
-		err := f.author.session.commit(n, func(e *catalog.Edit, own *record.Version) error {
-			saved = own.Content
-			p, err := s.placeOf(e.Tx, n)
-			if err == nil {
-				putDraft(e.Tx, n.id, savedDraft{e.Bucket.Name, location{p.In, p.Name}, f.described, successor(p.Version, own, f.described)})
-			}
-			return err
-		})
-		if errors.Is(err, fault.Stale) {
+		c := commit{node: n, draftOnly: true}
+		err := f.author.session.commit(&c)
+		if err == nil {
+			f.author.session.suspectFragments(n, c.version.Content)
+		} else if errors.Is(err, fault.Stale) {
 			err = f.author.session.orphan(n)
 		}
 		if err != nil {
 			return err
 		}
 		f.saved = f.changes
-		f.author.session.suspectFragments(n, saved)
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -21,6 +21,7 @@ type file struct {
 	saved       uint64 // the changes that a crash would keep
 	compacted   uint64 // the changes at the last look for fragments
 	author      author
+	sizeBefore  int64 // the size at the start of the latest change
 	overwritten int64 // bytes, since the last look for dead space
 
 	described bool    // version has newer user metadata and tags than the record

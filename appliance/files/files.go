@@ -2,6 +2,13 @@
 // their drafts. It shares one namespace with S3, and changes it only through
 // the catalog. docs/mount.md describes the behaviour.
 //
+// A write and the close that follows it take these steps:
+//
+//  1. Handle.WriteAt copies the bytes into the open file's draft, which only the mounts see.
+//  2. Handle.Flush or Handle.Close calls Session.publish.
+//  3. Session.commit has the draft write its bytes to the drives, and starts a transaction.
+//  4. Session.storeVersion, in that transaction, hands the new version to the catalog.
+//
 // Locks are taken in this order: a node's, Service.names, the store's,
 // Service.mu. None is held while a kernel is told to drop something.
 package files

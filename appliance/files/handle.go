@@ -42,15 +42,18 @@ func reading[T int | int64](h *Handle, read func(*file) (T, error)) (T, error) {
 	return read(h.node.file)
 }
 
-// changing runs change with the file to itself.
-func (h *Handle) changing(change func(*file) error) error {
+// lock locks the handle's file for a change, unless the handle is closed.
+// If it succeeds, the caller must call unlock.
+func (h *Handle) lock() error {
 	h.node.mu.Lock()
-	defer h.node.mu.Unlock()
 	if h.closed {
+		h.node.mu.Unlock()
 		return errStale()
 	}
-	return change(h.node.file)
+	return nil
 }
+
+func (h *Handle) unlock() { h.node.mu.Unlock() }
 
 // ReadAt returns fewer bytes than dst holds only at the end of the file.
 func (h *Handle) ReadAt(dst []byte, offset int64) (int, error) { return h.Read(dst, offset, nil) }
@@ -91,24 +94,34 @@ func (h *Handle) Flush() error {
 	if !h.write {
 		return nil
 	}
-	return h.changing(func(f *file) error {
-		if f.timesSet = false; h.wrote <= f.published {
-			return nil
-		}
-		return h.session.publish(h.node)
-	})
+	if err := h.lock(); err != nil {
+		return err
+	}
+	defer h.unlock()
+	f := h.node.file
+	f.timesSet = false
+	if h.wrote <= f.published {
+		return nil
+	}
+	return h.session.publish(h.node)
 }
 
 // Sync publishes the file, and waits until it is on the drives.
 func (h *Handle) Sync() error {
-	err := h.changing(func(f *file) error {
-		f.timesSet = false
-		return h.session.publish(h.node)
-	})
-	if err != nil {
+	if err := h.publish(); err != nil {
 		return err
 	}
 	return h.session.Sync()
+}
+
+// publish publishes the file, whichever handle has changed it.
+func (h *Handle) publish() error {
+	if err := h.lock(); err != nil {
+		return err
+	}
+	defer h.unlock()
+	h.node.file.timesSet = false
+	return h.session.publish(h.node)
 }
 
 // Close ends the handle. The last writer publishes the file; if that fails, the
@@ -120,6 +133,7 @@ func (h *Handle) Close() error {
 	return h.close()
 }
 
+// close is Close for a caller that holds the node's lock.
 func (h *Handle) close() (err error) {
 	if h.closed {
 		return nil
@@ -127,7 +141,8 @@ func (h *Handle) close() (err error) {
 	s, n, f := h.session, h.node, h.node.file
 	h.closed = true
 	if h.write {
-		if f.writers--; f.writers == 0 || h.wrote > f.published {
+		f.writers--
+		if f.writers == 0 || h.wrote > f.published {
 			err = s.publish(n)
 		}
 		if f.writers == 0 {
@@ -137,7 +152,8 @@ func (h *Handle) close() (err error) {
 			err = errors.Join(err, s.abandon(n))
 		}
 	}
-	if f.handles--; f.handles == 0 {
+	f.handles--
+	if f.handles == 0 {
 		f.release()
 		n.file = nil
 		s.mu.Lock()

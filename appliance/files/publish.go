@@ -1,6 +1,7 @@
 package files
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -11,6 +12,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/content"
 	"github.com/basaltstore/basalt/appliance/namespace/catalog"
 	"github.com/basaltstore/basalt/appliance/namespace/record"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
 // successor returns the version that follows stored: own's bytes and attributes,
@@ -35,25 +37,6 @@ func etagOf(change *content.Change) record.ETag {
 	return record.ETag{Sum: sum, Parts: 1}
 }
 
-// commit writes out a dirty file's draft, and runs one transaction in which keep
-// must store the version that it is given. The caller holds n.mu.
-func (s *Session) commit(n *node, keep func(*catalog.Edit, *record.Version) error) error {
-	f := n.file
-	return f.draft.Save(context.Background(), func(change *content.Change) error {
-		own := *f.version
-		own.ETag, own.Encryption = etagOf(change), encryption(f.encrypted)
-		return s.edit(n, func(e *catalog.Edit) error {
-			return change.Commit(e.Tx, func(c content.Content) error {
-				if err := dropDraft(e.Tx, s.content, n.id); err != nil {
-					return err
-				}
-				own.Content = c
-				return keep(e, &own)
-			})
-		})
-	})
-}
-
 // publish shows S3 a dirty file. The caller holds n.mu.
 func (s *Session) publish(n *node) error {
 	f := n.file
@@ -62,38 +45,88 @@ func (s *Session) publish(n *node) error {
 	}
 	s = f.author.session
 	d := newDeed(audit.Put, "write", f.author.Caller, n)
-	err := s.publishAt(n, &d, func(e *catalog.Edit) (*catalog.Place, error) { return s.placeOf(e.Tx, n) })
+	err := s.publishAs(n, location{}, &d)
 	if errors.Is(err, fault.Stale) {
 		return s.orphan(n)
 	}
 	return s.report(&d, err)
 }
 
-// publishAt publishes an open file at the place that find returns.
-func (s *Session) publishAt(n *node, d *deed, find func(*catalog.Edit) (*catalog.Place, error)) error {
-	f := n.file
-	var seq uint64
-	err := s.commit(n, func(e *catalog.Edit, own *record.Version) error {
-		p, err := find(e)
-		if err != nil {
-			return err
-		}
-		stored := p.Version
-		if stored == nil {
-			stored = f.version
-		} else if own.Content.Allocated() < stored.Content.Allocated() && !e.Bucket.Versioned() {
-			e.Tx.Freeing()
-		}
-		d.key, d.version, seq = p.Key, successor(stored, own, f.described), uint64(e.Tx.Seq())
-		return e.Publish(p, d.version, catalog.CausePut)
-	})
+// publishAs publishes an open file under a new name, or under the name that it has
+// if newName is zero. The caller holds n.mu.
+func (s *Session) publishAs(n *node, newName location, d *deed) error {
+	c := commit{node: n, newName: newName}
+	err := s.commit(&c)
+	d.key, d.version = c.key, c.version
 	if err != nil {
 		return err
 	}
-	n.published.Store(seq)
-	f.version, f.published, f.saved, f.described = new(*d.version), f.changes, f.changes, false
+	f := n.file
+	n.published.Store(uint64(c.seq))
+	f.version, f.described = new(*c.version), false
+	f.published, f.saved = f.changes, f.changes
 	s.suspectFragments(n, f.version.Content)
 	return nil
+}
+
+// commit is one transaction that stores a dirty file.
+type commit struct {
+	node *node
+	// draftOnly stores the file where recovery finds it and S3 doesn't. Otherwise it is published.
+	draftOnly bool
+	// newName is the free name that an unnamed file takes. It is zero for any other file.
+	newName location
+
+	// The results.
+	key     string
+	version *record.Version
+	seq     store.Seq
+}
+
+// commit writes a dirty file's bytes to the drives, and then runs the transaction that
+// records them. It doesn't wait for the drives to flush. The caller holds the node's lock.
+func (s *Session) commit(c *commit) error {
+	return c.node.file.draft.Save(context.Background(), func(change *content.Change) error {
+		etag := etagOf(change) // This is kept out of the transaction, which holds up all other writers.
+		return s.edit(c.node, func(e *catalog.Edit) error { return s.storeVersion(e, c, change, etag) })
+	})
+}
+
+// storeVersion is the body of a commit's transaction.
+func (s *Session) storeVersion(e *catalog.Edit, c *commit, change *content.Change, etag record.ETag) (err error) {
+	n, f := c.node, c.node.file
+	own := *f.version
+	own.ETag, own.Encryption = etag, encryption(f.encrypted)
+	if own.Content, err = change.Begin(e.Tx); err != nil {
+		return err
+	}
+	if err := dropDraft(e.Tx, s.content, n.id); err != nil {
+		return err
+	}
+
+	var p *catalog.Place
+	if c.newName == (location{}) {
+		p, err = s.placeOf(e.Tx, n)
+	} else {
+		p, err = s.vacancy(e.Tx, c.newName.dir, c.newName.name)
+	}
+	if err != nil {
+		return err
+	}
+	c.key, c.seq = p.Key, e.Tx.Seq()
+	c.version = successor(cmp.Or(p.Version, f.version), &own, f.described)
+
+	if c.draftOnly {
+		putDraft(e.Tx, n.id, savedDraft{e.Bucket.Name, location{p.In, p.Name}, f.described, c.version})
+		return change.Finish(e.Tx)
+	}
+	if p.Version != nil && own.Content.Allocated() < p.Version.Content.Allocated() && !e.Bucket.Versioned() {
+		e.Tx.Freeing() // A file may shrink even when the pool is full.
+	}
+	if err := e.Publish(p, c.version, catalog.CausePut); err != nil {
+		return err
+	}
+	return change.Finish(e.Tx)
 }
 
 // orphan notes that an open file has lost its last name. The caller holds n.mu.

@@ -28,28 +28,35 @@ func withoutPrivileges(mode uint32) uint32 {
 	return mode &^ syscall.S_ISUID
 }
 
-// modify runs one change to the draft, after which the file ends at end or
-// where it did. The caller holds the node's lock, which is let go while bytes come from a cloud pool.
-func (h *Handle) modify(end int64, o WriteOptions, change func(context.Context, *content.Draft) error) error {
+// beginChange returns the file's draft, for a change after which the file ends at end or where it
+// did. The caller changes the draft and then calls endChange. It holds the node's lock, which is
+// released while bytes come from a cloud pool.
+func (h *Handle) beginChange(end int64, o WriteOptions) (*content.Draft, error) {
 	s, n, f := h.session, h.node, h.node.file
 	if !h.write {
-		return errNotWritable()
+		return nil, errNotWritable()
 	}
 	if end < 0 || end > f.size() {
 		if err := s.admitGrowth(n, end); err != nil {
-			return err
+			return nil, err
 		}
 	}
 	if err := h.recall(o.Wait); err != nil {
-		return err
+		return nil, err
 	}
 	if f.draft == nil {
 		f.bytes = bytes{draft: s.content.NewDraft(f.base, f.storage.Options)}
 		f.store(f.storage)
 	}
-	size := f.draft.Size()
-	err := change(context.Background(), f.draft)
-	s.touch(n, o.Caller) // also after an error, which may leave a part written
+	f.sizeBefore = f.draft.Size()
+	return f.draft, nil
+}
+
+// endChange marks the file dirty, updates its attributes and tells the other mounts. It does so
+// even if the change failed with err, because a part may have been written. It returns err.
+func (h *Handle) endChange(o WriteOptions, err error) error {
+	s, n, f := h.session, h.node, h.node.file
+	s.touch(n, o.Caller)
 	h.wrote = f.changes
 
 	a := &f.version.Attributes
@@ -73,9 +80,9 @@ func (h *Handle) modify(end int64, o WriteOptions, change func(context.Context, 
 	}
 	s.tell(s, Notice{Inode: n.id, Content: true})
 	if err != nil {
-		s.resized(n, nil, size, f.draft.Size())
+		s.resized(n, nil, f.sizeBefore, f.draft.Size())
 	} else {
-		s.resized(n, s, size, f.draft.Size())
+		s.resized(n, s, f.sizeBefore, f.draft.Size())
 	}
 	return err
 }
@@ -122,24 +129,31 @@ func (s *Session) admitGrowth(n *node, size int64) error {
 // WriteAt copies data into the file. A failure to store it may be reported only
 // by a later write, or by Flush or Sync.
 func (h *Handle) WriteAt(data []byte, offset int64, o WriteOptions) error {
-	return h.changing(func(f *file) error {
-		if err := h.prepare(o); err != nil {
-			return err
+	if err := h.lock(); err != nil {
+		return err
+	}
+	defer h.unlock()
+	if err := h.prepare(o); err != nil {
+		return err
+	}
+	f := h.node.file
+	switch size := f.size(); {
+	case o.Append && h.session.appends(h.node, offset, int64(len(data)), size):
+		offset = size
+		defer h.session.notifier.post(Notice{Inode: h.node.id, Content: true})
+	case o.Mapped: // Another mount may have cut the file short.
+		data = data[:max(0, min(int64(len(data)), size-offset))]
+		if len(data) == 0 {
+			return nil
 		}
-		switch size := f.size(); {
-		case o.Append && h.session.appends(h.node, offset, int64(len(data)), size):
-			offset = size
-			defer h.session.notifier.post(Notice{Inode: h.node.id, Content: true})
-		case o.Mapped: // another mount may have cut the file short
-			if data = data[:max(0, min(int64(len(data)), size-offset))]; len(data) == 0 {
-				return nil
-			}
-		}
-		f.overwritten += max(0, min(int64(len(data)), f.size()-offset))
-		return h.modify(offset+int64(len(data)), o, func(ctx context.Context, d *content.Draft) error {
-			return d.WriteAt(ctx, data, offset)
-		})
-	})
+	}
+	f.overwritten += max(0, min(int64(len(data)), f.size()-offset))
+	draft, err := h.beginChange(offset+int64(len(data)), o)
+	if err != nil {
+		return err
+	}
+	err = draft.WriteAt(context.Background(), data, offset)
+	return h.endChange(o, err)
 }
 
 // truncate is for a caller that holds the node's lock.
@@ -150,13 +164,15 @@ func (h *Handle) truncate(size int64, o WriteOptions) error {
 		f.release() // there is nothing to fetch
 		f.draft = h.session.content.NewDraft(nil, f.storage.Options)
 	}
-	return h.modify(size, o, func(ctx context.Context, d *content.Draft) error {
-		err := d.Truncate(ctx, size)
-		if err == nil && size == 0 {
-			f.encrypted = f.storage.encrypts()
-		}
+	draft, err := h.beginChange(size, o)
+	if err != nil {
 		return err
-	})
+	}
+	err = draft.Truncate(context.Background(), size)
+	if err == nil && size == 0 {
+		f.encrypted = f.storage.encrypts()
+	}
+	return h.endChange(o, err)
 }
 
 // Allocation is a call of fallocate(2).
@@ -169,42 +185,38 @@ type Allocation struct {
 // Allocate reserves nothing, because no write goes where the old bytes were. It
 // only checks that there is room now.
 func (h *Handle) Allocate(a Allocation, o WriteOptions) error {
-	return h.changing(func(f *file) error {
-		end := a.Offset + a.Length
-		if _, free := h.session.config.Space(); !a.Zero && end <= catalog.MaxObjectSize && a.Length-f.allocated() > free {
-			return fault.New(fault.Full, "the pool has less room than that")
-		}
-		if a.KeepSize {
-			end = 0
-		}
-		if !a.Zero && end >= 0 && end <= f.size() {
-			return nil
-		}
-		return h.modify(end, o, func(ctx context.Context, d *content.Draft) error {
-			if a.Zero {
-				if err := d.Punch(ctx, a.Offset, a.Length); err != nil {
-					return err
-				}
-			}
-			if end <= d.Size() {
-				return nil
-			}
-			return d.Truncate(ctx, end)
-		})
-	})
+	if err := h.lock(); err != nil {
+		return err
+	}
+	defer h.unlock()
+	f, end := h.node.file, a.Offset+a.Length
+	if _, free := h.session.config.Space(); !a.Zero && end <= catalog.MaxObjectSize && a.Length-f.allocated() > free {
+		return fault.New(fault.Full, "the pool has less room than that")
+	}
+	if a.KeepSize {
+		end = 0
+	}
+	if !a.Zero && end >= 0 && end <= f.size() {
+		return nil
+	}
+	draft, err := h.beginChange(end, o)
+	if err != nil {
+		return err
+	}
+	if a.Zero {
+		err = draft.Punch(context.Background(), a.Offset, a.Length)
+	}
+	if err == nil && end > draft.Size() {
+		err = draft.Truncate(context.Background(), end)
+	}
+	return h.endChange(o, err)
 }
 
 // CopyFrom lays a range of source over the file, and returns its length, which
 // is short at source's end. The files share the chunks that ILM wants in the same
 // place for both. If their encryption differs, it fails with fault.CrossDevice, and the caller must copy the bytes.
 func (h *Handle) CopyFrom(source *Handle, from, to, length int64, o WriteOptions) (int64, error) {
-	var pinned *content.Pinned
-	var encrypted bool
-	err := source.changing(func(f *file) (err error) {
-		encrypted = f.encrypted
-		pinned, err = f.pin()
-		return err
-	})
+	pinned, encrypted, err := source.pin()
 	if err != nil {
 		return 0, err
 	}
@@ -212,17 +224,39 @@ func (h *Handle) CopyFrom(source *Handle, from, to, length int64, o WriteOptions
 	if length = min(length, pinned.Size()-from); length <= 0 {
 		return 0, nil
 	}
-	return length, h.changing(func(f *file) error {
-		if err := h.prepare(o); err != nil {
-			return err
-		}
-		if f.storage.encrypts() != encrypted {
-			return fault.New(fault.CrossDevice, "only one of the files is encrypted")
-		}
-		return h.modify(to+length, o, func(ctx context.Context, d *content.Draft) error {
-			return h.session.clone(ctx, d, to, content.Piece{Source: pinned, Offset: from, Length: length}, f.storage)
-		})
-	})
+	return length, h.paste(content.Piece{Source: pinned, Offset: from, Length: length}, encrypted, to, o)
+}
+
+// pin returns the file's present bytes for another file to share, and whether they are encrypted.
+func (h *Handle) pin() (pinned *content.Pinned, encrypted bool, err error) {
+	if err := h.lock(); err != nil {
+		return nil, false, err
+	}
+	defer h.unlock()
+	f := h.node.file
+	pinned, err = f.pin()
+	return pinned, f.encrypted, err
+}
+
+// paste lays a piece of another file over this one, at the offset to.
+func (h *Handle) paste(piece content.Piece, encrypted bool, to int64, o WriteOptions) error {
+	if err := h.lock(); err != nil {
+		return err
+	}
+	defer h.unlock()
+	if err := h.prepare(o); err != nil {
+		return err
+	}
+	f := h.node.file
+	if f.storage.encrypts() != encrypted {
+		return fault.New(fault.CrossDevice, "only one of the files is encrypted")
+	}
+	draft, err := h.beginChange(to+piece.Length, o)
+	if err != nil {
+		return err
+	}
+	err = h.session.clone(context.Background(), draft, to, piece, f.storage)
+	return h.endChange(o, err)
 }
 
 // clone lays a piece of another file over a draft.
