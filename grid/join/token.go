@@ -1,0 +1,89 @@
+// Package join admits a new node to a grid.
+//
+// A token carries some nodes' addresses, the fingerprint of the grid's authority and a secret. The new
+// node dials the service "join" of grid/link, which checks the versions, and sends the secret only once
+// it has verified the authority. It makes two calls, with the same request. /v1/look checks the request and
+// describes the pool, so that the node can check its drives. /v1/join spends the token and returns the
+// node's certificate and the grid's secrets. The request is signed with the node's key, which the token's
+// record remembers, so that this node, and no other, can repeat a join whose reply was lost.
+package join
+
+import (
+	"bytes"
+	"context"
+	"crypto/rand"
+	"encoding/base64"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"strings"
+	"time"
+
+	"github.com/basaltstore/basalt/grid/registry"
+	"github.com/basaltstore/basalt/grid/trust"
+)
+
+const (
+	// DefaultLifetime is how long a token is valid unless its maker says otherwise.
+	DefaultLifetime = time.Hour
+
+	tokenPrefix   = "basalt1_"
+	secretBytes   = 24
+	maxAddresses  = 5
+	maxTokenBytes = 2048
+)
+
+// ErrMalformed means that a word is not a token.
+var ErrMalformed = errors.New("the token is malformed")
+
+// Token admits one node. As a word it is "basalt1_" and, in URL-safe base64, the fingerprint, the secret,
+// the addresses with commas between them, and a CRC-32 that tells a typing error from a refusal.
+type Token struct {
+	Authority trust.Fingerprint
+	Secret    [secretBytes]byte
+	Addresses []string
+}
+
+// NewToken records a token. It names the first five of the addresses, so pass this node's first.
+func NewToken(ctx context.Context, r *registry.Registry, id *trust.Identity, addresses []string, lifetime time.Duration) (Token, error) {
+	t := Token{Authority: id.Authority.Fingerprint(), Addresses: addresses[:min(len(addresses), maxAddresses)]}
+	if lifetime <= 0 {
+		return Token{}, fmt.Errorf("a token's lifetime must be positive, and is %v", lifetime)
+	}
+	if _, err := ParseToken(t.Encode()); err != nil {
+		return Token{}, err
+	}
+	rand.Read(t.Secret[:])
+	return t, r.AddToken(ctx, t.Secret[:], lifetime)
+}
+
+// Encode returns the token as one word, which needs no quoting in a shell.
+func (t Token) Encode() string {
+	body := bytes.Join([][]byte{t.Authority[:], t.Secret[:], []byte(strings.Join(t.Addresses, ","))}, nil)
+	return tokenPrefix + base64.RawURLEncoding.EncodeToString(binary.BigEndian.AppendUint32(body, crc32.ChecksumIEEE(body)))
+}
+
+// ParseToken undoes Encode. Its errors don't quote the word, which is a secret.
+func ParseToken(word string) (t Token, _ error) {
+	encoded, found := strings.CutPrefix(strings.TrimSpace(word), tokenPrefix)
+	if !found || len(word) > maxTokenBytes {
+		return t, fmt.Errorf("%w: pass the word that `basalt grid token` prints, which begins with %s", ErrMalformed, tokenPrefix)
+	}
+	raw, err := base64.RawURLEncoding.Strict().DecodeString(encoded)
+	end := len(raw) - crc32.Size
+	if err != nil || end < len(t.Authority)+secretBytes || crc32.ChecksumIEEE(raw[:end]) != binary.BigEndian.Uint32(raw[end:]) {
+		return t, fmt.Errorf("%w: it is cut short or mistyped", ErrMalformed)
+	}
+	n := copy(t.Authority[:], raw)
+	n += copy(t.Secret[:], raw[n:])
+	if t.Addresses = strings.Split(string(raw[n:end]), ","); len(t.Addresses) > maxAddresses {
+		return Token{}, fmt.Errorf("%w: it has more than %d addresses", ErrMalformed, maxAddresses)
+	}
+	for _, address := range t.Addresses {
+		if err := trust.CheckAddress(address); err != nil {
+			return Token{}, fmt.Errorf("%w: %w", ErrMalformed, err)
+		}
+	}
+	return t, nil
+}

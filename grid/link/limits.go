@@ -1,0 +1,86 @@
+package link
+
+import (
+	"log/slog"
+	"sync"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"github.com/basaltstore/basalt/grid/trust"
+)
+
+// The bounds of a server. Each kind of peer has its own, so that none can crowd out the nodes.
+const (
+	maxHandshakes        = 2048
+	maxHandshakesPerHost = 256
+	maxNodeConns         = 16384
+	maxClientConns       = 4096
+	maxAnonymousConns    = 32
+	anonymousLifetime    = time.Minute
+)
+
+func maxConns(role trust.Role) int {
+	switch role {
+	case trust.RoleNode:
+		return maxNodeConns
+	case trust.RoleClient:
+		return maxClientConns
+	}
+	return maxAnonymousConns
+}
+
+// tally counts what is in use, by key and in all.
+type tally[K comparable] struct {
+	mu    sync.Mutex
+	byKey map[K]int
+	total int
+}
+
+// take returns the function that gives the unit back, or nil if a limit has been reached.
+func (t *tally[K]) take(key K, perKey, total int) func() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.byKey[key] >= perKey || t.total >= total {
+		return nil
+	}
+	if t.byKey == nil {
+		t.byKey = map[K]int{}
+	}
+	t.byKey[key]++
+	t.total++
+	return sync.OnceFunc(func() {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		t.total--
+		if t.byKey[key]--; t.byKey[key] == 0 {
+			delete(t.byKey, key)
+		}
+	})
+}
+
+// RefusalLog logs refusals: ten at once, and then six a minute. The next line counts those left out.
+type RefusalLog struct {
+	log     *slog.Logger
+	mu      sync.Mutex
+	limiter *rate.Limiter
+	omitted int
+}
+
+// NewRefusalLog returns a log with its full allowance.
+func NewRefusalLog(log *slog.Logger) *RefusalLog {
+	return &RefusalLog{log: log, limiter: rate.NewLimiter(rate.Every(10*time.Second), 10)}
+}
+
+// Note logs a refusal, if the allowance permits.
+func (l *RefusalLog) Note(message, from string, cause error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if !l.limiter.Allow() {
+		l.omitted++
+		return
+	}
+	text := cause.Error()
+	l.log.Warn(message, "from", from, "cause", text[:min(len(text), 500)], "omitted", l.omitted)
+	l.omitted = 0
+}
