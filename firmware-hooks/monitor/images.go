@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io/fs"
 	"os"
+	"syscall"
 
 	"golang.org/x/sys/unix"
 
@@ -48,11 +49,15 @@ func (m *Monitor) faultDeleted(last imageFiles) imageFiles {
 // followImage returns a descriptor of the file that node describes, or nil. That is held, if it will do.
 func followImage(held *os.File, path string, node os.FileInfo) (file *os.File, deleted bool) {
 	if held != nil {
-		var stat unix.Stat_t
 		if info, err := held.Stat(); err == nil && os.SameFile(info, node) {
-			return held, unix.Fstat(int(held.Fd()), &stat) == nil && stat.Nlink == 0
+			return held, !linked(info) && linked(node) // some file systems on FUSE never count links
 		}
 	}
 	file, err := os.OpenFile(path, unix.O_PATH, 0)
 	return file, errors.Is(err, fs.ErrNotExist)
+}
+
+func linked(info os.FileInfo) bool {
+	stat, ok := info.Sys().(*syscall.Stat_t)
+	return ok && stat.Nlink > 0
 }

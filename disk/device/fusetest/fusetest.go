@@ -49,7 +49,7 @@ func New(t testing.TB, size int64) *Image {
 	folder, root := t.TempDir(), new(fs.Inode)
 	image := &Image{Path: filepath.Join(folder, "drive.img"), file: file, size: size}
 	server, err := fs.Mount(folder, root, &fs.Options{
-		MountOptions: fuse.MountOptions{DirectMountStrict: true, DisabledCapabilities: fuse.CAP_ASYNC_DIO, MaxWrite: 1 << 20},
+		MountOptions: fuse.MountOptions{DirectMountStrict: true, DisabledCapabilities: fuse.CAP_ASYNC_DIO, MaxWrite: 1 << 20, DisableSplice: true},
 		OnAdd: func(ctx context.Context) {
 			root.AddChild(filepath.Base(image.Path), root.NewPersistentInode(ctx, &node{image: image}, fs.StableAttr{}), false)
 		},
@@ -108,6 +108,7 @@ type node struct {
 	image *Image
 }
 
+// Getattr counts no links, like many file systems on FUSE.
 func (n *node) Getattr(_ context.Context, _ fs.FileHandle, out *fuse.AttrOut) syscall.Errno {
 	out.Mode, out.Size = 0o600, uint64(n.image.size)
 	return 0
