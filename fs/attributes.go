@@ -29,7 +29,7 @@ const (
 )
 
 func attrTimeout(attr *files.Attr) time.Duration {
-	if attr.Fleeting {
+	if attr.Uncacheable {
 		return 0
 	}
 	return cacheTime
@@ -71,7 +71,7 @@ func (f *fileSystem) SetAttr(interrupted <-chan struct{}, in *fuse.SetAttrIn, ou
 	update.GID.Value, update.GID.Set = in.GetGID()
 	update.Accessed, update.Modified = optionalTime(in.GetATime()), optionalTime(in.GetMTime())
 	if size, ok := in.GetSize(); ok {
-		update.Size, update.Wait = files.To(int64(size)), f.patience(interrupted, in.Pid)
+		update.Size, update.Wait = files.To(int64(size)), f.interruptibleWait(interrupted, in.Pid)
 	}
 	if number, ok := in.GetFh(); ok {
 		update.Through = f.handles.get(number)

@@ -23,16 +23,16 @@ const notifyingThreads = 4
 
 // kernelCache is what the kernel remembers of one mount. It implements files.Cache.
 type kernelCache struct {
-	root    files.Inode
-	started atomic.Bool // the kernel is being served
-	errands chan errand
-	done    <-chan struct{}
+	root          files.Inode
+	started       atomic.Bool // the kernel is being served
+	invalidations chan invalidation
+	done          <-chan struct{}
 
-	keepsAbsence atomic.Bool // "not found" may be cached
-	probe        atomic.Pointer[absenceProbe]
+	cachesNotFound atomic.Bool // "not found" may be cached
+	probe          atomic.Pointer[notFoundProbe]
 }
 
-type absenceProbe struct {
+type notFoundProbe struct {
 	name    string
 	lookups atomic.Int32
 }
@@ -52,8 +52,8 @@ func (c *kernelCache) inode(node uint64) files.Inode {
 	return files.Inode(node - fuse.FUSE_ROOT_ID)
 }
 
-// errand is a batch of notices on its way to a notifying thread.
-type errand struct {
+// invalidation is a batch of notices on its way to a notifying thread.
+type invalidation struct {
 	notices []files.Notice
 	unknown chan []files.Notice
 }
@@ -71,7 +71,7 @@ func (c *kernelCache) start(kernel *channel.Channel) {
 			defer runtime.UnlockOSThread() // a thread that ends takes its children and its operations along
 			for {
 				select {
-				case e := <-c.errands:
+				case e := <-c.invalidations:
 					e.unknown <- c.notify(kernel, e.notices)
 				case <-c.done:
 					return
@@ -87,9 +87,9 @@ func (c *kernelCache) Drop(notices []files.Notice) []files.Notice {
 	if !c.started.Load() {
 		return nil
 	}
-	e := errand{notices, make(chan []files.Notice, 1)}
+	e := invalidation{notices, make(chan []files.Notice, 1)}
 	select {
-	case c.errands <- e:
+	case c.invalidations <- e:
 		return <-e.unknown
 	case <-c.done:
 		return nil
@@ -107,16 +107,16 @@ func (c *kernelCache) notify(kernel *channel.Channel, notices []files.Notice) (u
 	return unknown
 }
 
-// probeAbsence finds out whether this kernel forgets a cached "not found" when
+// probeNotFoundCache finds out whether this kernel forgets a cached "not found" when
 // it is told to. Some releases don't, and would hide new objects.
 //
 // The probe's answer may wait for the journal, so its thread first lets the
 // writes end that it may have submitted: see start.
-func (c *kernelCache) probeAbsence(path string, session *files.Session) {
+func (c *kernelCache) probeNotFoundCache(path string, session *files.Session) {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 	_ = session.Sync() // if the journal has failed, nothing is under way
-	probe := &absenceProbe{name: ".probe-" + rand.Text()}
+	probe := &notFoundProbe{name: ".probe-" + rand.Text()}
 	c.probe.Store(probe)
 	defer c.probe.Store(nil)
 	for range 2 {
@@ -124,14 +124,14 @@ func (c *kernelCache) probeAbsence(path string, session *files.Session) {
 		_ = unix.Lstat(filepath.Join(path, probe.name), new(unix.Stat_t))
 		c.Drop([]files.Notice{{Inode: c.root, Entry: probe.name}})
 	}
-	c.keepsAbsence.Store(probe.lookups.Load() >= 2)
+	c.cachesNotFound.Store(probe.lookups.Load() >= 2)
 }
 
-// mayKeepAbsence reports whether the kernel may remember that a name is absent.
-func (c *kernelCache) mayKeepAbsence(name string) bool {
+// mayCacheNotFound reports whether the kernel may remember that a name is absent.
+func (c *kernelCache) mayCacheNotFound(name string) bool {
 	if probe := c.probe.Load(); probe != nil && name == probe.name {
 		probe.lookups.Add(1)
 		return true
 	}
-	return c.keepsAbsence.Load()
+	return c.cachesNotFound.Load()
 }

@@ -37,7 +37,7 @@ func (f *fileSystem) replyEntry(out *fuse.EntryOut, in *fuse.InHeader, name stri
 func (f *fileSystem) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
 	dir := f.cache.inode(in.NodeId)
 	attr, err := f.lookup(in.Pid, dir, name)
-	if errors.Is(err, fault.NoSuchKey) && files.Announced(dir, name) && f.cache.mayKeepAbsence(name) {
+	if errors.Is(err, fault.NoSuchKey) && files.Announced(dir, name) && f.cache.mayCacheNotFound(name) {
 		out.SetEntryTimeout(cacheTime) // an entry without a node is a "not found" that the kernel keeps
 		return fuse.OK
 	}

@@ -34,7 +34,7 @@ type fileSystem struct {
 
 func newFileSystem(log *slog.Logger) *fileSystem {
 	return &fileSystem{
-		RawFileSystem: fuse.NewDefaultRawFileSystem(), cache: kernelCache{errands: make(chan errand)},
+		RawFileSystem: fuse.NewDefaultRawFileSystem(), cache: kernelCache{invalidations: make(chan invalidation)},
 		stopping: make(chan struct{}), ended: make(chan struct{}), log: log,
 		refusals: rate.NewLimiter(rate.Every(refusalInterval), refusalBurst),
 	}

@@ -27,9 +27,9 @@ const killSignal uint64 = 1 << (syscall.SIGKILL - 1)
 
 var errInterrupted = errors.New("a signal ended the wait for a cloud pool")
 
-// patience returns how a thread's request waits for a cloud pool: until the
+// interruptibleWait returns how a thread's request waits for a cloud pool: until the
 // thread gets a signal that is meant to stop it, or the mount ends.
-func (f *fileSystem) patience(interrupted <-chan struct{}, thread uint32) files.Wait {
+func (f *fileSystem) interruptibleWait(interrupted <-chan struct{}, thread uint32) files.Wait {
 	return func(done <-chan struct{}) error {
 		ticker := time.NewTicker(signalInterval)
 		defer ticker.Stop()

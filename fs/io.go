@@ -58,7 +58,7 @@ func (f *fileSystem) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.Cre
 }
 
 func (f *fileSystem) Read(interrupted <-chan struct{}, in *fuse.ReadIn, out []byte) (fuse.ReadResult, fuse.Status) {
-	n, err := f.handles.get(in.Fh).Read(out[:in.Size], int64(in.Offset), f.patience(interrupted, in.Pid))
+	n, err := f.handles.get(in.Fh).Read(out[:in.Size], int64(in.Offset), f.interruptibleWait(interrupted, in.Pid))
 	if err != nil {
 		return nil, f.status(err)
 	}
@@ -74,7 +74,7 @@ func (f *fileSystem) Write(interrupted <-chan struct{}, in *fuse.WriteIn, data [
 		DropPrivileges: in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0,
 	}
 	if !mapped { // pages that are written back have no other copy, so not even a stop gives them up
-		options.Wait = f.patience(interrupted, in.Pid)
+		options.Wait = f.interruptibleWait(interrupted, in.Pid)
 	}
 	return uint32(len(data)), f.status(f.handles.get(in.Fh).WriteAt(data, int64(in.Offset), options))
 }
@@ -82,7 +82,7 @@ func (f *fileSystem) Write(interrupted <-chan struct{}, in *fuse.WriteIn, data [
 // changeOptions is for the requests that don't say whether the caller may keep
 // a file's set-user-ID bit.
 func (f *fileSystem) changeOptions(interrupted <-chan struct{}, in *fuse.InHeader) files.WriteOptions {
-	return files.WriteOptions{Caller: caller(in), DropPrivileges: in.Uid != 0, Wait: f.patience(interrupted, in.Pid)}
+	return files.WriteOptions{Caller: caller(in), DropPrivileges: in.Uid != 0, Wait: f.interruptibleWait(interrupted, in.Pid)}
 }
 
 func (f *fileSystem) Fallocate(interrupted <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
@@ -118,16 +118,16 @@ func (f *fileSystem) CopyFileRange(interrupted <-chan struct{}, in *fuse.CopyFil
 func (f *fileSystem) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 	handle := f.handles.get(in.Fh)
 	defer handle.Unlock(in.LockOwner)
-	if bystander(in.Pid, handle.LastWriter()) {
+	if closedByOtherProcess(in.Pid, handle.LastWriter()) {
 		return fuse.OK
 	}
 	return f.status(handle.Flush())
 }
 
-// bystander reports whether the closing thread is of another process than the
+// closedByOtherProcess reports whether the closing thread is of another process than the
 // writing one, which lives on. A child that inherits a descriptor closes it at
 // exec, and must not publish its parent's half-written file.
-func bystander(closer, writer uint32) bool {
+func closedByOtherProcess(closer, writer uint32) bool {
 	if closer == writer || closer == 0 || writer == 0 {
 		return false
 	}

@@ -42,7 +42,7 @@ func (t *retryTable) expect(thread uint32) {
 		r.expiry.Reset(retryTime)
 		return
 	}
-	t.threads[thread] = &retry{expiry: time.AfterFunc(retryTime, func() { letGo(t.end(thread)) })}
+	t.threads[thread] = &retry{expiry: time.AfterFunc(retryTime, func() { closeHeld(t.end(thread)) })}
 	t.count.Add(1)
 }
 
@@ -95,11 +95,11 @@ func (t *retryTable) endAll() {
 	threads := slices.Collect(maps.Keys(t.threads))
 	t.mu.Unlock()
 	for _, thread := range threads {
-		letGo(t.end(thread))
+		closeHeld(t.end(thread))
 	}
 }
 
-func letGo(held *files.Handle) {
+func closeHeld(held *files.Handle) {
 	if held != nil {
 		_ = held.Close() // only a writer's Close can fail
 	}
@@ -113,7 +113,7 @@ func (f *fileSystem) lookup(thread uint32, dir files.Inode, name string) (files.
 		}
 		handle, err := f.session.Open(attr.Inode, files.OpenOptions{})
 		if !errors.Is(err, fault.Stale) {
-			letGo(f.retries.hold(thread, handle))
+			closeHeld(f.retries.hold(thread, handle))
 			return attr, nil // any other error comes again when the file is opened
 		}
 		f.session.Forget(attr.Inode, 1)
@@ -122,7 +122,7 @@ func (f *fileSystem) lookup(thread uint32, dir files.Inode, name string) (files.
 
 func (f *fileSystem) open(inode files.Inode, options files.OpenOptions) (*files.Handle, error) {
 	options.Held = f.retries.end(options.PID)
-	defer letGo(options.Held)
+	defer closeHeld(options.Held)
 	handle, err := f.session.Open(inode, options)
 	return handle, f.retries.note(options.PID, err)
 }

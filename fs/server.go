@@ -89,7 +89,7 @@ func mount(service *files.Service, options Options) (*Server, error) {
 	if err := point.Guard(); err != nil {
 		log.Debug("if the daemon is killed, this mount may need `umount -f`", "reason", err)
 	}
-	system.cache.probeAbsence(point.Path(), session)
+	system.cache.probeNotFoundCache(point.Path(), session)
 	// The probe has waited for INIT, which would lower the read-ahead again.
 	if err := point.SetReadAhead(readAheadBytes); err != nil {
 		log.Debug("the kernel's read-ahead stays at its default", "reason", err)

@@ -68,7 +68,7 @@ func (b *builder) spill() error {
 // putExtents stores as many as leave the transaction roomy. A new chunk rewrites
 // the records of its regions, which are long in a splintered pool.
 func (s *Store) putExtents(tx *store.Tx, id uint64, extents []extent) (n int, err error) {
-	for ; n < len(extents) && err == nil && tx.Size() < roomyTransaction; n++ {
+	for ; n < len(extents) && err == nil && tx.Size() < transactionSoftLimit; n++ {
 		if putExtent(tx, id, extents[n]); extents[n].chunk != 0 {
 			err = s.holdChunk(tx, extents[n].chunk, 1)
 		}

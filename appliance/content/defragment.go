@@ -33,7 +33,7 @@ func (c Content) Fragmented() bool {
 // chunks that are over a quarter dead, written anew. The rest is shared and
 // holes stay. It returns nil if too little would be gained.
 func (p *Pinned) Defragment(ctx context.Context, options Options) (*Staged, error) {
-	dead, worthwhile, err := p.survey()
+	dead, worthwhile, err := p.deadBytes()
 	if err != nil || !worthwhile {
 		return nil, err
 	}
@@ -73,8 +73,8 @@ func (p *Pinned) rewrite(ctx context.Context, options Options, keep func(extent)
 	return (*Staged)(pinned), err
 }
 
-// survey returns the dead bytes of each chunk that has some.
-func (p *Pinned) survey() (dead map[chunks.ID]int64, worthwhile bool, err error) {
+// deadBytes returns the dead bytes of each chunk that has some.
+func (p *Pinned) deadBytes() (dead map[chunks.ID]int64, worthwhile bool, err error) {
 	dead = make(map[chunks.ID]int64)
 	var joinable, total int64
 	fragmentEnd := int64(-1)

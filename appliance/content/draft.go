@@ -137,12 +137,12 @@ func (d *Draft) WriteAt(ctx context.Context, p []byte, offset int64) error {
 		return err
 	}
 	same := d.digest.repeats(p, offset)
-	return d.absorbAll(ctx, p[same:], offset+int64(same))
+	return d.bufferAll(ctx, p[same:], offset+int64(same))
 }
 
-func (d *Draft) absorbAll(ctx context.Context, p []byte, offset int64) error {
+func (d *Draft) bufferAll(ctx context.Context, p []byte, offset int64) error {
 	for len(p) > 0 {
-		n, err := d.absorb(ctx, p, offset)
+		n, err := d.bufferWrite(ctx, p, offset)
 		if err != nil {
 			return err
 		}

@@ -75,7 +75,7 @@ func (s *Store) Reap(ctx context.Context) error {
 			return err
 		}
 		for _, g := range free {
-			if err := s.reap(ctx, g); hitsEveryItem(ctx, err) {
+			if err := s.reap(ctx, g); affectsAllGarbage(ctx, err) {
 				return err
 			} else if err != nil {
 				damage = fmt.Errorf("garbage %d: %w", g.id, err)
@@ -85,7 +85,7 @@ func (s *Store) Reap(ctx context.Context) error {
 	return damage
 }
 
-func hitsEveryItem(ctx context.Context, err error) bool {
+func affectsAllGarbage(ctx context.Context, err error) bool {
 	return err != nil && (ctx.Err() != nil || errors.Is(err, fault.ReadOnly) || errors.Is(err, fault.Unavailable) || errors.Is(err, fault.Full))
 }
 

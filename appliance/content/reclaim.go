@@ -20,7 +20,7 @@ func (d *Draft) Reclaim(ctx context.Context, pause func()) error {
 	d.mu.RLock()
 	base := d.base.Clone()
 	d.mu.RUnlock()
-	dead, _, err := base.survey()
+	dead, _, err := base.deadBytes()
 	base.Release()
 	var total int64
 	for _, n := range dead {
@@ -67,5 +67,5 @@ func (d *Draft) reclaimFrom(ctx context.Context, from int64, dead map[chunks.ID]
 	if _, err := d.store.readAt(ctx, &d.layers, end, new(atomic.Pointer[readAhead]), data, from, d.options.Sealing); err != nil {
 		return end, err
 	}
-	return end, d.absorbAll(ctx, data, from)
+	return end, d.bufferAll(ctx, data, from)
 }

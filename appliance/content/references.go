@@ -17,9 +17,9 @@ const (
 	garbageMap   garbageKind = 2 // a map that no record holds; its counter is 1
 )
 
-// roomyTransaction is the size up to which a transaction takes on a further chunk.
+// transactionSoftLimit is the size up to which a transaction takes on a further chunk.
 // Each rewrites the free map of its regions, which is long where space is splintered.
-const roomyTransaction = store.MaxTransactionBytes / 4
+const transactionSoftLimit = store.MaxTransactionBytes / 4
 
 func garbageKey(id uint64, kind garbageKind) []byte { return append(table.Garbage.Key(id), byte(kind)) }
 
@@ -81,7 +81,7 @@ func (s *Store) holdChunk(tx *store.Tx, id chunks.ID, n int64) error {
 }
 
 func (s *Store) releaseChunk(tx *store.Tx, id chunks.ID, n int64) error {
-	if tx.Size() < roomyTransaction && s.pins.claim(uint64(id), 0, tx.Seq()) {
+	if tx.Size() < transactionSoftLimit && s.pins.claim(uint64(id), 0, tx.Seq()) {
 		return s.chunks.Ref(tx, id, -n)
 	}
 	s.addGarbage(tx, uint64(id), garbageChunk, n)

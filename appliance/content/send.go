@@ -32,7 +32,7 @@ func (p *Pinned) Send(ctx context.Context, w io.Writer, offset, length int64, se
 	if err := p.walk(offset, s.end, func(e extent) error { return s.add(ctx, e) }); err != nil {
 		return err
 	}
-	return s.sendSpared(ctx, extent{offset: s.planned, length: s.end - s.planned})
+	return s.sendWithoutLease(ctx, extent{offset: s.planned, length: s.end - s.planned})
 }
 
 type sender struct {
@@ -46,12 +46,12 @@ type sender struct {
 
 func (s *sender) add(ctx context.Context, e extent) error {
 	if e.offset > s.planned {
-		if err := s.sendSpared(ctx, extent{offset: s.planned, length: e.offset - s.planned}); err != nil {
+		if err := s.sendWithoutLease(ctx, extent{offset: s.planned, length: e.offset - s.planned}); err != nil {
 			return err
 		}
 	}
 	if e.chunk == 0 {
-		return s.sendSpared(ctx, e)
+		return s.sendWithoutLease(ctx, e)
 	}
 	for s.planned < e.end() {
 		if err := s.enqueue(ctx, e.clip(s.planned, MaxSize)); err != nil {
@@ -130,7 +130,7 @@ func (s *sender) sendFetch(f *fetch) error {
 	return nil
 }
 
-// sendPaced is sendSpared for an extent that fits one spare, which it takes only once the client has room.
+// sendPaced is sendWithoutLease for an extent that fits one spare, which it takes only once the client has room.
 func (s *sender) sendPaced(ctx context.Context, e extent) error {
 	err := s.drainTo(0)
 	if pacer, ok := s.w.(Pacer); ok && err == nil {
@@ -139,11 +139,11 @@ func (s *sender) sendPaced(ctx context.Context, e extent) error {
 	if err != nil {
 		return err
 	}
-	return s.sendSpared(ctx, e)
+	return s.sendWithoutLease(ctx, e)
 }
 
-// sendSpared empties the queue and sends e, which may be a hole, without a lease.
-func (s *sender) sendSpared(ctx context.Context, e extent) error {
+// sendWithoutLease empties the queue and sends e, which may be a hole, without a lease.
+func (s *sender) sendWithoutLease(ctx context.Context, e extent) error {
 	if err := s.drainTo(0); err != nil || e.length == 0 {
 		return err
 	}

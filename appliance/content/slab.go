@@ -19,8 +19,8 @@ type slab struct {
 	written   written
 }
 
-// absorb takes a prefix of p, and returns its length.
-func (d *Draft) absorb(ctx context.Context, p []byte, offset int64) (int, error) {
+// bufferWrite takes a prefix of p, and returns its length.
+func (d *Draft) bufferWrite(ctx context.Context, p []byte, offset int64) (int, error) {
 	if i := d.overlay.from(offset); d.open != nil && i < len(d.overlay) {
 		if e := d.overlay[i]; e.slab == d.open && e.offset <= offset {
 			e = e.clip(offset, MaxSize)

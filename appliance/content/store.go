@@ -75,15 +75,17 @@ func (s *Store) HasMasterKey() bool { return s.keys.Unlocked() }
 
 // View is the metadata store's View for a function that calls Pin. The function
 // may be run again, and must release the pins of a run that fails.
-func (s *Store) View(read func(*store.Tx) error) error { return outrun(read, s.db.View, s.db.Update) }
+func (s *Store) View(read func(*store.Tx) error) error {
+	return viewWithRetry(read, s.db.View, s.db.Update)
+}
 
 // ViewNoWait is to the metadata store's ViewNoWait what View is to its View.
 func (s *Store) ViewNoWait(read func(*store.Tx) error) error {
-	return outrun(read, s.db.ViewNoWait, s.db.UpdateNoWait)
+	return viewWithRetry(read, s.db.ViewNoWait, s.db.UpdateNoWait)
 }
 
-// outrun ends the race with the writer, if it is lost twice, by becoming the writer.
-func outrun(read func(*store.Tx) error, view, write func(func(*store.Tx) error) error) error {
+// viewWithRetry ends the race with the writer, if it is lost twice, by becoming the writer.
+func viewWithRetry(read func(*store.Tx) error, view, write func(func(*store.Tx) error) error) error {
 	for range 2 {
 		if err := view(read); !errors.Is(err, ErrMoved) {
 			return err

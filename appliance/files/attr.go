@@ -27,8 +27,8 @@ type Attr struct {
 
 	Accessed, Modified, Changed record.Time
 
-	// Fleeting attributes may have changed with no word to this kernel, so it must not keep them.
-	Fleeting bool
+	// Uncacheable attributes may have changed with no word to this kernel, so it must not keep them.
+	Uncacheable bool
 }
 
 func isType(mode, kind uint32) bool { return mode&syscall.S_IFMT == kind }
@@ -98,10 +98,10 @@ func (s *Session) Stat(id Inode) (Attr, error) {
 	n.mu.RLock()
 	defer n.mu.RUnlock()
 	attr, err := s.stat(n)
-	if last := n.remains.Load(); last != nil && errors.Is(err, fault.Stale) {
+	if last := n.lastAttr.Load(); last != nil && errors.Is(err, fault.Stale) {
 		return *last, nil
 	}
-	attr.Fleeting = n.past != nil
+	attr.Uncacheable = n.past != nil
 	return attr, err
 }
 

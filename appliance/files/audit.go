@@ -6,8 +6,8 @@ import (
 	"github.com/basaltstore/basalt/appliance/namespace/record"
 )
 
-// deed gathers a line of the audit log while a request runs.
-type deed struct {
+// auditEvent gathers a line of the audit log while a request runs.
+type auditEvent struct {
 	kind      audit.Type
 	operation string
 	by        Caller
@@ -16,31 +16,31 @@ type deed struct {
 	version   *record.Version
 }
 
-func newDeed(kind audit.Type, operation string, by Caller, n *node) deed {
-	d := deed{kind: kind, operation: operation, by: by}
+func newAuditEvent(kind audit.Type, operation string, by Caller, n *node) auditEvent {
+	event := auditEvent{kind: kind, operation: operation, by: by}
 	if n.bucket != nil {
-		d.bucket = n.bucket.name
+		event.bucket = n.bucket.name
 	}
-	return d
+	return event
 }
 
-// concerns notes the key that the request acts on, and what that holds.
-func (d *deed) concerns(p *catalog.Place) { d.key, d.version = p.Key, p.Version }
+// setTarget notes the key that the request acts on, and what that holds.
+func (event *auditEvent) setTarget(p *catalog.Place) { event.key, event.version = p.Key, p.Version }
 
-// report writes the line, and returns err.
-func (s *Session) report(d *deed, err error) error {
+// logEvent writes the line, and returns err.
+func (s *Session) logEvent(event *auditEvent, err error) error {
 	if s.config.Audit == nil {
 		return err
 	}
 	line := audit.Request{
-		Type: d.kind, Result: audit.ResultOf(err), Operation: d.operation, Principal: s.actor.Principal(),
-		Mount: s.name, UID: d.by.UID, PID: d.by.PID, Bucket: d.bucket, Key: d.key, From: d.from,
+		Type: event.kind, Result: audit.ResultOf(err), Operation: event.operation, Principal: s.actor.Principal(),
+		Mount: s.name, UID: event.by.UID, PID: event.by.PID, Bucket: event.bucket, Key: event.key, From: event.from,
 	}
 	if line.Principal != nil {
 		line.Owner = line.Principal.Tenant
 	}
-	if d.version != nil && !d.version.Unpublished && err == nil {
-		line.Version = &d.version.Summary
+	if event.version != nil && !event.version.Unpublished && err == nil {
+		line.Version = &event.version.Summary
 	}
 	s.config.Audit.Client(&line)
 	return err

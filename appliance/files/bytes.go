@@ -91,22 +91,22 @@ func (b *bytes) layout() layout {
 	case b.draft != nil:
 		return b.draft
 	case b.remote != nil:
-		return solid(b.remote.Size())
+		return withoutHoles(b.remote.Size())
 	}
 	return b.base
 }
 
-// solid is the layout of so many bytes without a hole.
-type solid int64
+// withoutHoles is the layout of so many bytes without a hole.
+type withoutHoles int64
 
-func (size solid) SeekData(_ context.Context, offset int64) (int64, error) {
+func (size withoutHoles) SeekData(_ context.Context, offset int64) (int64, error) {
 	if offset < 0 || offset >= int64(size) {
 		return 0, fault.NoData
 	}
 	return offset, nil
 }
 
-func (size solid) SeekHole(ctx context.Context, offset int64) (int64, error) {
+func (size withoutHoles) SeekHole(ctx context.Context, offset int64) (int64, error) {
 	_, err := size.SeekData(ctx, offset)
 	return int64(size), err
 }

@@ -36,7 +36,7 @@ type Notice struct {
 // kernel has been told. A mount can't wait for that: two mounts could each hold
 // the directory that the other wants to change.
 func (s *Service) watch(by catalog.Actor, b *catalog.Bucket, changes []tree.Change) {
-	s.pulse.Add(1)
+	s.treeChanges.Add(1)
 	mount, _ := by.(*actor)
 	s.mu.Lock()
 	sessions := s.sessions
@@ -73,9 +73,9 @@ func (s *Session) notices(changes []tree.Change) (notices []Notice) {
 	return notices
 }
 
-// tell posts a notice about a change that the catalog doesn't announce, to every
+// notifyOthers posts a notice about a change that the catalog doesn't announce, to every
 // kernel that knows the inode except that of the session given, which may be nil.
-func (s *Service) tell(except *Session, n Notice) {
+func (s *Service) notifyOthers(except *Session, n Notice) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, session := range s.sessions {

@@ -14,21 +14,21 @@ import (
 	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
-// maxSuspects bounds the files that wait to be rewritten. One that finds no
+// maxFragmentedFiles bounds the files that wait to be rewritten. One that finds no
 // room is noticed again when it is next opened or published.
-const maxSuspects = 4096
+const maxFragmentedFiles = 4096
 
 // maxDeferral is how long a rewrite gives way to clients.
 const maxDeferral = time.Minute
 
-// suspectFragments notes a file for Compact if its content calls for that.
-func (s *Session) suspectFragments(n *node, c content.Content) {
+// noteFragmented notes a file for Compact if its content calls for that.
+func (s *Session) noteFragmented(n *node, c content.Content) {
 	if !c.Fragmented() || s.checkWritable(n) != nil {
 		return
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if _, noted := s.fragmented[n]; !noted && len(s.fragmented) < maxSuspects {
+	if _, noted := s.fragmented[n]; !noted && len(s.fragmented) < maxFragmentedFiles {
 		s.fragmented[s.hold(n)] = s.now()
 	}
 }
@@ -41,20 +41,20 @@ func (s *Session) suspectFragments(n *node, c content.Content) {
 // left alone has only its dead space reclaimed.
 func (s *Service) Compact(ctx context.Context) {
 	s.mu.Lock()
-	suspects := maps.Clone(s.fragmented)
+	candidates := maps.Clone(s.fragmented)
 	s.mu.Unlock()
-	if len(suspects) == 0 {
+	if len(candidates) == 0 {
 		return
 	}
-	lull := s.lull()
-	for n, since := range suspects {
+	idle := s.wasIdle()
+	for n, since := range candidates {
 		var err error
-		switch quiet, churned := n.activity(); {
+		switch quiet, overwrittenDraft := n.activity(); {
 		case ctx.Err() != nil:
 			return
-		case churned != nil:
-			err = s.reclaim(ctx, n, churned)
-		case quiet && (lull || s.now()-since > record.Time(maxDeferral)):
+		case overwrittenDraft != nil:
+			err = s.reclaim(ctx, n, overwrittenDraft)
+		case quiet && (idle || s.now()-since > record.Time(maxDeferral)):
 			s.mu.Lock()
 			delete(s.fragmented, n)
 			s.mu.Unlock()
@@ -69,16 +69,16 @@ func (s *Service) Compact(ctx context.Context) {
 	}
 }
 
-// lull reports whether no file was opened and no name changed since the last call.
-func (s *Service) lull() bool {
-	last := s.lastPulse
-	s.lastPulse = s.serial.Load() + s.pulse.Load()
-	return s.lastPulse == last
+// wasIdle reports whether no file was opened and no name changed since the last call.
+func (s *Service) wasIdle() bool {
+	last := s.lastActivity
+	s.lastActivity = s.serial.Load() + s.treeChanges.Load()
+	return s.lastActivity == last
 }
 
 // activity reports whether a file is as it was at the last call. If it isn't, and
 // enough has been overwritten to be worth a look, it returns the draft.
-func (n *node) activity() (quiet bool, churned *content.Draft) {
+func (n *node) activity() (quiet bool, overwrittenDraft *content.Draft) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	f := n.file
@@ -87,9 +87,9 @@ func (n *node) activity() (quiet bool, churned *content.Draft) {
 	}
 	quiet, f.compacted = f.compacted == f.changes && !f.dirty(), f.changes
 	if !quiet && f.draft != nil && f.overwritten > f.draft.Allocated()/16 {
-		f.overwritten, churned = 0, f.draft
+		f.overwritten, overwrittenDraft = 0, f.draft
 	}
-	return quiet, churned
+	return quiet, overwrittenDraft
 }
 
 // reclaim leaves the file to its writers for half of the time.
@@ -151,7 +151,7 @@ func (s *Service) swapContent(n *node, old content.Content, staged *content.Stag
 	if n.file != nil && n.file.dirty() {
 		return errStale()
 	}
-	err := s.editQuietly(n, func(e *catalog.Edit, p *catalog.Place) (err error) {
+	err := s.editUnannounced(n, func(e *catalog.Edit, p *catalog.Place) (err error) {
 		if !p.Version.Content.Equal(old) {
 			return errStale()
 		}

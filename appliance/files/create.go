@@ -12,12 +12,12 @@ import (
 
 // Create makes a regular file and opens it. S3 sees it once it is published.
 func (s *Session) Create(parent Inode, name string, spec Spec) (*Handle, Attr, error) {
-	return s.create(parent, name, &spec, func(e *catalog.Edit, v *record.Version, d *deed) error {
-		p, err := s.vacancy(e.Tx, parent, name)
+	return s.create(parent, name, &spec, func(e *catalog.Edit, v *record.Version, event *auditEvent) error {
+		p, err := s.freePlace(e.Tx, parent, name)
 		if err != nil {
 			return err
 		}
-		d.key = p.Key
+		event.key = p.Key
 		if err := catalog.CheckWrite(s.actor, e.Bucket, p); err != nil {
 			return err
 		}
@@ -28,20 +28,20 @@ func (s *Session) Create(parent Inode, name string, spec Spec) (*Handle, Attr, e
 
 // CreateUnnamed opens a new file that has no name until Link gives it one.
 func (s *Session) CreateUnnamed(parent Inode, spec Spec) (*Handle, Attr, error) {
-	return s.create(parent, "", &spec, func(e *catalog.Edit, _ *record.Version, d *deed) (err error) {
-		if d.key, err = s.prefix(e.Tx, parent); err != nil {
+	return s.create(parent, "", &spec, func(e *catalog.Edit, _ *record.Version, event *auditEvent) (err error) {
+		if event.key, err = s.prefix(e.Tx, parent); err != nil {
 			return err
 		}
-		return catalog.CheckWrite(s.actor, e.Bucket, &catalog.Place{Key: d.key})
+		return catalog.CheckWrite(s.actor, e.Bucket, &catalog.Place{Key: event.key})
 	})
 }
 
-func (s *Session) create(parent Inode, name string, spec *Spec, enter func(*catalog.Edit, *record.Version, *deed) error) (*Handle, Attr, error) {
+func (s *Session) create(parent Inode, name string, spec *Spec, enter func(*catalog.Edit, *record.Version, *auditEvent) error) (*Handle, Attr, error) {
 	dir, err := s.node(parent)
 	if err != nil {
 		return nil, Attr{}, err
 	}
-	d := newDeed(audit.Put, "create", spec.Caller, dir)
+	event := newAuditEvent(audit.Put, "create", spec.Caller, dir)
 	// The node is there, and locked, before another mount can find the entry.
 	n := &node{id: Inode(s.store.NewID()), bucket: dir.bucket}
 	if name != "" {
@@ -65,14 +65,14 @@ func (s *Session) create(parent Inode, name string, spec *Spec, enter func(*cata
 			return err
 		}
 		v.Inode, v.Unpublished, v.Encryption = n.id, true, encryption(how.encrypts())
-		return enter(e, v, &d)
+		return enter(e, v, &event)
 	})
 	if err != nil {
 		s.Forget(n.id, 1)
-		return nil, Attr{}, s.report(&d, err)
+		return nil, Attr{}, s.logEvent(&event, err)
 	}
-	n.bare.Store(len(v.Attributes.Extended) == 0)
-	f := s.newFile(d.key, v, bytes{draft: s.content.NewDraft(nil, how.Options)})
+	n.noExtendedAttrs.Store(len(v.Attributes.Extended) == 0)
+	f := s.newFile(event.key, v, bytes{draft: s.content.NewDraft(nil, how.Options)})
 	n.file, f.unnamed, f.gone = f, name == "", name == ""
 	f.changes, f.saved, f.author = 1, 1, author{s, spec.Caller}
 	// The handle counts as a writer however it was opened, so that closing it publishes the file.
@@ -99,26 +99,26 @@ func (s *Session) Link(by Caller, id, parent Inode, name string) (Attr, error) {
 	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	d := newDeed(audit.Put, "link", by, dir)
+	event := newAuditEvent(audit.Put, "link", by, dir)
 	if f := n.file; f != nil && f.unnamed {
-		err = s.nameFile(n, dir, name, &d)
-	} else if err = s.link(n, dir, name, &d); errors.Is(err, errUnpublished) && n.file != nil {
+		err = s.nameFile(n, dir, name, &event)
+	} else if err = s.link(n, dir, name, &event); errors.Is(err, errUnpublished) && n.file != nil {
 		if err = s.publish(n); err == nil {
-			err = s.link(n, dir, name, &d)
+			err = s.link(n, dir, name, &event)
 		}
 	}
-	if err := s.report(&d, err); err != nil {
+	if err := s.logEvent(&event, err); err != nil {
 		return Attr{}, err
 	}
 	s.mu.Lock()
 	s.lookups[n.id]++
 	s.mu.Unlock()
-	return s.fileAttr(n, d.version), nil
+	return s.fileAttr(n, event.version), nil
 }
 
 var errUnpublished = fault.New(fault.NotPermitted, "a file that can't be published can't be linked")
 
-func (s *Session) link(n, dir *node, name string, d *deed) error {
+func (s *Session) link(n, dir *node, name string, event *auditEvent) error {
 	return s.edit(dir, func(e *catalog.Edit) error {
 		from, err := s.placeOf(e.Tx, n)
 		if errors.Is(err, fault.Stale) {
@@ -129,18 +129,18 @@ func (s *Session) link(n, dir *node, name string, d *deed) error {
 		if from.Version.Unpublished && !catalog.Guarded(s.actor, e.Bucket) {
 			return errUnpublished
 		}
-		to, err := s.vacancy(e.Tx, dir.id, name)
+		to, err := s.freePlace(e.Tx, dir.id, name)
 		if err != nil {
 			return err
 		}
-		defer d.concerns(to)
-		d.from = d.bucket + "/" + from.Key
+		defer event.setTarget(to)
+		event.from = event.bucket + "/" + from.Key
 		return e.Link(from, to)
 	})
 }
 
 // nameFile publishes an unnamed file. That is no hard link, so every bucket allows it.
-func (s *Session) nameFile(n, dir *node, name string, d *deed) error {
+func (s *Session) nameFile(n, dir *node, name string, event *auditEvent) error {
 	if err := s.checkWritable(dir); err != nil {
 		return err
 	}
@@ -148,7 +148,7 @@ func (s *Session) nameFile(n, dir *node, name string, d *deed) error {
 	n.location = location{dir.id, name}
 	s.mu.Unlock()
 	n.file.version.Attributes.Changed = s.now()
-	err := s.publishAs(n, location{dir.id, name}, d)
+	err := s.publishAs(n, location{dir.id, name}, event)
 	if err == nil {
 		n.file.unnamed, n.file.gone = false, false
 	}

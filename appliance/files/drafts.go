@@ -117,10 +117,10 @@ func eachDraft(tx *store.Tx, visit func(id Inode, raw []byte) error) error {
 
 // EachContent calls visit with each content that a saved draft holds, which is
 // good only during the call, and report with each record that is damaged.
-func EachContent(tx *store.Tx, report func(error), visit func(name func() string, held content.Content) error) error {
+func EachContent(tx *store.Tx, logEvent func(error), visit func(name func() string, held content.Content) error) error {
 	return eachDraft(tx, func(_ Inode, raw []byte) error {
 		d, damage := decodeDraft(raw)
-		if report(damage); damage != nil || d.version == nil {
+		if logEvent(damage); damage != nil || d.version == nil {
 			return nil
 		}
 		return visit(func() string { return fmt.Sprintf("the draft of %q in bucket %s", d.name, d.bucket) }, d.version.Content)
@@ -149,7 +149,7 @@ func (s *Service) save(n *node) error {
 		c := commit{node: n, draftOnly: true}
 		err := f.author.session.commit(&c)
 		if err == nil {
-			f.author.session.suspectFragments(n, c.version.Content)
+			f.author.session.noteFragmented(n, c.version.Content)
 		} else if errors.Is(err, fault.Stale) {
 			err = f.author.session.orphan(n)
 		}

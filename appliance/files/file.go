@@ -64,8 +64,8 @@ func merge(stored, own *record.Version, described bool) *record.Version {
 	return &v
 }
 
-// touch counts a change to an open file. The caller holds n.mu.
-func (s *Session) touch(n *node, by Caller) {
+// markDirty counts a change to an open file. The caller holds n.mu.
+func (s *Session) markDirty(n *node, by Caller) {
 	f := n.file
 	if f.changes == f.saved && !f.gone {
 		s.mu.Lock()

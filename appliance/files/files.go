@@ -63,8 +63,8 @@ type Service struct {
 	locks         filelock.Table
 	serial        atomic.Uint64 // numbers sessions and handles
 	announcements atomic.Uint64 // counts the changes that kernels have been told of
-	pulse         atomic.Uint64 // counts all changes to the tree
-	lastPulse     uint64        // Compact's
+	treeChanges   atomic.Uint64 // counts all changes to the tree
+	lastActivity  uint64        // Compact's
 
 	// names is held exclusively by a rename, so that the others find each
 	// node's location and the store in step.

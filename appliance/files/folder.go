@@ -85,8 +85,8 @@ func (f bucketFolder) each(from string, visit func(child) bool) error {
 	return err
 }
 
-// spelled returns the entry that a file name spells. A directory hides a file of the same name.
-func spelled(f folder, name string) (child, error) {
+// lookupLiteral returns the entry that a file name spells. A directory hides a file of the same name.
+func lookupLiteral(f folder, name string) (child, error) {
 	if entry, err := f.get(name + "/"); err != nil || entry.Exists() {
 		return child{name + "/", entry}, err
 	}
@@ -103,7 +103,7 @@ func resolve(f folder, name string) (child, error) {
 	case !substitute.Spellable(name) || strings.Contains(name, "/"):
 		return child{}, fault.New(fault.InvalidArgument, "that is not a file name")
 	}
-	found, err := spelled(f, name)
+	found, err := lookupLiteral(f, name)
 	if err != nil || found.Exists() || !substitute.Resembles(name) {
 		return found, err
 	}
@@ -131,13 +131,13 @@ func shownName(f folder, entry string) (string, error) {
 		if directory {
 			return name, nil
 		}
-		if rival, err := f.get(name + "/"); err != nil || !rival.Exists() {
+		if sameName, err := f.get(name + "/"); err != nil || !sameName.Exists() {
 			return name, err
 		}
 	}
 	for attempt := byte(0); ; attempt++ {
 		name := substitute.Name(entry, attempt)
-		if rival, err := spelled(f, name); err != nil || !rival.Exists() || attempt == math.MaxUint8 {
+		if sameName, err := lookupLiteral(f, name); err != nil || !sameName.Exists() || attempt == math.MaxUint8 {
 			return name, err
 		}
 	}

@@ -90,7 +90,7 @@ func (l *Listing) Read(page Page) ([]Entry, error) {
 		}
 	}
 	start := len(entries)
-	err := l.session.survey(func(tx *store.Tx) (found []sighting, err error) {
+	err := l.session.lookUpEntries(func(tx *store.Tx) (found []lookupResult, err error) {
 		entries, found, err = l.read(tx, page, entries[:start])
 		return found, err
 	}, func(i int, attr Attr) { entries[start+i].Attr, entries[start+i].LookedUp = attr, true })
@@ -100,13 +100,13 @@ func (l *Listing) Read(page Page) ([]Entry, error) {
 	return entries, nil
 }
 
-func (l *Listing) read(tx *store.Tx, page Page, entries []Entry) ([]Entry, []sighting, error) {
+func (l *Listing) read(tx *store.Tx, page Page, entries []Entry) ([]Entry, []lookupResult, error) {
 	f, err := l.session.folderOf(tx, l.dir)
 	if err != nil {
 		return entries, nil, err
 	}
 	children, err := l.scan(f, page)
-	var found []sighting
+	var found []lookupResult
 	for i, c := range children[:min(len(children), len(l.resume)-1)] {
 		entry := Entry{Name: strings.TrimSuffix(c.name, "/"), Next: page.Offset + uint64(i) + 1}
 		// Only the names that start with a file's lie between it and a directory that would hide it.
@@ -126,7 +126,7 @@ func (l *Listing) read(tx *store.Tx, page Page, entries []Entry) ([]Entry, []sig
 		}
 		entries = append(entries, entry)
 		if page.Lookup {
-			found = append(found, l.sight(tx, c))
+			found = append(found, l.resultOf(tx, c))
 		}
 	}
 	return entries, found, err
@@ -140,15 +140,15 @@ func (l *Listing) noteDamaged(tx *store.Tx, f folder, name string) {
 	}
 }
 
-// sight leaves an entry that can't be read without a node: it is listed, and
+// resultOf leaves an entry that can't be read without a node: it is listed, and
 // the error comes when it is used.
-func (l *Listing) sight(tx *store.Tx, c child) sighting {
+func (l *Listing) resultOf(tx *store.Tx, c child) lookupResult {
 	if c.Exists() {
-		if seen, err := l.session.sight(tx, l.dir, c); err == nil {
+		if seen, err := l.session.resultOf(tx, l.dir, c); err == nil {
 			return seen
 		}
 	}
-	return sighting{}
+	return lookupResult{}
 }
 
 // scan returns a page's children and the one after them, and notes how to go on from each.

@@ -7,9 +7,9 @@ import (
 	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
-// sighting is an entry that a transaction found and counted a lookup of. Open
+// lookupResult is an entry that a transaction found and counted a lookup of. Open
 // files are consulted afterwards, because their locks come before Service.names.
-type sighting struct {
+type lookupResult struct {
 	node    *node
 	version *record.Version // of a file
 	attr    Attr            // of a directory
@@ -19,7 +19,7 @@ type sighting struct {
 // childNode returns the template of a node for an entry of dir.
 func childNode(dir *node, c child) *node {
 	n := &node{id: c.Inode(), directory: c.Dir != 0, bucket: dir.bucket, location: location{dir.id, c.name}}
-	n.bare.Store(c.Version != nil && len(c.Version.Attributes.Extended) == 0)
+	n.noExtendedAttrs.Store(c.Version != nil && len(c.Version.Attributes.Extended) == 0)
 	switch {
 	case dir.id == tenantRoot:
 		n.bucket = &bucketName{strings.TrimSuffix(c.name, "/"), c.Dir}
@@ -31,24 +31,24 @@ func childNode(dir *node, c child) *node {
 	return n
 }
 
-func (s *Session) sight(tx *store.Tx, dir *node, c child) (sighting, error) {
-	seen := sighting{node: childNode(dir, c), version: c.Version, seq: tx.Seq()}
+func (s *Session) resultOf(tx *store.Tx, dir *node, c child) (lookupResult, error) {
+	seen := lookupResult{node: childNode(dir, c), version: c.Version, seq: tx.Seq()}
 	if c.Dir != 0 {
 		d, err := s.directoryOf(tx, seen.node)
 		if err != nil {
 			return seen, err
 		}
 		seen.attr = s.directoryAttr(d)
-		seen.node.bare.Store(len(d.Attributes.Extended) == 0)
+		seen.node.noExtendedAttrs.Store(len(d.Attributes.Extended) == 0)
 	}
 	return seen, nil
 }
 
-// survey runs a transaction that finds entries, counts a lookup of each, and
+// lookUpEntries runs a transaction that finds entries, counts a lookup of each, and
 // passes their attributes to take.
-func (s *Session) survey(find func(*store.Tx) ([]sighting, error), take func(index int, attr Attr)) error {
+func (s *Session) lookUpEntries(find func(*store.Tx) ([]lookupResult, error), take func(index int, attr Attr)) error {
 	announced := s.announcements.Load()
-	var found []sighting
+	var found []lookupResult
 	s.names.RLock()
 	err := s.store.ViewNoWait(func(tx *store.Tx) (err error) {
 		found, err = find(tx)
@@ -68,14 +68,14 @@ func (s *Session) survey(find func(*store.Tx) ([]sighting, error), take func(ind
 	for i, seen := range found {
 		if seen.node != nil {
 			attr := s.attrOf(seen)
-			attr.Fleeting = attr.Fleeting || missed || seen.node.past != nil
+			attr.Uncacheable = attr.Uncacheable || missed || seen.node.past != nil
 			take(i, attr)
 		}
 	}
 	return nil
 }
 
-func (s *Session) attrOf(seen sighting) Attr {
+func (s *Session) attrOf(seen lookupResult) Attr {
 	n := seen.node
 	if n.directory {
 		return seen.attr
@@ -88,7 +88,7 @@ func (s *Session) attrOf(seen sighting) Attr {
 	attr, err := s.stat(n)
 	if err != nil {
 		attr = s.fileAttr(n, seen.version)
-		attr.Fleeting = true
+		attr.Uncacheable = true
 	}
 	return attr
 }
@@ -99,13 +99,13 @@ func (s *Session) Lookup(parent Inode, name string) (attr Attr, err error) {
 	if err != nil {
 		return attr, err
 	}
-	err = s.survey(func(tx *store.Tx) ([]sighting, error) {
+	err = s.lookUpEntries(func(tx *store.Tx) ([]lookupResult, error) {
 		c, err := s.lookup(tx, dir, name)
 		if err != nil {
 			return nil, err
 		}
-		seen, err := s.sight(tx, dir, c)
-		return []sighting{seen}, err
+		seen, err := s.resultOf(tx, dir, c)
+		return []lookupResult{seen}, err
 	}, func(_ int, found Attr) { attr = found })
 	return attr, err
 }

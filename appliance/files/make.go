@@ -62,8 +62,8 @@ func (s *Session) newVersion(tx *store.Tx, dir record.ID, spec *Spec) (*record.V
 	return v, nil
 }
 
-// vacancy returns the place of a name that must be free.
-func (s *Service) vacancy(tx *store.Tx, dir record.ID, name string) (*catalog.Place, error) {
+// freePlace returns the place of a name that must be free.
+func (s *Service) freePlace(tx *store.Tx, dir record.ID, name string) (*catalog.Place, error) {
 	p, err := s.placeIn(tx, dir, name)
 	switch {
 	case err != nil:
@@ -88,15 +88,15 @@ func (s *Session) Make(parent Inode, name string, spec Spec) (Attr, error) {
 	if err != nil {
 		return Attr{}, err
 	}
-	d := newDeed(audit.Put, "mknod", spec.Caller, dir)
+	event := newAuditEvent(audit.Put, "mknod", spec.Caller, dir)
 	var made child
 	var attr Attr
 	var target linkTarget
 	switch {
 	case isType(spec.Mode, syscall.S_IFDIR):
-		d.operation = "mkdir"
+		event.operation = "mkdir"
 	case isType(spec.Mode, syscall.S_IFLNK):
-		d.operation = "symlink"
+		event.operation = "symlink"
 		if target, err = s.stageTarget(dir, name, spec.Target); err != nil {
 			return Attr{}, err
 		}
@@ -105,22 +105,22 @@ func (s *Session) Make(parent Inode, name string, spec Spec) (Attr, error) {
 	s.names.RLock()
 	defer s.names.RUnlock()
 	if dir.id == tenantRoot && isType(spec.Mode, syscall.S_IFDIR) {
-		d.bucket = name
+		event.bucket = name
 		made, attr, err = s.makeBucket(dir, name, &spec)
 	} else {
 		err = s.apply(dir, func(e *catalog.Edit) (err error) {
-			made, attr, err = s.make(e, dir.id, name, &spec, target, &d)
+			made, attr, err = s.make(e, dir.id, name, &spec, target, &event)
 			return err
 		})
 	}
 	if err == nil {
 		s.remember(childNode(dir, made))
 	}
-	return attr, s.report(&d, err)
+	return attr, s.logEvent(&event, err)
 }
 
-func (s *Session) make(e *catalog.Edit, dir record.ID, name string, spec *Spec, target linkTarget, d *deed) (child, Attr, error) {
-	p, err := s.vacancy(e.Tx, dir, name)
+func (s *Session) make(e *catalog.Edit, dir record.ID, name string, spec *Spec, target linkTarget, event *auditEvent) (child, Attr, error) {
+	p, err := s.freePlace(e.Tx, dir, name)
 	if err != nil {
 		return child{}, Attr{}, err
 	}
@@ -143,15 +143,15 @@ func (s *Session) make(e *catalog.Edit, dir record.ID, name string, spec *Spec, 
 	if directory {
 		p.Key, p.Missing, p.Name = p.Key+"/", name+"/", ""
 	}
-	d.key, d.version = p.Key, v
+	event.key, event.version = p.Key, v
 	if err := e.Publish(p, v, catalog.CausePut); err != nil || !directory {
 		return child{name, p.Entry}, s.versionAttr(v), err
 	}
-	return s.furnish(e, p.In, name, v.Attributes)
+	return s.setDirectoryAttributes(e, p.In, name, v.Attributes)
 }
 
-// furnish gives a new directory its attributes.
-func (s *Session) furnish(e *catalog.Edit, id record.ID, name string, a record.Attributes) (child, Attr, error) {
+// setDirectoryAttributes gives a new directory its attributes.
+func (s *Session) setDirectoryAttributes(e *catalog.Edit, id record.ID, name string, a record.Attributes) (child, Attr, error) {
 	d, err := tree.Directory(e.Tx, id)
 	if err != nil {
 		return child{}, Attr{}, err
@@ -168,7 +168,7 @@ func (s *Session) makeBucket(root *node, name string, spec *Spec) (made child, a
 	var e *catalog.Edit
 	err = s.store.UpdateNoWait(func(tx *store.Tx) (err error) {
 		if e, err = s.catalog.CreateBucket(tx, s.actor, name, record.Bucket{}); err == nil {
-			made, attr, err = s.furnish(e, e.Bucket.ID, name, spec.attributes(record.Attributes{}, e.Now))
+			made, attr, err = s.setDirectoryAttributes(e, e.Bucket.ID, name, spec.attributes(record.Attributes{}, e.Now))
 		}
 		return err
 	})

@@ -35,11 +35,11 @@ type node struct {
 	// published is the transaction that last took over the file's draft. What
 	// was read before it is out of date.
 	published atomic.Uint64
-	// bare says that the inode has no attributes in Extended. Only a mount sets
+	// noExtendedAttrs says that the inode has no attributes in Extended. Only a mount sets
 	// those, and kernels ask for them before writes and for every line of ls -l.
-	bare atomic.Bool
-	// remains are the last attributes of an inode whose last name a mount removed.
-	remains atomic.Pointer[Attr]
+	noExtendedAttrs atomic.Bool
+	// lastAttr are the last attributes of an inode whose last name a mount removed.
+	lastAttr atomic.Pointer[Attr]
 
 	mu   sync.RWMutex
 	file *file // nil unless it is open

@@ -33,19 +33,19 @@ func (s *Session) Open(id Inode, o OpenOptions) (*Handle, error) {
 	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	d := newDeed(audit.Get, "open", o.Caller, n)
-	h, err := s.open(n, o, &d)
+	event := newAuditEvent(audit.Get, "open", o.Caller, n)
+	h, err := s.open(n, o, &event)
 	if !o.Read {
-		d.kind = audit.Put
+		event.kind = audit.Put
 	}
 	if errors.Is(err, fault.Stale) || err == nil && !o.Read {
 		return h, err
 	}
-	return h, s.report(&d, err)
+	return h, s.logEvent(&event, err)
 }
 
 // open is for a caller that holds n.mu.
-func (s *Session) open(n *node, o OpenOptions, d *deed) (*Handle, error) {
+func (s *Session) open(n *node, o OpenOptions, event *auditEvent) (*Handle, error) {
 	if o.Write = o.Write || o.Truncate; o.Write {
 		if err := s.checkWritable(n); err != nil {
 			return nil, err
@@ -61,16 +61,16 @@ func (s *Session) open(n *node, o OpenOptions, d *deed) (*Handle, error) {
 		if err != nil {
 			return err
 		}
-		if err := s.admit(tx, b, n, o, d); err != nil {
+		if err := s.admit(tx, b, n, o, event); err != nil {
 			return err
 		}
 		if o.Write {
-			if how, err = s.storageAtOpen(generation, b, d.key, n.pending(d.version)); err != nil {
+			if how, err = s.storageAtOpen(generation, b, event.key, n.pending(event.version)); err != nil {
 				return err
 			}
 		}
-		if touch = o.Read && s.catalog.TouchDue(b, d.version); n.file == nil {
-			held, err = s.bytesOf(tx, b, d.key, d.version)
+		if touch = o.Read && s.catalog.TouchDue(b, event.version); n.file == nil {
+			held, err = s.bytesOf(tx, b, event.key, event.version)
 		}
 		return err
 	})
@@ -79,8 +79,8 @@ func (s *Session) open(n *node, o OpenOptions, d *deed) (*Handle, error) {
 		return nil, err
 	}
 	if n.file == nil {
-		n.file = s.newFile(d.key, d.version, held)
-		s.suspectFragments(n, d.version.Content)
+		n.file = s.newFile(event.key, event.version, held)
+		s.noteFragmented(n, event.version.Content)
 	}
 	if touch {
 		s.noteAccess(n)
@@ -100,16 +100,16 @@ func (s *Session) noteAccess(n *node) {
 	if n.past != nil {
 		return
 	}
-	err := s.editQuietly(n, func(e *catalog.Edit, p *catalog.Place) error { return e.Touch(p, p.Version) })
+	err := s.editUnannounced(n, func(e *catalog.Edit, p *catalog.Place) error { return e.Touch(p, p.Version) })
 	if err != nil && fault.CodeOf(err) == fault.Internal {
 		s.config.Log.Warn("the last access time was not saved", "bucket", n.bucket.name, "inode", n.id, "error", err)
 	}
 }
 
 // admit decides whether a file may be opened, and notes its version in d.
-func (s *Session) admit(tx *store.Tx, b *catalog.Bucket, n *node, o OpenOptions, d *deed) error {
+func (s *Session) admit(tx *store.Tx, b *catalog.Bucket, n *node, o OpenOptions, event *auditEvent) error {
 	p, read, err := s.readablePlace(tx, n)
-	if f := n.file; errors.Is(err, fault.Stale) && f != nil && (f.unnamed || n.remains.Load() != nil || o.Held != nil && o.Held.node == n) {
+	if f := n.file; errors.Is(err, fault.Stale) && f != nil && (f.unnamed || n.lastAttr.Load() != nil || o.Held != nil && o.Held.node == n) {
 		// What a mount unlinked can be opened again through /proc.
 		p, err = &catalog.Place{Key: f.key}, nil
 		p.Version = f.version
@@ -117,7 +117,7 @@ func (s *Session) admit(tx *store.Tx, b *catalog.Bucket, n *node, o OpenOptions,
 	if err != nil {
 		return err
 	}
-	if d.concerns(p); o.Read {
+	if event.setTarget(p); o.Read {
 		if err := s.actor.Authorize(read, b, p.Key, p.Version); err != nil {
 			return err
 		}
@@ -173,7 +173,7 @@ func (s *Session) Readlink(id Inode) ([]byte, error) {
 	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	h, err := s.open(n, OpenOptions{Read: true}, new(deed))
+	h, err := s.open(n, OpenOptions{Read: true}, new(auditEvent))
 	if err != nil {
 		return nil, err
 	}

@@ -44,20 +44,20 @@ func (s *Session) publish(n *node) error {
 		return nil
 	}
 	s = f.author.session
-	d := newDeed(audit.Put, "write", f.author.Caller, n)
-	err := s.publishAs(n, location{}, &d)
+	event := newAuditEvent(audit.Put, "write", f.author.Caller, n)
+	err := s.publishAs(n, location{}, &event)
 	if errors.Is(err, fault.Stale) {
 		return s.orphan(n)
 	}
-	return s.report(&d, err)
+	return s.logEvent(&event, err)
 }
 
 // publishAs publishes an open file under a new name, or under the name that it has
 // if newName is zero. The caller holds n.mu.
-func (s *Session) publishAs(n *node, newName location, d *deed) error {
+func (s *Session) publishAs(n *node, newName location, event *auditEvent) error {
 	c := commit{node: n, newName: newName}
 	err := s.commit(&c)
-	d.key, d.version = c.key, c.version
+	event.key, event.version = c.key, c.version
 	if err != nil {
 		return err
 	}
@@ -65,7 +65,7 @@ func (s *Session) publishAs(n *node, newName location, d *deed) error {
 	n.published.Store(uint64(c.seq))
 	f.version, f.described = new(*c.version), false
 	f.published, f.saved = f.changes, f.changes
-	s.suspectFragments(n, f.version.Content)
+	s.noteFragmented(n, f.version.Content)
 	return nil
 }
 
@@ -108,7 +108,7 @@ func (s *Session) storeVersion(e *catalog.Edit, c *commit, change *content.Chang
 	if c.newName == (location{}) {
 		p, err = s.placeOf(e.Tx, n)
 	} else {
-		p, err = s.vacancy(e.Tx, c.newName.dir, c.newName.name)
+		p, err = s.freePlace(e.Tx, c.newName.dir, c.newName.name)
 	}
 	if err != nil {
 		return err
@@ -153,7 +153,7 @@ func (s *Session) abandon(n *node) error {
 			return err
 		}
 		if p.Version.Unpublished {
-			e.Tx.OnApplied(func() { s.tell(nil, Notice{Inode: p.In, Entry: p.Name}) })
+			e.Tx.OnApplied(func() { s.notifyOthers(nil, Notice{Inode: p.In, Entry: p.Name}) })
 			return discard(e, p)
 		}
 		stored = p.Version
@@ -170,6 +170,6 @@ func (s *Session) abandon(n *node) error {
 		fresh.handles, fresh.changes, fresh.published, fresh.saved = f.handles, f.changes, f.changes, f.changes
 		*f = *fresh
 	}
-	s.tell(nil, Notice{Inode: n.id, Content: true})
+	s.notifyOthers(nil, Notice{Inode: n.id, Content: true})
 	return err
 }

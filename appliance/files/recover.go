@@ -23,21 +23,21 @@ func (s *Service) recoverDrafts() error {
 		})
 	})
 	for _, id := range inodes {
-		d := deed{kind: audit.Put, operation: "recover"}
-		failure := s.recoverDraft(id, &d, s.publishSaved)
+		event := auditEvent{kind: audit.Put, operation: "recover"}
+		failure := s.recoverDraft(id, &event, s.publishSaved)
 		if audit.ResultOf(failure) == audit.Denied {
-			s.config.Log.Error("unpublished changes to a file were dropped", "bucket", d.bucket, "key", d.key, "error", failure)
-			failure = s.recoverDraft(id, new(deed), s.dropSaved)
+			s.config.Log.Error("unpublished changes to a file were dropped", "bucket", event.bucket, "key", event.key, "error", failure)
+			failure = s.recoverDraft(id, new(auditEvent), s.dropSaved)
 		}
 		if failure != nil {
-			s.config.Log.Error("a file that was being written stays unpublished", "bucket", d.bucket, "key", d.key, "error", failure)
+			s.config.Log.Error("a file that was being written stays unpublished", "bucket", event.bucket, "key", event.key, "error", failure)
 		}
 	}
 	return err
 }
 
 // recoverDraft runs settle on a saved draft and its file's place, or drops the draft of a file that is gone.
-func (s *Service) recoverDraft(id Inode, d *deed, settle func(*catalog.Edit, *catalog.Place, *savedDraft, *deed) error) error {
+func (s *Service) recoverDraft(id Inode, event *auditEvent, resolveDraft func(*catalog.Edit, *catalog.Place, *savedDraft, *auditEvent) error) error {
 	var session *Session
 	err := s.store.UpdateNoWait(func(tx *store.Tx) error {
 		tx.Freeing()
@@ -55,29 +55,29 @@ func (s *Service) recoverDraft(id Inode, d *deed, settle func(*catalog.Edit, *ca
 		if err != nil {
 			return err
 		}
-		d.bucket, d.key, session = b.Name, p.Key, s.newSession("recovery", Scope{Tenant: b.Tenant})
+		event.bucket, event.key, session = b.Name, p.Key, s.newSession("recovery", Scope{Tenant: b.Tenant})
 		if session.actor.Principal() == nil {
 			return errors.New("its tenant is not in the configuration")
 		}
-		return settle(s.catalog.Edit(tx, session.actor, b), p, saved, d)
+		return resolveDraft(s.catalog.Edit(tx, session.actor, b), p, saved, event)
 	})
-	if session == nil || d.kind == "" {
+	if session == nil || event.kind == "" {
 		return err
 	}
-	return session.report(d, err)
+	return session.logEvent(event, err)
 }
 
-func (s *Service) publishSaved(e *catalog.Edit, p *catalog.Place, saved *savedDraft, d *deed) error {
+func (s *Service) publishSaved(e *catalog.Edit, p *catalog.Place, saved *savedDraft, event *auditEvent) error {
 	e.Tx.Delete(draftKey(p.Inode())) // its reference on the content goes to the version
 	own := saved.version
 	if own == nil {
 		own = p.Version
 	}
-	d.version = successor(p.Version, own, saved.described)
-	return e.Publish(p, d.version, catalog.CausePut)
+	event.version = successor(p.Version, own, saved.described)
+	return e.Publish(p, event.version, catalog.CausePut)
 }
 
-func (s *Service) dropSaved(e *catalog.Edit, p *catalog.Place, _ *savedDraft, _ *deed) error {
+func (s *Service) dropSaved(e *catalog.Edit, p *catalog.Place, _ *savedDraft, _ *auditEvent) error {
 	if err := dropDraft(e.Tx, s.content, p.Inode()); err != nil || !p.Version.Unpublished {
 		return err
 	}

@@ -27,8 +27,8 @@ func discard(e *catalog.Edit, p *catalog.Place) error {
 	return e.Discard(p)
 }
 
-// occupied returns the place of a name that must exist.
-func (s *Service) occupied(tx *store.Tx, dir record.ID, name string) (*catalog.Place, error) {
+// existingPlace returns the place of a name that must exist.
+func (s *Service) existingPlace(tx *store.Tx, dir record.ID, name string) (*catalog.Place, error) {
 	p, err := s.placeIn(tx, dir, name)
 	if err == nil && !p.Exists() {
 		err = errNoEntry()
@@ -42,18 +42,18 @@ func (s *Session) Unlink(by Caller, parent Inode, name string) error {
 	if err != nil {
 		return err
 	}
-	d := newDeed(audit.Delete, "unlink", by, dir)
+	event := newAuditEvent(audit.Delete, "unlink", by, dir)
 	var last *Attr
 	err = s.edit(dir, func(e *catalog.Edit) error {
-		p, err := s.occupied(e.Tx, parent, name)
+		p, err := s.existingPlace(e.Tx, parent, name)
 		switch {
 		case err != nil:
 			return err
 		case p.Dir != 0:
 			return fault.IsDirectory
 		}
-		d.concerns(p)
-		if last, err = s.remainsOf(e, p.Entry); err != nil {
+		event.setTarget(p)
+		if last, err = s.lastAttrOf(e, p.Entry); err != nil {
 			return err
 		}
 		if p.Version.Unpublished {
@@ -62,17 +62,17 @@ func (s *Session) Unlink(by Caller, parent Inode, name string) error {
 		if err := keepIfEmptied(e, parent); err != nil {
 			return err
 		}
-		d.version, err = e.Remove(p)
+		event.version, err = e.Remove(p)
 		return err
 	})
 	if err == nil {
-		s.bury(last)
+		s.markRemoved(last)
 	}
-	return s.report(&d, err)
+	return s.logEvent(&event, err)
 }
 
-// remainsOf returns the last attributes of an entry that is about to go, or nil if its inode stays.
-func (s *Session) remainsOf(e *catalog.Edit, entry tree.Entry) (*Attr, error) {
+// lastAttrOf returns the last attributes of an entry that is about to go, or nil if its inode stays.
+func (s *Session) lastAttrOf(e *catalog.Edit, entry tree.Entry) (*Attr, error) {
 	var attr Attr
 	switch {
 	case entry.Dir != 0:
@@ -90,8 +90,8 @@ func (s *Session) remainsOf(e *catalog.Edit, entry tree.Entry) (*Attr, error) {
 	return &attr, nil
 }
 
-// bury lets those who still hold a removed inode see its attributes.
-func (s *Session) bury(last *Attr) {
+// markRemoved lets those who still hold a removed inode see its attributes.
+func (s *Session) markRemoved(last *Attr) {
 	if last == nil {
 		return
 	}
@@ -99,7 +99,7 @@ func (s *Session) bury(last *Attr) {
 	if n == nil {
 		return
 	}
-	n.remains.Store(last)
+	n.lastAttr.Store(last)
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if n.file == nil {
@@ -117,28 +117,28 @@ func (s *Session) Rmdir(by Caller, parent Inode, name string) error {
 	if err != nil {
 		return err
 	}
-	d := newDeed(audit.Delete, "rmdir", by, dir)
+	event := newAuditEvent(audit.Delete, "rmdir", by, dir)
 	var last *Attr
 	if dir.id == tenantRoot {
-		d.bucket = name
+		event.bucket = name
 		last, err = s.removeBucket(dir, name)
 	} else {
 		err = s.edit(dir, func(e *catalog.Edit) error {
-			p, err := s.occupied(e.Tx, parent, name)
+			p, err := s.existingPlace(e.Tx, parent, name)
 			if err != nil {
 				return err
 			}
-			d.key = p.Key
-			if last, err = s.remainsOf(e, p.Entry); err == nil {
-				d.version, err = removeDirectory(e, p)
+			event.key = p.Key
+			if last, err = s.lastAttrOf(e, p.Entry); err == nil {
+				event.version, err = removeDirectory(e, p)
 			}
 			return err
 		})
 	}
 	if err == nil {
-		s.bury(last)
+		s.markRemoved(last)
 	}
-	return s.report(&d, err)
+	return s.logEvent(&event, err)
 }
 
 func removeDirectory(e *catalog.Edit, p *catalog.Place) (*record.Version, error) {
@@ -170,7 +170,7 @@ func (s *Session) removeBucket(root *node, name string) (last *Attr, err error) 
 		if e.Bucket.Tenant != s.scope.Tenant {
 			return errNoEntry()
 		}
-		if last, err = s.remainsOf(e, tree.Entry{Dir: e.Bucket.ID}); err != nil {
+		if last, err = s.lastAttrOf(e, tree.Entry{Dir: e.Bucket.ID}); err != nil {
 			return err
 		}
 		return e.DeleteBucket()

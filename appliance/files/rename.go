@@ -34,19 +34,19 @@ func (s *Session) Rename(by Caller, from, to Name, mode RenameMode) error {
 	case target.past != nil:
 		return s.checkWritable(target)
 	}
-	d := newDeed(audit.Put, "rename", by, source)
+	event := newAuditEvent(audit.Put, "rename", by, source)
 	var replaced *Attr
 	var places [2]*catalog.Place
 	s.names.Lock()
 	err = s.apply(source, func(e *catalog.Edit) (err error) {
-		if places[0], err = s.occupied(e.Tx, from.Dir, from.Name); err != nil {
+		if places[0], err = s.existingPlace(e.Tx, from.Dir, from.Name); err != nil {
 			return err
 		}
 		if places[1], err = s.placeIn(e.Tx, to.Dir, to.Name); err != nil {
 			return err
 		}
-		d.from = d.bucket + "/" + places[0].Key
-		defer d.concerns(places[1])
+		event.from = event.bucket + "/" + places[0].Key
+		defer event.setTarget(places[1])
 		replaced, err = s.rename(e, places[0], places[1], mode)
 		return err
 	})
@@ -55,9 +55,9 @@ func (s *Session) Rename(by Caller, from, to Name, mode RenameMode) error {
 	}
 	s.names.Unlock()
 	if err == nil {
-		s.bury(replaced)
+		s.markRemoved(replaced)
 	}
-	return s.report(&d, err)
+	return s.logEvent(&event, err)
 }
 
 func (s *Session) rename(e *catalog.Edit, from, to *catalog.Place, mode RenameMode) (replaced *Attr, err error) {
@@ -73,7 +73,7 @@ func (s *Session) rename(e *catalog.Edit, from, to *catalog.Place, mode RenameMo
 			err = moveDraft(e.Tx, from)
 		}
 	default:
-		if replaced, err = s.remainsOf(e, to.Entry); err == nil {
+		if replaced, err = s.lastAttrOf(e, to.Entry); err == nil {
 			err = move(e, from, to)
 		}
 	}

@@ -186,8 +186,8 @@ func (s *Session) apply(n *node, change func(*catalog.Edit) error) error {
 	return err
 }
 
-// editQuietly makes, as the appliance, a change to a file's record that no kernel need hear of.
-func (s *Service) editQuietly(n *node, change func(*catalog.Edit, *catalog.Place) error) error {
+// editUnannounced makes, as the appliance, a change to a file's record that no kernel need hear of.
+func (s *Service) editUnannounced(n *node, change func(*catalog.Edit, *catalog.Place) error) error {
 	s.names.RLock()
 	defer s.names.RUnlock()
 	return s.store.UpdateNoWait(func(tx *store.Tx) error {

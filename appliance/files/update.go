@@ -74,8 +74,8 @@ func (s *Session) Update(id Inode, u Update) (Attr, error) {
 }
 
 func (s *Session) update(n *node, u *Update) (Attr, error) {
-	d := newDeed(audit.Update, "setattr", u.Caller, n)
-	attr, err := s.amend(n, &d, u.applyTo)
+	event := newAuditEvent(audit.Update, "setattr", u.Caller, n)
+	attr, err := s.amend(n, &event, u.applyTo)
 	if err == nil && n.file != nil && u.Modified.Set && !u.Size.Set {
 		n.file.timesSet = true
 	}
@@ -89,11 +89,11 @@ func (s *Session) resize(n *node, u *Update) (attr Attr, err error) {
 		return attr, fault.IsDirectory
 	}
 	if h == nil || h.closed || !h.write {
-		d := newDeed(audit.Put, "truncate", u.Caller, n)
-		if h, err = s.open(n, OpenOptions{Caller: u.Caller, Write: true}, &d); errors.Is(err, fault.Stale) {
+		event := newAuditEvent(audit.Put, "truncate", u.Caller, n)
+		if h, err = s.open(n, OpenOptions{Caller: u.Caller, Write: true}, &event); errors.Is(err, fault.Stale) {
 			return attr, err
 		} else if err != nil {
-			return attr, s.report(&d, err)
+			return attr, s.logEvent(&event, err)
 		}
 		defer func() { err = errors.Join(err, h.close()) }()
 	}
@@ -106,24 +106,24 @@ func (s *Session) resize(n *node, u *Update) (attr Attr, err error) {
 // amend lets change alter an inode's attributes, user metadata and tags, in a
 // version of its own that has the mount's defaults filled in. It makes no new
 // version of the object. The caller holds n.mu.
-func (s *Session) amend(n *node, d *deed, change func(*record.Version) error) (attr Attr, err error) {
+func (s *Session) amend(n *node, event *auditEvent, change func(*record.Version) error) (attr Attr, err error) {
 	if err := s.checkWritable(n); err != nil {
 		return attr, err
 	}
 	if f := n.file; f != nil && (f.dirty() || f.gone) {
-		return s.amendDraft(n, d, change)
+		return s.amendDraft(n, event, change)
 	}
 	var changed *record.Version
 	err = s.edit(n, func(e *catalog.Edit) (err error) {
 		if n.directory {
-			attr, err = s.amendDirectory(e, n.id, d, change)
+			attr, err = s.amendDirectory(e, n.id, event, change)
 			return err
 		}
 		p, err := s.placeOf(e.Tx, n)
 		if err != nil {
 			return err
 		}
-		d.concerns(p)
+		event.setTarget(p)
 		if changed, err = s.amended(e.Bucket, p, s.fileAttributes(p.Version), change); err != nil {
 			return err
 		}
@@ -132,17 +132,17 @@ func (s *Session) amend(n *node, d *deed, change func(*record.Version) error) (a
 	switch {
 	case errors.Is(err, fault.Stale) && n.file != nil:
 		n.file.gone = true
-		return s.amendDraft(n, d, change)
+		return s.amendDraft(n, event, change)
 	case err != nil:
 	case n.directory:
-		s.tell(s, Notice{Inode: n.id})
+		s.notifyOthers(s, Notice{Inode: n.id})
 	default:
 		if n.file != nil {
 			n.file.version, n.file.storage.generation = changed, 0
 		}
 		attr = s.fileAttr(n, changed)
 	}
-	return attr, s.report(d, err)
+	return attr, s.logEvent(event, err)
 }
 
 // amended returns a changed copy of a place's version, if the mount may store it.
@@ -165,7 +165,7 @@ func (s *Session) amended(b *catalog.Bucket, p *catalog.Place, a record.Attribut
 }
 
 // amendDraft keeps a change with the dirty file, so that it belongs to the next version.
-func (s *Session) amendDraft(n *node, d *deed, change func(*record.Version) error) (Attr, error) {
+func (s *Session) amendDraft(n *node, event *auditEvent, change func(*record.Version) error) (Attr, error) {
 	f := n.file
 	var stored, before, changed *record.Version
 	err := s.view(func(tx *store.Tx) error {
@@ -190,15 +190,15 @@ func (s *Session) amendDraft(n *node, d *deed, change func(*record.Version) erro
 	f.described = f.described || !slices.Equal(before.Metadata, changed.Metadata) || !slices.Equal(before.Tags, changed.Tags)
 	f.version, f.storage.generation = changed, 0 // ILM may go by metadata and tags
 	if f.dirty() {
-		s.touch(n, d.by)
+		s.markDirty(n, event.by)
 	}
-	s.tell(s, Notice{Inode: n.id})
+	s.notifyOthers(s, Notice{Inode: n.id})
 	return s.fileAttr(n, stored), nil
 }
 
 // amendDirectory changes a directory's record and the object that stands for it.
 // The object holds the user metadata and tags, and a copy of the attributes for .asof.
-func (s *Session) amendDirectory(e *catalog.Edit, id record.ID, d *deed, change func(*record.Version) error) (Attr, error) {
+func (s *Session) amendDirectory(e *catalog.Edit, id record.ID, event *auditEvent, change func(*record.Version) error) (Attr, error) {
 	if err := e.KeepDirectory(id); err != nil {
 		return Attr{}, err
 	}
@@ -210,7 +210,7 @@ func (s *Session) amendDirectory(e *catalog.Edit, id record.ID, d *deed, change 
 	if err != nil {
 		return Attr{}, err
 	}
-	d.key = p.Key
+	event.key = p.Key
 	changed, err := s.amended(e.Bucket, p, s.directoryAttributes(dir.Attributes), change)
 	if err != nil {
 		return Attr{}, err

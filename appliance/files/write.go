@@ -56,7 +56,7 @@ func (h *Handle) beginChange(end int64, o WriteOptions) (*content.Draft, error) 
 // even if the change failed with err, because a part may have been written. It returns err.
 func (h *Handle) endChange(o WriteOptions, err error) error {
 	s, n, f := h.session, h.node, h.node.file
-	s.touch(n, o.Caller)
+	s.markDirty(n, o.Caller)
 	h.wrote = f.changes
 
 	a := &f.version.Attributes
@@ -78,7 +78,7 @@ func (h *Handle) endChange(o WriteOptions, err error) error {
 		a.Mode = mode
 		s.notifier.post(Notice{Inode: n.id})
 	}
-	s.tell(s, Notice{Inode: n.id, Content: true})
+	s.notifyOthers(s, Notice{Inode: n.id, Content: true})
 	if err != nil {
 		s.resized(n, nil, f.sizeBefore, f.draft.Size())
 	} else {

@@ -93,7 +93,7 @@ func (s *Session) Xattr(id Inode, name string) (string, error) {
 		return "", err
 	}
 	described := strings.HasPrefix(name, userPrefix)
-	if !described && n.bare.Load() {
+	if !described && n.noExtendedAttrs.Load() {
 		return "", fault.NoAttribute
 	}
 	n.mu.RLock()
@@ -102,7 +102,7 @@ func (s *Session) Xattr(id Inode, name string) (string, error) {
 		return found(n.file.version.Attributes.Extended.Get(name))
 	}
 	v, may, err := s.describe(n)
-	if errors.Is(err, fault.Stale) && n.remains.Load() != nil {
+	if errors.Is(err, fault.Stale) && n.lastAttr.Load() != nil {
 		return "", fault.NoAttribute
 	} else if err != nil {
 		return "", err
@@ -230,10 +230,10 @@ func (s *Session) changeXattr(by Caller, id Inode, name string, o XattrOptions, 
 	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	d := newDeed(audit.Update, "setxattr", by, n)
-	n.bare.Store(false)
+	event := newAuditEvent(audit.Update, "setxattr", by, n)
+	n.noExtendedAttrs.Store(false)
 	drafted := n.file != nil && n.file.dirty()
-	_, err = s.amend(n, &d, func(v *record.Version) error {
+	_, err = s.amend(n, &event, func(v *record.Version) error {
 		switch _, exists := xattrOf(v, name); {
 		case exists && o.MustBeNew:
 			return fault.Exists

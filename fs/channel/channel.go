@@ -33,15 +33,15 @@ type Channel struct {
 	stop    int // an eventfd that ends the wait for requests
 	handler Handler
 
-	buffers   sync.Pool
-	workers   atomic.Int32
-	resting   atomic.Int32
-	recall    chan struct{}
-	running   sync.WaitGroup
-	listening atomic.Bool // one worker is waiting for a request
-	patience  patience    // belongs to that worker
-	watch     *watch
-	requests  atomic.Uint64
+	buffers     sync.Pool
+	workers     atomic.Int32
+	parked      atomic.Int32
+	recall      chan struct{}
+	running     sync.WaitGroup
+	listening   atomic.Bool // one worker is waiting for a request
+	pollBackoff pollBackoff // belongs to that worker
+	watch       *watch
+	requests    atomic.Uint64
 
 	admission sync.Mutex // keeps workers from starting once the channel has ended
 	ended     atomic.Bool
@@ -63,8 +63,8 @@ func Serve(device int, handler Handler) (*Channel, error) {
 	}
 	c := &Channel{device: device, stop: stop, handler: handler, recall: make(chan struct{}), done: make(chan struct{})}
 	c.buffers.New = func() any { return newBuffers(MaxPayload) }
-	c.watch = newWatch(func() bool { return c.listening.Load() || c.ended.Load() }, c.recruit)
-	c.recruit()
+	c.watch = newWatch(func() bool { return c.listening.Load() || c.ended.Load() }, c.startWorker)
+	c.startWorker()
 	return c, nil
 }
 

@@ -16,17 +16,17 @@ const (
 	maxWatchTime = 8 * stallTime
 )
 
-// patience rations polling, which only does harm if the client is slow or needs this core.
-type patience struct{ pause, left int }
+// pollBackoff rations polling, which only does harm if the client is slow or needs this core.
+type pollBackoff struct{ pause, left int }
 
-func (p *patience) polls() bool {
+func (p *pollBackoff) polls() bool {
 	p.left = max(p.left-1, 0)
 	return p.left == 0 && runtime.GOMAXPROCS(0) > 1
 }
 
-func (p *patience) rewarded() { p.pause /= 2 }
+func (p *pollBackoff) succeeded() { p.pause /= 2 }
 
-func (p *patience) wasted() {
+func (p *pollBackoff) failed() {
 	p.left = p.pause
 	p.pause = min(2*p.pause+1, maxPause)
 }
@@ -55,8 +55,8 @@ func (b *backlog) note(opcode, thread uint32, waited bool) {
 // watch calls for help when no request has been taken for stallTime. Each look
 // wakes a thread, so it looks less often while it finds nothing amiss.
 type watch struct {
-	attended func() bool // no help is needed, however long ago the last request came
-	help     func()
+	isServed func() bool // no help is needed, however long ago the last request came
+	onStall  func()
 
 	began    time.Time
 	latest   atomic.Int64 // when a request was last taken, since began
@@ -65,8 +65,8 @@ type watch struct {
 	timer    *time.Timer
 }
 
-func newWatch(attended func() bool, help func()) *watch {
-	w := &watch{attended: attended, help: help, began: time.Now()}
+func newWatch(isServed func() bool, onStall func()) *watch {
+	w := &watch{isServed: isServed, onStall: onStall, began: time.Now()}
 	w.interval.Store(int64(stallTime))
 	w.timer = time.AfterFunc(time.Hour, w.look)
 	return w
@@ -84,14 +84,14 @@ func (w *watch) arm() {
 }
 
 func (w *watch) look() {
-	stalled := !w.attended() && time.Since(w.began)-time.Duration(w.latest.Load()) >= stallTime
+	stalled := !w.isServed() && time.Since(w.began)-time.Duration(w.latest.Load()) >= stallTime
 	if stalled {
 		w.interval.Store(int64(stallTime))
-		w.help()
+		w.onStall()
 	} else {
 		w.interval.Store(min(2*w.interval.Load(), int64(maxWatchTime)))
 	}
-	if w.armed.Store(false); !w.attended() {
+	if w.armed.Store(false); !w.isServed() {
 		w.arm()
 	}
 }

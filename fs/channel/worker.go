@@ -12,8 +12,8 @@ import (
 const (
 	// maxWorkers bounds the requests under way, and so the buffers. Waits for locks don't count.
 	maxWorkers = 32
-	// crowd is how many requests in a row must have been waiting before quick ones get another worker.
-	crowd = 4
+	// backlogThreshold is how many requests in a row must have been waiting before quick ones get another worker.
+	backlogThreshold = 4
 
 	headerRoom = 4096 // for all but the payload of a request or a reply
 
@@ -48,31 +48,31 @@ func newBuffers(payload int) *buffers {
 	return &buffers{request: make([]byte, headerRoom+payload), out: [1][]byte{make([]byte, headerRoom+payload)}}
 }
 
-// recruit starts a worker, unless one is waiting for a request already.
-func (c *Channel) recruit() {
+// startWorker starts a worker, unless one is waiting for a request already.
+func (c *Channel) startWorker() {
 	if c.listening.Load() {
 		return
 	}
 	c.admission.Lock()
 	defer c.admission.Unlock()
-	if c.ended.Load() || !c.enlist() {
+	if c.ended.Load() || !c.takeWorkerSlot() {
 		return
 	}
 	select {
 	case c.recall <- struct{}{}:
 	default:
 		c.running.Go(func() {
-			for c.work(); c.rest(); {
+			for c.work(); c.park(); {
 				c.work()
 			}
 		})
 	}
 }
 
-// rest keeps a goroutine, whose stack has grown already, for the next recruit.
-func (c *Channel) rest() (recalled bool) {
-	defer c.resting.Add(-1)
-	if c.resting.Add(1) > maxWorkers {
+// park keeps a goroutine, whose stack has grown already, for the next recruit.
+func (c *Channel) park() (recalled bool) {
+	defer c.parked.Add(-1)
+	if c.parked.Add(1) > maxWorkers {
 		return false
 	}
 	select {
@@ -83,7 +83,7 @@ func (c *Channel) rest() (recalled bool) {
 	}
 }
 
-func (c *Channel) enlist() bool {
+func (c *Channel) takeWorkerSlot() bool {
 	for n := c.workers.Load(); n < maxWorkers; n = c.workers.Load() {
 		if c.workers.CompareAndSwap(n, n+1) {
 			return true
@@ -105,17 +105,17 @@ func (c *Channel) work() {
 		queue.note(opcode, binary.NativeEndian.Uint32(b.request[threadAt:]), waited)
 		switch opcode {
 		case opSetLock, opSetLockWait:
-			if b = c.answerAside(b); b == nil {
+			if b = c.answerOutsidePool(b); b == nil {
 				return
 			}
 			continue
 		case opRead, opWrite, opFsync, opFlush, opFsyncDir, opCopyFileRange: // may wait for the drives
 			if queue.length > 0 || c.workers.Load() > 1 {
-				c.recruit()
+				c.startWorker()
 			}
 		default:
-			if queue.length >= crowd {
-				c.recruit()
+			if queue.length >= backlogThreshold {
+				c.startWorker()
 			}
 		}
 		c.answer(b)
@@ -124,14 +124,14 @@ func (c *Channel) work() {
 	c.workers.Add(-1)
 }
 
-// answerAside gives up the worker's place and buffers for a request that may
+// answerOutsidePool gives up the worker's place and buffers for a request that may
 // wait for other requests. It returns new buffers, or nil if there is no place left.
-func (c *Channel) answerAside(b *buffers) *buffers {
+func (c *Channel) answerOutsidePool(b *buffers) *buffers {
 	var request, reply [256]byte
 	small := buffers{in: [1][]byte{request[:copy(request[:], b.in[0])]}, out: [1][]byte{reply[:]}}
 	c.buffers.Put(b)
 	c.workers.Add(-1)
-	if c.answer(&small); !c.enlist() {
+	if c.answer(&small); !c.takeWorkerSlot() {
 		return nil
 	}
 	b, _ = c.buffers.Get().(*buffers)
@@ -158,14 +158,14 @@ func (c *Channel) receive(b *buffers) (waited, ok bool) {
 		return true, false
 	}
 	defer c.listening.Store(false)
-	if c.patience.polls() {
+	if c.pollBackoff.polls() {
 		for start := time.Now(); time.Since(start) < pollTime; {
 			if c.read(b) {
-				c.patience.rewarded()
+				c.pollBackoff.succeeded()
 				return true, true
 			}
 		}
-		c.patience.wasted()
+		c.pollBackoff.failed()
 	}
 	for !c.ended.Load() {
 		events := [...]unix.PollFd{{Fd: int32(c.device), Events: unix.POLLIN}, {Fd: int32(c.stop), Events: unix.POLLIN}}

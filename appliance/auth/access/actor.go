@@ -113,7 +113,7 @@ func (a *Actor) Authorize(action policy.Action, b *catalog.Bucket, key string, v
 		return err
 	}
 	if a.ACL.Grants == nil && len(a.Tags) == 0 && a.Expected[0].Owner == "" && a.Expected[1].Owner == "" &&
-		unopposed(a.Identities, a.Principal, action, b) {
+		isUnrestrictedRoot(a.Identities, a.Principal, action, b) {
 		return nil
 	}
 	d := a.decide(action, b, key, v)
@@ -157,7 +157,7 @@ func (a *Actor) Restricted(b *catalog.Bucket) bool { return restricted(a.Identit
 
 func restricted(set *identity.Set, p *identity.Principal, b *catalog.Bucket) bool {
 	for _, action := range [...]policy.Action{policy.GetObject, policy.PutObject, policy.PutOverwriteObject, policy.DeleteObject} {
-		if !unopposed(set, p, action, b) {
+		if !isUnrestrictedRoot(set, p, action, b) {
 			return true
 		}
 	}
@@ -172,8 +172,8 @@ func (a *Actor) Origin() catalog.Origin {
 	return catalog.Origin{Tenant: a.Principal.Tenant.ID, Principal: a.Principal.ARN(), Address: a.Source, Replica: a.fromMirror()}
 }
 
-// unopposed recognizes the common case: a root in a bucket of its own, about which no policy has a deny.
-func unopposed(set *identity.Set, p *identity.Principal, action policy.Action, b *catalog.Bucket) bool {
+// isUnrestrictedRoot recognizes the common case: a root in a bucket of its own, about which no policy has a deny.
+func isUnrestrictedRoot(set *identity.Set, p *identity.Principal, action policy.Action, b *catalog.Bucket) bool {
 	if b == nil || !p.IsRoot() || p.Tenant.ID != b.Tenant || !action.Valid() || prevented(set, action) {
 		return false
 	}

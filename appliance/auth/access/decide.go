@@ -77,14 +77,14 @@ func (a *Actor) decide(action policy.Action, b *catalog.Bucket, key string, v *r
 	if (a.Stage == Part || a.Stage == Completion) && action == policy.PutObject {
 		q.request.Settled = atCreation
 	}
-	if d, refused := q.barred(); refused {
+	if d, refused := q.checkFixedRules(); refused {
 		return d
 	}
-	d := q.weigh()
+	d := q.evaluatePolicies()
 	if d.Allowed && a.Stage == Initiation && action == policy.PutObject && q.testsHeadersAtCompletion() {
 		// The completion won't have the headers, so such a statement is judged here, as it would be there.
 		q.creates, q.request.Settled = true, 1<<policy.KeyIfMatch|1<<policy.KeyIfNoneMatch
-		d = q.weigh()
+		d = q.evaluatePolicies()
 	}
 	switch {
 	case q.oversized:
@@ -106,8 +106,8 @@ func (q *question) testsHeadersAtCompletion() bool {
 	return p != nil && (ties(p.Session) || slices.ContainsFunc(p.MemberOf, func(g *identity.Group) bool { return ties(g.Policy) }))
 }
 
-// barred applies the rules that no policy can lift.
-func (q *question) barred() (Decision, bool) {
+// checkFixedRules applies the rules that no policy can lift.
+func (q *question) checkFixedRules() (Decision, bool) {
 	switch {
 	case !q.request.Action.Valid():
 		return Decision{}, true
@@ -134,9 +134,9 @@ func isPolicyCall(a policy.Action) bool {
 	return a == policy.GetBucketPolicy || a == policy.PutBucketPolicy || a == policy.DeleteBucketPolicy
 }
 
-// rootKeeps lists what no policy can take from a tenant's root: the way out of a policy that locks everybody
+// isAlwaysAllowedToRoot lists what no policy can take from a tenant's root: the way out of a policy that locks everybody
 // out, and StorageGRID's own bucket calls.
-func rootKeeps(a policy.Action) bool {
+func isAlwaysAllowedToRoot(a policy.Action) bool {
 	switch a {
 	case policy.GetBucketConsistency, policy.PutBucketConsistency,
 		policy.GetBucketLastAccessTime, policy.PutBucketLastAccessTime,
@@ -148,8 +148,8 @@ func rootKeeps(a policy.Action) bool {
 	}
 }
 
-// weigh looks for a deny in any policy, and then for something that allows.
-func (q *question) weigh() Decision {
+// evaluatePolicies looks for a deny in any policy, and then for something that allows.
+func (q *question) evaluatePolicies() Decision {
 	var session *policy.Policy
 	if q.Principal != nil {
 		session = q.Principal.Session
@@ -159,7 +159,7 @@ func (q *question) weigh() Decision {
 	if limit.Effect == policy.Deny {
 		return byPolicy(SessionPolicy, limit)
 	}
-	if withinSession && q.ownTenant() && q.Principal.Role == policy.Root && rootKeeps(q.request.Action) {
+	if withinSession && q.ownTenant() && q.Principal.Role == policy.Root && isAlwaysAllowedToRoot(q.request.Action) {
 		return allowedBy(RootKeepsPolicy)
 	}
 	bucketPolicy, err := PolicyOf(q.bucket)

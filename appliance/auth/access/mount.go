@@ -37,7 +37,7 @@ func (m *Mount) Authorize(action policy.Action, b *catalog.Bucket, key string, v
 		return fault.New(fault.Denied, "the mount's tenant is not in the configuration")
 	case action == policy.BypassGovernanceRetention: // no system call can ask for it
 		return catalog.System{}.Authorize(action, b, key, v)
-	case unopposed(set, root, action, b):
+	case isUnrestrictedRoot(set, root, action, b):
 		return nil
 	}
 	actor := Actor{Identities: set, Principal: root, Now: m.Now(), Secure: true}

@@ -97,14 +97,14 @@ func (s *server) find(ctx context.Context, name, password string) (*person, erro
 	conn.SetTimeout(directoryTimeout)
 	conn.Start()
 	defer func() { _ = conn.Close() }()
-	found, err := s.converse(conn, name, password)
+	found, err := s.queryUser(conn, name, password)
 	if err != nil && !errors.Is(err, errNotInDirectory) && !errors.Is(err, errWrongPassword) {
 		err = &DirectoryError{err}
 	}
 	return found, err
 }
 
-func (s *server) converse(conn *ldap.Conn, name, password string) (*person, error) {
+func (s *server) queryUser(conn *ldap.Conn, name, password string) (*person, error) {
 	if s.startTLS {
 		if err := conn.StartTLS(s.tls); err != nil {
 			return nil, fmt.Errorf("starting TLS: %w", err)

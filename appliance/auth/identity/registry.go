@@ -79,7 +79,7 @@ func (r *Registry) holder(ctx context.Context, k *key) (*Principal, error) {
 	}
 	p, err := r.federatedUser(ctx, k.tenant, k.federated)
 	if err == nil && !r.owns(p, k) {
-		r.doubt("a key is refused, as its user's name has passed to another entry of the directory; replace the key, or set the user's uuid",
+		r.logIgnoredName("a key is refused, as its user's name has passed to another entry of the directory; replace the key, or set the user's uuid",
 			"tenant", k.tenant.Name, "user", k.federated, "uuid", p.UUID)
 		return nil, errNotInDirectory
 	}
@@ -94,8 +94,8 @@ func (r *Registry) owns(p *Principal, k *key) bool {
 	return r.admits(string(k.tenant.ID)+"/key/"+k.Access+"/"+policy.FoldCase(k.federated), holder{ID: p.proof})
 }
 
-// doubt logs, now and then, why a name in a directory brings no rights.
-func (r *Registry) doubt(message string, args ...any) {
+// logIgnoredName logs, now and then, why a name in a directory brings no rights.
+func (r *Registry) logIgnoredName(message string, args ...any) {
 	if r.Log != nil {
 		r.doubts.Do(func() { r.Log.Warn(message, args...) })
 	}
@@ -107,13 +107,13 @@ func (r *Registry) federatedUser(ctx context.Context, t *Tenant, name string) (*
 	}
 	found, err := t.directory.person(ctx, name, r.now)
 	if err != nil {
-		return nil, r.noted(t, err)
+		return nil, r.logDirectoryError(t, err)
 	}
 	return r.federatedPrincipal(t, found), nil
 }
 
-// noted logs the cause of a directory's failure, which the client isn't told, and returns the error.
-func (r *Registry) noted(t *Tenant, err error) error {
+// logDirectoryError logs the cause of a directory's failure, which the client isn't told, and returns the error.
+func (r *Registry) logDirectoryError(t *Tenant, err error) error {
 	if failure, ok := errors.AsType[*DirectoryError](err); ok && r.Log != nil {
 		r.warnings.Do(func() {
 			r.Log.Warn("a directory gives no answer, so its users are refused", "tenant", t.Name, "cause", failure.Cause)
@@ -129,7 +129,7 @@ func (r *Registry) federatedPrincipal(t *Tenant, found *person) *Principal {
 		if t.federated[key] == nil || r.admits(string(t.ID)+"/group/"+t.directory.server.GroupBase+"/"+key, entry) {
 			continue
 		}
-		r.doubt("a group's name has passed to another branch of the directory, so its policy allows nothing; declare the group by its distinguished name",
+		r.logIgnoredName("a group's name has passed to another branch of the directory, so its policy allows nothing; declare the group by its distinguished name",
 			"tenant", t.Name, "group", key)
 		p.FederatedGroups = slices.DeleteFunc(slices.Clone(p.FederatedGroups), func(name string) bool { return name == key })
 		p.DenyOnlyGroups = append(slices.Clip(p.DenyOnlyGroups), key)
@@ -146,7 +146,7 @@ func (r *Registry) federatedPrincipal(t *Tenant, found *person) *Principal {
 	}
 	for _, key := range found.ambiguous {
 		if t.federated[key] != nil {
-			r.doubt("several groups of the directory share a name, so its policy allows nothing; declare the group by its distinguished name",
+			r.logIgnoredName("several groups of the directory share a name, so its policy allows nothing; declare the group by its distinguished name",
 				"tenant", t.Name, "group", key)
 		}
 	}

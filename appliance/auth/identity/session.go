@@ -61,10 +61,10 @@ func (r *Registry) SignIn(ctx context.Context, t *Tenant, name, password string,
 	}
 	found, err := t.directory.signIn(ctx, name, password, r.now)
 	if err != nil {
-		return Session{}, r.noted(t, err)
+		return Session{}, r.logDirectoryError(t, err)
 	}
 	if found.proof == "" {
-		return Session{}, r.noted(t, &DirectoryError{errNoUUID})
+		return Session{}, r.logDirectoryError(t, &DirectoryError{errNoUUID})
 	}
 	return r.issue(r.federatedPrincipal(t, found), claims{tenant: t.ID, user: found.name, proof: found.proof}, terms, time.Time{})
 }

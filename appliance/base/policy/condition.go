@@ -94,7 +94,7 @@ func (c *condition) fixesCaller() bool {
 	}
 	switch c.family {
 	case addressFamily:
-		return c.key.Name == KeySourceIP && !slices.ContainsFunc(c.operands, func(o operand) bool { return vast(o.network) })
+		return c.key.Name == KeySourceIP && !slices.ContainsFunc(c.operands, func(o operand) bool { return isWideNetwork(o.network) })
 	case stringFamily, foldFamily, likeFamily, arnFamily:
 		return callerKeys.has(c.key.Name) && !slices.ContainsFunc(c.operands, func(o operand) bool {
 			return !o.text.fixed() || strings.EqualFold(o.text.tail, anonymousID)
@@ -104,8 +104,8 @@ func (c *condition) fixesCaller() bool {
 	}
 }
 
-// vast reports whether a network is too wide to count as a restriction, by Amazon's measure.
-func vast(network netip.Prefix) bool {
+// isWideNetwork reports whether a network is too wide to count as a restriction, by Amazon's measure.
+func isWideNetwork(network netip.Prefix) bool {
 	if network.Addr().Is4() {
 		return network.Bits() < 8
 	}

@@ -77,7 +77,7 @@ func (s *scan) begin() (buckets []*catalog.Bucket, _ error) {
 		buckets, err = s.Catalog.Buckets(tx, "")
 		buckets = slices.DeleteFunc(buckets, func(b *catalog.Bucket) bool { return b.Name < s.stored.bucket })
 		for i := 0; i < len(buckets) && err == nil; i++ {
-			if s.ruled(buckets[i]) {
+			if s.hasRules(buckets[i]) {
 				var usage catalog.Usage
 				usage, err = catalog.UsageOf(tx, buckets[i])
 				total += usage.Bytes
@@ -104,8 +104,8 @@ func (s *scan) save(at position) error {
 	})
 }
 
-// ruled reports whether anything can be due for a bucket's versions.
-func (s *scan) ruled(b *catalog.Bucket) bool {
+// hasRules reports whether anything can be due for a bucket's versions.
+func (s *scan) hasRules(b *catalog.Bucket) bool {
 	return s.stored.placed || s.Objects.Policy().Places() || b.Settings[record.SettingLifecycle] != nil || b.Compliance.AutoDelete
 }
 
@@ -117,14 +117,16 @@ func (s *scan) fail(bucket, key string, err error) {
 	s.report(func(p *Progress) { p.Failed, p.LastError = p.Failed+1, fmt.Sprintf("%q: %v", bucket+"/"+key, err) })
 }
 
-func (c *Scanner) lockedAway(b *catalog.Bucket) bool { return c.Removed != nil && c.Removed(b.Tenant) }
+func (c *Scanner) tenantRemoved(b *catalog.Bucket) bool {
+	return c.Removed != nil && c.Removed(b.Tenant)
+}
 
 func (s *scan) bucket(ctx context.Context, b *catalog.Bucket) error {
 	rules, err := lifecycle.Of(b)
-	if err != nil || s.lockedAway(b) {
+	if err != nil || s.tenantRemoved(b) {
 		return err
 	}
-	if err := s.uploads(ctx, b, &rules); err != nil || !s.ruled(b) {
+	if err := s.uploads(ctx, b, &rules); err != nil || !s.hasRules(b) {
 		return err
 	}
 	w := newWalk(b, "")
@@ -149,7 +151,7 @@ func (s *scan) bucket(ctx context.Context, b *catalog.Bucket) error {
 func (s *scan) page(ctx context.Context, b *catalog.Bucket, rules *lifecycle.Configuration, page []lifecycle.Subject) error {
 	policy, now := s.Objects.Policy(), s.now()
 	var size int64
-	for i := 0; i < len(page) && !s.lockedAway(b); i++ {
+	for i := 0; i < len(page) && !s.tenantRemoved(b); i++ {
 		subject := &page[i]
 		size += subject.Version.Size
 		var err error

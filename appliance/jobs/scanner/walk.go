@@ -17,8 +17,8 @@ const (
 	pageBytes    = 4 << 20
 
 	// After each stint the scan listens for clients, and leaves them two thirds of the time if there are any.
-	stint  = 20 * time.Millisecond
-	listen = time.Millisecond
+	workInterval = 20 * time.Millisecond
+	listen       = time.Millisecond
 )
 
 // walk visits a bucket's versions a page at a time, and knows each one's place in its key's history.
@@ -82,15 +82,15 @@ type pacer struct {
 
 func (p *pacer) pace(ctx context.Context) error {
 	worked := time.Since(p.began)
-	if worked < stint {
+	if worked < workInterval {
 		return ctx.Err()
 	}
 	before := p.scanner.Activity()
 	if pause.For(ctx, listen); p.scanner.Activity() != before {
-		pause.For(ctx, 2*min(worked, 10*stint))
+		pause.For(ctx, 2*min(worked, 10*workInterval))
 	}
 	for p.scanner.paused.Load() && ctx.Err() == nil {
-		pause.For(ctx, 5*stint)
+		pause.For(ctx, 5*workInterval)
 	}
 	p.began = time.Now()
 	return ctx.Err()

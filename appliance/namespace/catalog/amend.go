@@ -37,7 +37,7 @@ func (e *Edit) Amend(p *Place, v, changed *record.Version, how Amendment) error 
 			return err
 		}
 		changed.Inode, changed.Links = own.Inode, 0
-		if err := e.settle(); err != nil {
+		if err := e.chargePending(); err != nil {
 			return err
 		}
 	}

@@ -75,8 +75,8 @@ func (e *Edit) observe(cause Cause, key string, v *record.Version) error {
 	return (*observer)(e.Tx, Event{cause, e.Bucket, key, v, e.Actor, e.Now})
 }
 
-// settle charges the pending usage.
-func (e *Edit) settle() error {
+// chargePending charges the pending usage.
+func (e *Edit) chargePending() error {
 	delta := e.pending
 	e.pending = Usage{}
 	return e.charge(delta)

@@ -39,18 +39,18 @@ func (e *Edit) Move(from, to *Place) error {
 	if v.Inode == to.Inode() {
 		v.Links--
 	}
-	v.Attributes.Changed, v.Replication = e.Now, e.arrival()
+	v.Attributes.Changed, v.Replication = e.Now, e.initialReplication()
 	if err := e.removed(CauseDelete, from.Key, from.Version); err != nil {
 		return err
 	}
 	if err := e.observe(CauseCopy, to.Key, v); err != nil {
 		return err
 	}
-	return e.carry(from, to, tree.Entry{Version: v})
+	return e.moveEntry(from, to, tree.Entry{Version: v})
 }
 
-// carry fills to before it empties from, so that no directory they share is pruned.
-func (e *Edit) carry(from, to *Place, entry tree.Entry) error {
+// moveEntry fills to before it empties from, so that no directory they share is pruned.
+func (e *Edit) moveEntry(from, to *Place, entry tree.Entry) error {
 	if err := e.Set(&to.Slot, entry); err != nil {
 		return err
 	}
@@ -59,7 +59,7 @@ func (e *Edit) carry(from, to *Place, entry tree.Entry) error {
 
 func (e *Edit) moveAsCopy(from, to *Place) error {
 	if from.Version.Links > 1 {
-		return errNotOneStep()
+		return errNotAtomic()
 	}
 	old := from.Version
 	v, err := e.Duplicate(old)
@@ -96,30 +96,30 @@ func (e *Edit) moveUnpublished(from, to *Place) error {
 			return err
 		}
 	}
-	return e.carry(from, to, from.Entry)
+	return e.moveEntry(from, to, from.Entry)
 }
 
-func errNotOneStep() error {
+func errNotAtomic() error {
 	return fault.New(fault.CrossDevice, "in a bucket with history, guards or observers, keys move one by one")
 }
 
 // MoveDirectory moves the directory at from, with all below it, to a place that
 // is empty or holds an empty directory. Both names end in a slash.
 func (e *Edit) MoveDirectory(from, to *Place) error {
-	if err := e.checkWholesale(from, to); err != nil {
+	if err := e.checkAtomicMove(from, to); err != nil {
 		return err
 	}
 	if to.Exists() {
-		if err := e.dissolve(to); err != nil {
+		if err := e.removeEmptyDirectory(to); err != nil {
 			return err
 		}
 	}
-	return e.carry(from, to, from.Entry)
+	return e.moveEntry(from, to, from.Entry)
 }
 
-// dissolve removes the directory at a place, which holds at most its own object.
+// removeEmptyDirectory removes the directory at a place, which holds at most its own object.
 // The directory above stays even if it is left empty.
-func (e *Edit) dissolve(p *Place) error {
+func (e *Edit) removeEmptyDirectory(p *Place) error {
 	d, err := tree.Directory(e.Tx, p.Dir)
 	if err != nil {
 		return err
@@ -142,13 +142,13 @@ func (e *Edit) dissolve(p *Place) error {
 	if err := e.Set(&p.Slot, tree.Entry{}); err != nil {
 		return err
 	}
-	return e.settle()
+	return e.chargePending()
 }
 
-// checkWholesale returns what keeps from's entry from moving to to in one step.
-func (e *Edit) checkWholesale(from, to *Place) error {
+// checkAtomicMove returns what keeps from's entry from moving to to in one step.
+func (e *Edit) checkAtomicMove(from, to *Place) error {
 	if Guarded(e.Actor, e.Bucket) {
-		return errNotOneStep()
+		return errNotAtomic()
 	}
 	if from.Dir == 0 {
 		return nil
@@ -168,7 +168,7 @@ func (e *Edit) Exchange(a, b *Place) error {
 		to    *Place
 	}{{a.Entry, b}, {b.Entry, a}}
 	for _, pair := range [2][2]*Place{{a, b}, {b, a}} {
-		if err := e.checkWholesale(pair[0], pair[1]); err != nil {
+		if err := e.checkAtomicMove(pair[0], pair[1]); err != nil {
 			return err
 		}
 	}
@@ -178,7 +178,7 @@ func (e *Edit) Exchange(a, b *Place) error {
 		}
 	}
 	for _, move := range moves {
-		if err := e.respell(move.to, move.entry.Dir != 0); err != nil {
+		if err := e.renameForKind(move.to, move.entry.Dir != 0); err != nil {
 			return err
 		}
 		if move.entry.Version != nil {
@@ -191,8 +191,8 @@ func (e *Edit) Exchange(a, b *Place) error {
 	return nil
 }
 
-// respell makes an empty place's name fit a directory or a file.
-func (e *Edit) respell(p *Place, directory bool) error {
+// renameForKind makes an empty place's name fit a directory or a file.
+func (e *Edit) renameForKind(p *Place, directory bool) error {
 	p.Key, p.Name = strings.TrimSuffix(p.Key, "/"), strings.TrimSuffix(p.Name, "/")
 	if directory {
 		p.Key, p.Name = p.Key+"/", p.Name+"/"

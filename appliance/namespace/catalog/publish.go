@@ -54,7 +54,7 @@ func (e *Edit) publish(p *Place, v *record.Version, cause Cause) error {
 	if !v.Remote.Only {
 		v.Size = v.Content.Size()
 	}
-	v.Unpublished, v.Links, v.LastAccess, v.Placement, v.Replication = false, 0, 0, "", e.arrival()
+	v.Unpublished, v.Links, v.LastAccess, v.Placement, v.Replication = false, 0, 0, "", e.initialReplication()
 	if err := e.checkNew(v); err != nil {
 		return err
 	}
@@ -66,7 +66,7 @@ func (e *Edit) publish(p *Place, v *record.Version, cause Cause) error {
 		return err
 	}
 	e.count(v, 1)
-	if err := e.settle(); err != nil {
+	if err := e.chargePending(); err != nil {
 		return err
 	}
 	if err := e.observe(cause, p.Key, v); err != nil {
@@ -75,8 +75,8 @@ func (e *Edit) publish(p *Place, v *record.Version, cause Cause) error {
 	return e.Set(&p.Slot, tree.Entry{Version: v})
 }
 
-// arrival is the state in a mirror of what the actor brings to a key.
-func (e *Edit) arrival() record.Replication {
+// initialReplication is the state in a mirror of what the actor brings to a key.
+func (e *Edit) initialReplication() record.Replication {
 	if e.Actor.Origin().Replica {
 		return record.Replica
 	}

@@ -82,21 +82,21 @@ func (e *Edit) RemoveVersion(p *Place, id record.VersionID, bypassGovernance boo
 	if err := e.release(v); err != nil {
 		return nil, err
 	}
-	if err := e.unseat(p, v); err != nil {
+	if err := e.detachVersion(p, v); err != nil {
 		return nil, err
 	}
 	return v, e.removed(CauseDelete, p.Key, v)
 }
 
 func (e *Edit) removed(cause Cause, key string, v *record.Version) error {
-	if err := e.settle(); err != nil {
+	if err := e.chargePending(); err != nil {
 		return err
 	}
 	return e.observe(cause, key, v)
 }
 
-// unseat takes a released version out of the tree or the history.
-func (e *Edit) unseat(p *Place, v *record.Version) error {
+// detachVersion takes a released version out of the tree or the history.
+func (e *Edit) detachVersion(p *Place, v *record.Version) error {
 	if !e.Bucket.Versioned() {
 		return e.vacate(p)
 	}

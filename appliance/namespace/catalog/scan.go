@@ -116,9 +116,6 @@ func (s *Scanner) Record() []byte {
 	return s.live.Record()
 }
 
-// Live reports whether the version is in the tree: current, and no delete marker.
-func (s *Scanner) Live() bool { return !s.onOld }
-
 // Err returns what ended the scan early.
 func (s *Scanner) Err() error {
 	if s.old != nil && s.old.Err() != nil {

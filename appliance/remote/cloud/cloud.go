@@ -52,17 +52,17 @@ type Pools struct {
 	damage *damage.Register
 	log    *slog.Logger
 
-	mu     sync.Mutex
-	pools  map[string]pool
-	busy   map[string]int       // by a copy's key: the uploads and readers that keep it from being deleted
-	silent map[string]time.Time // by pool: when RestoreState last gave up on it
+	mu           sync.Mutex
+	pools        map[string]pool
+	busy         map[string]int       // by a copy's key: the uploads and readers that keep it from being deleted
+	unresponsive map[string]time.Time // by pool: when RestoreState last gave up on it
 	// purged is the newest state in which a copy was chosen for deletion. An older view may still name it.
 	purged store.Seq
 }
 
 // New returns no pools yet. Copies that turn out to be lost are noted in the register.
 func New(s *store.Store, lost *damage.Register, log *slog.Logger) *Pools {
-	return &Pools{store: s, damage: lost, log: log, busy: map[string]int{}, silent: map[string]time.Time{}}
+	return &Pools{store: s, damage: lost, log: log, busy: map[string]int{}, unresponsive: map[string]time.Time{}}
 }
 
 // Set replaces the pools, or fails and changes nothing.
@@ -81,7 +81,7 @@ func (p *Pools) Set(targets map[string]Target) error {
 		old.Close()
 	}
 	p.pools = pools
-	clear(p.silent)
+	clear(p.unresponsive)
 	return nil
 }
 
@@ -115,7 +115,9 @@ func (p *Pools) hold(key string) (release func()) {
 	})
 }
 
-func doomedKey(r record.Remote) []byte { return append(catalog.DoomedRemotes(r.Pool), r.Key...) }
+func pendingDeleteKey(r record.Remote) []byte {
+	return append(catalog.PendingRemoteDeletes(r.Pool), r.Key...)
+}
 
 // Upload copies bytes to a pool, and calls adopt, whose transaction must call
 // Keep and give the copy to a version. Otherwise the copy is deleted.
@@ -129,7 +131,7 @@ func (p *Pools) Upload(ctx context.Context, name string, bytes io.ReaderAt, size
 	defer p.hold(r.Key)()
 	err = p.store.Update(func(tx *store.Tx) error {
 		tx.Freeing() // tiering is a way to empty a full pool
-		tx.Put(doomedKey(r), []byte{0})
+		tx.Put(pendingDeleteKey(r), []byte{0})
 		return nil
 	})
 	if err != nil {
@@ -143,4 +145,4 @@ func (p *Pools) Upload(ctx context.Context, name string, bytes io.ReaderAt, size
 }
 
 // Keep takes away the note that would have a new copy deleted.
-func Keep(tx *store.Tx, r record.Remote) { tx.Delete(doomedKey(r)) }
+func Keep(tx *store.Tx, r record.Remote) { tx.Delete(pendingDeleteKey(r)) }

@@ -26,9 +26,13 @@ func (p *Pools) Run(ctx context.Context) {
 			return
 		case <-time.After(pause):
 		}
-		if err := p.Purge(ctx); err == nil {
+		err := p.Purge(ctx)
+		if err == nil {
 			pause = purgePause
-		} else if pause = min(2*pause, longestPause); ctx.Err() == nil {
+			continue
+		}
+		pause = min(2*pause, longestPause)
+		if ctx.Err() == nil {
 			p.log.Warn("copies in a cloud pool wait to be deleted", "error", err)
 		}
 	}
@@ -46,7 +50,7 @@ func (p *Pools) purge(ctx context.Context, name string) (refused error) {
 	target, err := p.pool(name)
 	for after := ""; err == nil; {
 		var keys []string
-		if keys, err = p.doomed(name, after); len(keys) == 0 {
+		if keys, err = p.pendingDeletes(name, after); len(keys) == 0 {
 			break
 		}
 		after = keys[len(keys)-1]
@@ -60,10 +64,10 @@ func (p *Pools) purge(ctx context.Context, name string) (refused error) {
 	return errors.Join(err, refused)
 }
 
-func (p *Pools) doomed(name, after string) (keys []string, _ error) {
-	prefix := catalog.DoomedRemotes(name)
+func (p *Pools) pendingDeletes(name, after string) (keys []string, _ error) {
+	prefix := catalog.PendingRemoteDeletes(name)
 	err := p.store.ViewNoWait(func(tx *store.Tx) error {
-		cursor := tx.Scan(doomedKey(record.Remote{Pool: name, Key: after + "\x00"}), table.End(prefix))
+		cursor := tx.Scan(pendingDeleteKey(record.Remote{Pool: name, Key: after + "\x00"}), table.End(prefix))
 		defer cursor.Close()
 		for keys = nil; len(keys) < purgeBatch && cursor.Next(); {
 			keys = append(keys, string(cursor.Key()[len(prefix):]))
@@ -94,7 +98,7 @@ func (p *Pools) purgeCopy(ctx context.Context, target pool, r record.Remote) err
 	var seen store.Seq
 	err := p.store.View(func(tx *store.Tx) (err error) {
 		seen = tx.Seq()
-		note, err = tx.Get(doomedKey(r))
+		note, err = tx.Get(pendingDeleteKey(r))
 		return err
 	})
 	if note == nil || err != nil || !p.claim(r.Key, seen) {
@@ -106,7 +110,7 @@ func (p *Pools) purgeCopy(ctx context.Context, target pool, r record.Remote) err
 	}
 	return p.store.UpdateNoWait(func(tx *store.Tx) error {
 		tx.Freeing()
-		tx.Delete(doomedKey(r))
+		tx.Delete(pendingDeleteKey(r))
 		return nil
 	})
 }

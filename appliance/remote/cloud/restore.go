@@ -11,9 +11,9 @@ import (
 )
 
 const (
-	// statePatience is how long RestoreState waits for a pool, and silentPause how long it then leaves that pool alone.
-	statePatience = 3 * time.Second
-	silentPause   = 15 * time.Second
+	// restoreStateTimeout is how long RestoreState waits for a pool, and unresponsivePause how long it then leaves that pool alone.
+	restoreStateTimeout = 3 * time.Second
+	unresponsivePause   = 15 * time.Second
 
 	// readable is the restore state of a copy that isn't archived. Clients refuse to read an object
 	// of the class GLACIER unless it has been restored, so it passes for restored until a far date.
@@ -42,12 +42,12 @@ func (p *Pools) archive(ctx context.Context, r record.Remote, owner string) (buc
 // and returns "" if the pool doesn't tell. owner is as in Open.
 func (p *Pools) RestoreState(ctx context.Context, r record.Remote, owner string) string {
 	p.mu.Lock()
-	since := p.silent[r.Pool]
+	since := p.unresponsive[r.Pool]
 	p.mu.Unlock()
-	if time.Since(since) < silentPause {
+	if time.Since(since) < unresponsivePause {
 		return ""
 	}
-	brief, cancel := context.WithTimeout(ctx, statePatience)
+	brief, cancel := context.WithTimeout(ctx, restoreStateTimeout)
 	defer cancel()
 	state, err := p.archive(brief, r, owner)
 	switch {
@@ -56,7 +56,7 @@ func (p *Pools) RestoreState(ctx context.Context, r record.Remote, owner string)
 	case err != nil && brief.Err() != nil && ctx.Err() == nil:
 		p.mu.Lock()
 		defer p.mu.Unlock()
-		p.silent[r.Pool] = time.Now()
+		p.unresponsive[r.Pool] = time.Now()
 	}
 	return state.Restore
 }

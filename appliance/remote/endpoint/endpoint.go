@@ -20,8 +20,8 @@ import (
 	"github.com/aws/aws-sdk-go-v2/aws"
 )
 
-// Patience is how long a server may take to connect, or to answer a request that it has received.
-const Patience = 30 * time.Second
+// Timeout is how long a server may take to connect, or to answer a request that it has received.
+const Timeout = 30 * time.Second
 
 // Server is where a server is and how to sign in to it.
 type Server struct {
@@ -58,26 +58,26 @@ func NewClient(s Server) (*Client, error) {
 		return nil, err
 	}
 	dial := func(ctx context.Context, network, address string) (net.Conn, error) {
-		conn, err := (&net.Dialer{Timeout: Patience}).DialContext(ctx, network, address)
-		return impatient{conn}, err
+		conn, err := (&net.Dialer{Timeout: Timeout}).DialContext(ctx, network, address)
+		return idleTimeoutConn{conn}, err
 	}
 	s.Region = cmp.Or(s.Region, "us-east-1")
 	return &Client{s, &http.Transport{
-		DialContext: dial, TLSClientConfig: secure, TLSHandshakeTimeout: Patience, ResponseHeaderTimeout: Patience,
-		MaxIdleConnsPerHost: 16, IdleConnTimeout: Patience, DisableCompression: true, MaxResponseHeaderBytes: 1 << 20,
+		DialContext: dial, TLSClientConfig: secure, TLSHandshakeTimeout: Timeout, ResponseHeaderTimeout: Timeout,
+		MaxIdleConnsPerHost: 16, IdleConnTimeout: Timeout, DisableCompression: true, MaxResponseHeaderBytes: 1 << 20,
 	}}, nil
 }
 
-// impatient is a connection that fails when nothing has moved either way for a while.
-type impatient struct{ net.Conn }
+// idleTimeoutConn is a connection that fails when nothing has moved either way for a while.
+type idleTimeoutConn struct{ net.Conn }
 
-func (c impatient) Read(p []byte) (int, error) {
-	_ = c.SetDeadline(time.Now().Add(2 * Patience)) // the read reports a closed connection
+func (c idleTimeoutConn) Read(p []byte) (int, error) {
+	_ = c.SetDeadline(time.Now().Add(2 * Timeout)) // the read reports a closed connection
 	return c.Conn.Read(p)
 }
 
-func (c impatient) Write(p []byte) (int, error) {
-	_ = c.SetDeadline(time.Now().Add(2 * Patience)) // the write reports a closed connection
+func (c idleTimeoutConn) Write(p []byte) (int, error) {
+	_ = c.SetDeadline(time.Now().Add(2 * Timeout)) // the write reports a closed connection
 	return c.Conn.Write(p)
 }
 

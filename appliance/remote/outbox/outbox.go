@@ -3,7 +3,7 @@
 // A message is stored by the transaction that causes it, and is sent only once
 // that is durable. It is removed after it has been delivered, so a crash may
 // repeat it but can't lose it. Messages with one subject keep their order, and
-// a message that fails holds up no other subject. Each queue has a courier of
+// a message that fails holds up no other subject. Each queue has a dispatcher of
 // its own, so no endpoint waits for another.
 package outbox
 
@@ -62,7 +62,7 @@ type Overwriter interface {
 }
 
 // Refusal is a failure that concerns one message rather than its endpoint. The message is
-// tried again later, and others follow at once. After any other failure the courier pauses.
+// tried again later, and others follow at once. After any other failure the dispatcher pauses.
 type Refusal struct{ Err error }
 
 func (r Refusal) Error() string { return r.Err.Error() }
@@ -77,7 +77,7 @@ func Refused(err error) bool {
 }
 
 // Ambiguous is a failure that may concern either one message or its endpoint, such as the
-// status 500. The rest of the batch is still tried, and then the courier pauses.
+// status 500. The rest of the batch is still tried, and then the dispatcher pauses.
 type Ambiguous struct{ Err error }
 
 func (a Ambiguous) Error() string { return a.Err.Error() }
@@ -116,14 +116,14 @@ type Outbox struct {
 
 	dropped atomic.Int64
 
-	mu       sync.RWMutex
-	couriers map[Queue]*courier
+	mu          sync.RWMutex
+	dispatchers map[Queue]*dispatcher
 }
 
 // New returns an outbox that delivers nothing until it is told how.
 // full reports whether the pool takes only deletes, and must not block.
 func New(s *store.Store, full func() bool, log *slog.Logger) *Outbox {
-	return &Outbox{store: s, full: full, log: log, couriers: map[Queue]*courier{}}
+	return &Outbox{store: s, full: full, log: log, dispatchers: map[Queue]*dispatcher{}}
 }
 
 // Add queues a message.
@@ -132,7 +132,7 @@ func (o *Outbox) Add(tx *store.Tx, q Queue, m Message) {
 	tx.Put(messageKey(q.key(rowMessage), tx.NewID()), append(value, m.Body...))
 	tx.Add(q.key(rowBacklog), 1)
 	tx.OnApplied(func() {
-		if c := o.courier(q); c != nil {
+		if c := o.dispatcher(q); c != nil {
 			c.wake()
 		}
 	})
@@ -159,26 +159,26 @@ func (o *Outbox) Offer(tx *store.Tx, q Queue, m Message) error {
 	return nil
 }
 
-func (o *Outbox) courier(q Queue) *courier {
+func (o *Outbox) dispatcher(q Queue) *dispatcher {
 	o.mu.RLock()
 	defer o.mu.RUnlock()
-	return o.couriers[q]
+	return o.dispatchers[q]
 }
 
 // Serve delivers a queue through a sender, which it closes when it is replaced.
 // A nil sender leaves the queue waiting. Calls for one queue must not overlap.
 func (o *Outbox) Serve(q Queue, sender Sender) {
 	o.mu.Lock()
-	old := o.couriers[q]
-	delete(o.couriers, q)
+	old := o.dispatchers[q]
+	delete(o.dispatchers, q)
 	o.mu.Unlock()
 	if old != nil {
 		old.stop()
 	}
 	if sender != nil {
-		c := newCourier(o, q, sender)
+		c := newDispatcher(o, q, sender)
 		o.mu.Lock()
-		o.couriers[q] = c
+		o.dispatchers[q] = c
 		o.mu.Unlock()
 		c.start()
 	}
@@ -212,7 +212,7 @@ func (o *Outbox) Status() ([]Status, error) {
 		return cursor.Err()
 	})
 	o.mu.RLock()
-	for q, c := range o.couriers {
+	for q, c := range o.dispatchers {
 		all[q] = Status{q, all[q].Backlog, *c.lastError.Load()}
 	}
 	o.mu.RUnlock()

@@ -46,7 +46,7 @@ type team struct {
 	working bool
 }
 
-type narrow interface {
+type scalarHash interface {
 	hash.Hash
 	encoding.BinaryAppender
 	encoding.BinaryUnmarshaler
@@ -54,7 +54,7 @@ type narrow interface {
 
 // Stream is a hash.Hash that belongs to one goroutine.
 type Stream struct {
-	narrow
+	scalarHash
 	group *Group
 	team  *team
 	saved []byte
@@ -72,8 +72,8 @@ func (g *Group) New() *Stream {
 		g.teams = make([]team, g.processors/2)
 	})
 	g.open.Add(1)
-	h, _ := md5.New().(narrow)
-	return &Stream{narrow: h, group: g, team: &g.teams[g.opened.Add(1)%uint32(len(g.teams))]}
+	h, _ := md5.New().(scalarHash)
+	return &Stream{scalarHash: h, group: g, team: &g.teams[g.opened.Add(1)%uint32(len(g.teams))]}
 }
 
 // Close says that no more will be written.
@@ -82,11 +82,11 @@ func (s *Stream) Close() { s.group.open.Add(-1) }
 func (s *Stream) Write(p []byte) (int, error) {
 	// A stream that has a processor to itself is quicker alone.
 	if len(p) < shortest || width() == 0 || int(s.group.open.Load()) <= s.group.processors {
-		return s.narrow.Write(p)
+		return s.scalarHash.Write(p)
 	}
 	s.saved, _ = s.AppendBinary(s.saved[:0]) // none of the calls on crypto/md5 can fail
 	head := int(-binary.BigEndian.Uint64(s.saved[lengthAt:]) % md5.BlockSize)
-	_, _ = s.narrow.Write(p[:head])
+	_, _ = s.scalarHash.Write(p[:head])
 	s.saved, _ = s.AppendBinary(s.saved[:0])
 	for i := range s.words {
 		s.words[i] = binary.BigEndian.Uint32(s.saved[wordsAt+4*i:])
@@ -104,7 +104,7 @@ func (s *Stream) Write(p []byte) (int, error) {
 	if err := s.UnmarshalBinary(s.saved); err != nil {
 		return 0, err
 	}
-	_, _ = s.narrow.Write(p[head+done:])
+	_, _ = s.scalarHash.Write(p[head+done:])
 	return len(p), nil
 }
 

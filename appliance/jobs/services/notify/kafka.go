@@ -97,7 +97,7 @@ func blamesRecords(err error) bool {
 }
 
 func (k *kafka) produce(ctx context.Context, messages []outbox.Message, failures []error) {
-	ctx, cancel := context.WithTimeout(ctx, endpoint.Patience)
+	ctx, cancel := context.WithTimeout(ctx, endpoint.Timeout)
 	defer cancel()
 	if err := k.connect(ctx); err != nil {
 		k.Close()

@@ -23,7 +23,7 @@ func (w webhook) Send(ctx context.Context, messages []outbox.Message, failures [
 }
 
 func (w webhook) post(ctx context.Context, body []byte) error {
-	ctx, cancel := context.WithTimeout(ctx, endpoint.Patience)
+	ctx, cancel := context.WithTimeout(ctx, endpoint.Timeout)
 	defer cancel()
 	request, err := http.NewRequestWithContext(ctx, http.MethodPost, w.URL, bytes.NewReader(body))
 	if err != nil {

@@ -111,7 +111,7 @@ type item struct {
 }
 
 func (x *index) post(ctx context.Context, body []byte) ([]item, error) {
-	ctx, cancel := context.WithTimeout(ctx, 2*endpoint.Patience)
+	ctx, cancel := context.WithTimeout(ctx, 2*endpoint.Timeout)
 	defer cancel()
 	request, err := http.NewRequestWithContext(ctx, http.MethodPost, x.bulk, bytes.NewReader(body))
 	if err != nil {

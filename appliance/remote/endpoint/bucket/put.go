@@ -97,7 +97,7 @@ func (b *Bucket) putParts(ctx context.Context, o *Object) error {
 	}
 	if err != nil {
 		// If this fails too, the parts are left to the server's own clean-up.
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), endpoint.Patience/10)
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), endpoint.Timeout/10)
 		defer cancel()
 		_, _ = b.s3.AbortMultipartUpload(ctx, &s3.AbortMultipartUploadInput{Bucket: b.name, Key: &o.Key, UploadId: upload.UploadId})
 	}

@@ -62,7 +62,7 @@ func (c *Scanner) Losses(ctx context.Context, next *ilm.Policy, present func(rec
 	})
 	for i := 0; i < len(buckets) && err == nil; i++ {
 		old := c.Objects.Policy()
-		if c.lockedAway(buckets[i]) { // no rule has applied to it
+		if c.tenantRemoved(buckets[i]) { // no rule has applied to it
 			old = &ilm.Policy{Day: old.Day}
 		}
 		if !present(buckets[i].Tenant) || !next.MayDeleteSooner(old) {

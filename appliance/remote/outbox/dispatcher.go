@@ -53,13 +53,13 @@ type pass struct {
 	wait backoff
 }
 
-// courier empties one queue.
+// dispatcher empties one queue.
 //
 // Its front pass follows the end of the queue, and leaves behind every message that fails. No
 // answer tells for certain whether the endpoint or the message is at fault, so none may stop it.
 // From time to time a retry pass starts at the oldest failure. The two take turns, a batch each,
 // until the retry has caught up. What the retry still holds is then all that the front must hold.
-type courier struct {
+type dispatcher struct {
 	*Outbox
 	queue  Queue
 	prefix []byte
@@ -75,32 +75,32 @@ type courier struct {
 	nextRetry backoff // zero while no retry is planned
 }
 
-func newCourier(o *Outbox, q Queue, sender Sender) *courier {
-	c := &courier{Outbox: o, queue: q, prefix: q.key(rowMessage), sender: sender, arrivals: make(chan struct{}, 1), front: pass{held: newHeldSet()}}
+func newDispatcher(o *Outbox, q Queue, sender Sender) *dispatcher {
+	c := &dispatcher{Outbox: o, queue: q, prefix: q.key(rowMessage), sender: sender, arrivals: make(chan struct{}, 1), front: pass{held: newHeldSet()}}
 	c.lastError.Store(new(""))
 	return c
 }
 
-func (c *courier) start() {
+func (c *dispatcher) start() {
 	var ctx context.Context
 	ctx, c.cancel = context.WithCancel(context.Background())
 	c.running.Go(func() { c.run(ctx) })
 }
 
-func (c *courier) stop() {
+func (c *dispatcher) stop() {
 	c.cancel()
 	c.running.Wait()
 	c.sender.Close()
 }
 
-func (c *courier) wake() {
+func (c *dispatcher) wake() {
 	select {
 	case c.arrivals <- struct{}{}:
 	default:
 	}
 }
 
-func (c *courier) run(ctx context.Context) {
+func (c *dispatcher) run(ctx context.Context) {
 	for ctx.Err() == nil {
 		more := true
 		if c.front.wait.over() {
@@ -131,7 +131,7 @@ func (c *courier) run(ctx context.Context) {
 }
 
 // stepRetry starts, advances or ends a retry, whichever is due.
-func (c *courier) stepRetry(ctx context.Context) {
+func (c *dispatcher) stepRetry(ctx context.Context) {
 	if c.retry == nil && !c.front.held.empty() && c.nextRetry.pause > 0 && c.nextRetry.over() {
 		c.retry = &pass{next: c.front.held.first, held: newHeldSet()}
 	}
@@ -153,7 +153,7 @@ func (c *courier) stepRetry(ctx context.Context) {
 }
 
 // step sends a pass's next batch from below a position, and reports whether more is waiting there.
-func (c *courier) step(ctx context.Context, p *pass, limit uint64) (more bool) {
+func (c *dispatcher) step(ctx context.Context, p *pass, limit uint64) (more bool) {
 	result, err := c.deliver(ctx, p, limit)
 	if err != nil {
 		c.report(ctx, err)
@@ -173,7 +173,7 @@ func (c *courier) step(ctx context.Context, p *pass, limit uint64) (more bool) {
 	return result.more
 }
 
-func (c *courier) report(ctx context.Context, err error) {
+func (c *dispatcher) report(ctx context.Context, err error) {
 	if text := err.Error(); ctx.Err() == nil && *c.lastError.Swap(&text) == "" {
 		c.log.Warn("an endpoint doesn't take messages; they are kept", "tenant", c.queue.Tenant, "urn", c.queue.URN, "error", err)
 	}
@@ -189,7 +189,7 @@ type batch struct {
 	more      bool
 }
 
-func (c *courier) read(tx *store.Tx, p *pass, limit uint64) (batch, error) {
+func (c *dispatcher) read(tx *store.Tx, p *pass, limit uint64) (batch, error) {
 	b, size := batch{end: p.next}, 0
 	if p.next >= limit {
 		return b, nil
@@ -236,7 +236,7 @@ type delivery struct {
 }
 
 // deliver sends one batch. Its error is the store's.
-func (c *courier) deliver(ctx context.Context, p *pass, limit uint64) (delivery, error) {
+func (c *dispatcher) deliver(ctx context.Context, p *pass, limit uint64) (delivery, error) {
 	var b batch
 	err := c.store.View(func(tx *store.Tx) (err error) {
 		b, err = c.read(tx, p, limit)
@@ -281,7 +281,7 @@ func (c *courier) deliver(ctx context.Context, p *pass, limit uint64) (delivery,
 }
 
 // remove deletes those of the messages that are still there: both passes may find one outdated.
-func (c *courier) remove(positions []uint64) error {
+func (c *dispatcher) remove(positions []uint64) error {
 	if len(positions) == 0 {
 		return nil
 	}
