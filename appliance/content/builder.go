@@ -32,7 +32,8 @@ func (b *builder) add(e extent) error {
 		return nil
 	}
 	b.batch = append(b.batch, e)
-	if b.m.add(e, 1); len(b.batch) < mapBatch {
+	b.m.add(e, 1)
+	if len(b.batch) < mapBatch {
 		return nil
 	}
 	return b.spill()
@@ -69,7 +70,8 @@ func (b *builder) spill() error {
 // the records of its regions, which are long in a splintered pool.
 func (s *Store) putExtents(tx *store.Tx, id uint64, extents []extent) (n int, err error) {
 	for ; n < len(extents) && err == nil && tx.Size() < transactionSoftLimit; n++ {
-		if putExtent(tx, id, extents[n]); extents[n].chunk != 0 {
+		putExtent(tx, id, extents[n])
+		if extents[n].chunk != 0 {
 			err = s.holdChunk(tx, extents[n].chunk, 1)
 		}
 	}

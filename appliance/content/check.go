@@ -84,7 +84,8 @@ func (k *Checker) Finish() (missing []chunks.ID, err error) {
 		if refs == k.givenUp[id] {
 			continue
 		}
-		if k.report.Problem("chunk %d is referred to, but has no record", id); len(missing) < fsck.MaxListed {
+		k.report.Problem("chunk %d is referred to, but has no record", id)
+		if len(missing) < fsck.MaxListed {
 			missing = append(missing, id)
 		}
 	}
@@ -140,7 +141,8 @@ func (k *Checker) extent(id uint64, cursor *store.Cursor) error {
 		k.report.Problem("map %d has a misplaced extent at byte %d", id, e.offset)
 	}
 	m.end = e.end()
-	if m.found.add(e, 1); e.chunk != 0 {
+	m.found.add(e, 1)
+	if e.chunk != 0 {
 		k.refs[e.chunk]++
 	}
 	return nil
@@ -150,7 +152,8 @@ func (k *Checker) judge(id uint64, m *mapCheck) {
 	// A map that nothing holds is left to the reaper, like any other.
 	fix := func(tx *store.Tx) error {
 		tx.Add(holdersKey(id), m.counted-m.holders)
-		if tx.Delete(garbageKey(id, garbageMap)); m.counted == 0 {
+		tx.Delete(garbageKey(id, garbageMap))
+		if m.counted == 0 {
 			tx.Add(garbageKey(id, garbageMap), 1)
 		}
 		return nil

@@ -201,7 +201,8 @@ func (d *Draft) CloneRange(ctx context.Context, offset int64, piece Piece) error
 		holeUpTo(e.offset)
 		d.store.pinExtent(e)
 		d.put(e)
-		if at = e.end(); len(d.overlay) < maxOverlay {
+		at = e.end()
+		if len(d.overlay) < maxOverlay {
 			return nil
 		}
 		return d.settle(ctx)

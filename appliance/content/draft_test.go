@@ -236,7 +236,8 @@ func TestDefragmentingRestoresSpaceAndLongExtents(t *testing.T) {
 			}
 			_, err := r.save(d, "file")
 			must(t, err)
-			if d.Close(); !r.pin("file").Content().Fragmented() {
+			d.Close()
+			if !r.pin("file").Content().Fragmented() {
 				t.Fatal("the file isn't said to be fragmented")
 			}
 			staged, err := r.pin("file").Defragment(t.Context(), Options{})

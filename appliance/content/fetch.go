@@ -81,7 +81,8 @@ func (f *fetch) release() {
 
 // format waits for the frames, and returns how to decode them.
 func (s *Store) format(f *fetch, sealing Sealing) (frame.Format, error) {
-	if await(f.done); f.err != nil {
+	await(f.done)
+	if f.err != nil {
 		return frame.Format{}, f.err
 	}
 	format, _, err := s.readFormat(f.source.Header(), sealing)

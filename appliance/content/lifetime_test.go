@@ -34,7 +34,8 @@ func TestBytesLiveAsLongAsACopyOrAReader(t *testing.T) {
 			}
 			r.expect(reader, bytes.Repeat(part[:100], extents), Sealing{})
 			reader.Release()
-			if must(t, r.Reap(t.Context())); r.chunkCount() != 0 {
+			must(t, r.Reap(t.Context()))
+			if r.chunkCount() != 0 {
 				t.Error("the chunk outlived its last reader")
 			}
 		})
@@ -54,7 +55,8 @@ func TestCrashSweepsWhatWasStaged(t *testing.T) {
 	if n := r.chunkCount(); n != 2 {
 		t.Fatalf("%d chunks came back, want the kept and the staged one", n)
 	}
-	if must(t, r.Reap(t.Context())); r.chunkCount() != 1 {
+	must(t, r.Reap(t.Context()))
+	if r.chunkCount() != 1 {
 		t.Error("the staged chunk wasn't swept")
 	}
 	r.expect(r.pin("kept"), kept, Sealing{})
@@ -77,7 +79,8 @@ func TestReadersRacingWithOverwritesSeeWholeVersions(t *testing.T) {
 				if err == nil {
 					err = p.Send(t.Context(), &got, 0, 9000, Sealing{})
 				}
-				if p.Release(); err != nil || bytes.Count(got.Bytes(), got.Bytes()[:1]) != 9000 {
+				p.Release()
+				if err != nil || bytes.Count(got.Bytes(), got.Bytes()[:1]) != 9000 {
 					t.Errorf("a reader got mixed bytes or %v", err)
 					return
 				}
@@ -196,7 +199,8 @@ func TestDroppingNeverMakesATransactionTooLarge(t *testing.T) {
 		}
 		return r.replace(tx, "doomed", nil)
 	}))
-	if must(t, r.Reap(t.Context())); r.chunkCount() != 0 {
+	must(t, r.Reap(t.Context()))
+	if r.chunkCount() != 0 {
 		t.Error("the chunk was never freed")
 	}
 }

@@ -163,7 +163,8 @@ func (s *Store) splice(tx *store.Tx, m longMap, mapSize int64, overlay overlay) 
 	}
 	refs := make(map[chunks.ID]int64)
 	change := func(e extent, sign int64) {
-		if m.add(e, sign); e.chunk != 0 {
+		m.add(e, sign)
+		if e.chunk != 0 {
 			refs[e.chunk] += sign
 		}
 		if sign > 0 {

@@ -142,7 +142,8 @@ func (s *Store) reapStep(tx *store.Tx, g garbage, from int64) (int64, error) {
 	refs := make(map[chunks.ID]int64)
 	for _, e := range batch {
 		tx.Delete(extentKey(g.id, e.end()))
-		if from = e.end(); e.chunk != 0 {
+		from = e.end()
+		if e.chunk != 0 {
 			refs[e.chunk]--
 		}
 	}

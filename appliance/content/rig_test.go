@@ -233,7 +233,8 @@ func (r *rig) expectRange(p *Pinned, whole []byte, from, to int, sealing Sealing
 	sent, read := bytes.NewBuffer(make([]byte, 0, to-from)), bytes.Repeat([]byte{0xee}, to-from)
 	must(r.t, p.Send(r.t.Context(), sent, int64(from), int64(to-from), sealing))
 	_, err := p.ReadAt(r.t.Context(), read, int64(from), sealing)
-	if must(r.t, err); !bytes.Equal(sent.Bytes(), whole[from:to]) || !bytes.Equal(read, whole[from:to]) {
+	must(r.t, err)
+	if !bytes.Equal(sent.Bytes(), whole[from:to]) || !bytes.Equal(read, whole[from:to]) {
 		r.t.Fatalf("bytes %d to %d of %d differ", from, to, len(whole))
 	}
 }

@@ -47,7 +47,8 @@ func (m *memory) newRun(ctx context.Context, want int) (r run, err error) {
 func (r *run) full() bool { return len(r.plain) == cap(r.plain) }
 
 func (r *run) release() {
-	if r.lease.release(); r.spare != nil {
+	r.lease.release()
+	if r.spare != nil {
 		r.memory.spares.Put(r.spare)
 	}
 	*r = run{}
@@ -69,7 +70,8 @@ func (s *Store) write(ctx context.Context, r *run, options Options, mayInline bo
 		return e, nil
 	}
 	stored, lengths, err := s.encode(ctx, r, format, first, scratch[:])
-	if s.memory.endScratch(scratch); err != nil {
+	s.memory.endScratch(scratch)
+	if err != nil {
 		return e, err
 	}
 	if stored != r.lease.buffer {

@@ -106,8 +106,10 @@ func (d *Draft) attempt(ctx context.Context, s *slab, options Options) {
 func (d *Draft) retireDownTo(ctx context.Context, n int) error {
 	for len(d.sealed) > n {
 		s := d.sealed[0]
-		if <-s.done; s.written.err != nil {
-			if d.attempt(ctx, s, d.options); s.written.err != nil {
+		<-s.done
+		if s.written.err != nil {
+			d.attempt(ctx, s, d.options)
+			if s.written.err != nil {
 				return s.written.err
 			}
 		}

@@ -103,7 +103,8 @@ func (s *Service) Trim() {
 			continue
 		}
 		open := n.file != nil
-		if n.mu.RUnlock(); open {
+		n.mu.RUnlock()
+		if open {
 			continue
 		}
 		for _, session := range s.sessions {

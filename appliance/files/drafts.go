@@ -49,7 +49,8 @@ func decodeDraft(raw []byte) (d *savedDraft, err error) {
 		r.Fail()
 	}
 	d = &savedDraft{bucket: r.Text(), location: location{record.ID(r.Uint()), r.Text()}, described: r.Bool()}
-	if err = r.Err(); r.More() {
+	err = r.Err()
+	if r.More() {
 		d.version, err = record.DecodeVersion(r.Rest())
 	}
 	if err != nil {
@@ -78,7 +79,8 @@ func dropDraft(tx *store.Tx, contents *content.Store, id Inode) error {
 	if d == nil {
 		return err
 	}
-	if tx.Delete(draftKey(id)); d.version == nil {
+	tx.Delete(draftKey(id))
+	if d.version == nil {
 		return nil
 	}
 	return contents.Drop(tx, d.version.Content)
@@ -120,7 +122,8 @@ func eachDraft(tx *store.Tx, visit func(id Inode, raw []byte) error) error {
 func EachContent(tx *store.Tx, logEvent func(error), visit func(name func() string, held content.Content) error) error {
 	return eachDraft(tx, func(_ Inode, raw []byte) error {
 		d, damage := decodeDraft(raw)
-		if logEvent(damage); damage != nil || d.version == nil {
+		logEvent(damage)
+		if damage != nil || d.version == nil {
 			return nil
 		}
 		return visit(func() string { return fmt.Sprintf("the draft of %q in bucket %s", d.name, d.bucket) }, d.version.Content)

@@ -24,7 +24,8 @@ func (m *mount) holds(want map[string]string) {
 	m.t.Helper()
 	got := map[string]string{}
 	m.visit("", func(name string, attr files.Attr) {
-		if got[name] = m.read(attr); m.published(name) == nil || m.published(name).Size != attr.Size {
+		got[name] = m.read(attr)
+		if m.published(name) == nil || m.published(name).Size != attr.Size {
 			m.t.Errorf("S3 doesn't see %s as the mount does", name)
 		}
 	})
@@ -90,16 +91,19 @@ func TestAnOverwrittenFileIsRewrittenWhenItIsQuiet(t *testing.T) {
 	for n := range uint64(1500) {
 		at, data := random.IntN(size/block)*block, noise(n+1, block)
 		copy(want[at:], data)
-		if m.must(h.WriteAt([]byte(data), int64(at), files.WriteOptions{})); n%50 == 49 {
+		m.must(h.WriteAt([]byte(data), int64(at), files.WriteOptions{}))
+		if n%50 == 49 {
 			m.must(h.Sync())
 		}
 	}
 	before := m.published("file")
-	if m.Compact(t.Context()); !m.published("file").Content.Fragmented() {
+	m.Compact(t.Context())
+	if !m.published("file").Content.Fragmented() {
 		t.Fatal("a file that has just been written was rewritten")
 	}
 	m.must(m.write("other", "text").Close())
-	if m.Compact(t.Context()); !m.published("file").Content.Fragmented() {
+	m.Compact(t.Context())
+	if !m.published("file").Content.Fragmented() {
 		t.Fatal("the rewrite didn't give way to another client")
 	}
 	m.Compact(t.Context())
@@ -125,14 +129,16 @@ func TestAFileThatIsNeverLeftAloneGivesBackItsDeadSpace(t *testing.T) {
 			m.must(errors.Join(h.WriteAt([]byte(data), int64(at), files.WriteOptions{}), h.Sync()))
 		}
 	}
-	if overwrite(100); m.used() < fresh*3/2 {
+	overwrite(100)
+	if m.used() < fresh*3/2 {
 		t.Fatalf("overwriting took the file only from %d to %d bytes", fresh, m.used())
 	}
 	var compaction sync.WaitGroup
 	compaction.Go(func() { m.Compact(t.Context()) })
 	overwrite(5)
 	compaction.Wait()
-	if overwrite(1); m.used() > fresh*5/4 {
+	overwrite(1)
+	if m.used() > fresh*5/4 {
 		t.Errorf("the file takes %d bytes, and took %d when it was new", m.used(), fresh)
 	}
 	m.must(h.Close())

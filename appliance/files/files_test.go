@@ -140,12 +140,14 @@ func (m *mount) visit(dir string, see func(name string, attr files.Attr)) {
 	m.must(err)
 	for offset := uint64(2); ; {
 		entries, err := listing.Read(files.Page{Offset: offset, Bytes: 512, EntryBytes: 128, Lookup: true})
-		if m.must(err); len(entries) == 0 {
+		m.must(err)
+		if len(entries) == 0 {
 			return
 		}
 		for _, entry := range entries {
 			name := path.Join(dir, entry.Name)
-			if see(name, entry.Attr); entry.Mode&syscall.S_IFDIR != 0 {
+			see(name, entry.Attr)
+			if entry.Mode&syscall.S_IFDIR != 0 {
 				m.visit(name, see)
 			}
 			offset = entry.Next

@@ -35,7 +35,8 @@ func (spec *Spec) attributes(parent record.Attributes, now record.Time) record.A
 	a := record.Attributes{Mode: spec.Mode, UID: spec.UID, GID: spec.GID, Device: spec.Device, Accessed: now, Modified: now, Changed: now}
 	directory := isType(a.Mode, syscall.S_IFDIR)
 	if parent.Mode&syscall.S_ISGID != 0 {
-		if a.GID = parent.GID; directory {
+		a.GID = parent.GID
+		if directory {
 			a.Mode |= syscall.S_ISGID
 		}
 	}

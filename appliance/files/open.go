@@ -69,7 +69,8 @@ func (s *Session) open(n *node, o OpenOptions, event *auditEvent) (*Handle, erro
 				return err
 			}
 		}
-		if touch = o.Read && s.catalog.TouchDue(b, event.version); n.file == nil {
+		touch = o.Read && s.catalog.TouchDue(b, event.version)
+		if n.file == nil {
 			held, err = s.bytesOf(tx, b, event.key, event.version)
 		}
 		return err
@@ -117,7 +118,8 @@ func (s *Session) admit(tx *store.Tx, b *catalog.Bucket, n *node, o OpenOptions,
 	if err != nil {
 		return err
 	}
-	if event.setTarget(p); o.Read {
+	event.setTarget(p)
+	if o.Read {
 		if err := s.actor.Authorize(read, b, p.Key, p.Version); err != nil {
 			return err
 		}

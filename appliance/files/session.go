@@ -222,7 +222,8 @@ func (s *Session) Space() (total, free int64, err error) {
 	}
 	err = s.store.ViewNoWait(func(tx *store.Tx) error {
 		used, err := catalog.TenantBytes(tx, s.scope.Tenant)
-		if lower(limits.TenantBytes, used); err != nil || s.scope.Bucket == "" {
+		lower(limits.TenantBytes, used)
+		if err != nil || s.scope.Bucket == "" {
 			return err
 		}
 		b, err := s.catalog.Bucket(tx, s.scope.Bucket)

@@ -88,7 +88,8 @@ func (s *Service) renewStorage(n *node) error {
 
 // store applies a decision to the bytes that the file gets from then on.
 func (f *file) store(how storage) {
-	if f.storage = how; f.draft != nil {
+	f.storage = how
+	if f.draft != nil {
 		f.draft.SetOptions(how.Options)
 		f.encrypted = f.encrypted || how.encrypts() && f.draft.Size() == 0
 	}

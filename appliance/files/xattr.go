@@ -296,7 +296,8 @@ func setACL(a *record.Attributes, name, value string, o XattrOptions) error {
 // setAccessACL keeps the list and the mode in step. It stores no list that the mode alone can say.
 func setAccessACL(a *record.Attributes, acl posixacl.ACL) {
 	a.Mode = a.Mode&^0o777 | acl.Permissions()
-	if a.Extended = without(a.Extended, "", posixacl.AccessName); !acl.Trivial() {
+	a.Extended = without(a.Extended, "", posixacl.AccessName)
+	if !acl.Trivial() {
 		a.Extended = append(a.Extended, record.Pair{Name: posixacl.AccessName, Value: string(acl.Bytes())})
 	}
 }

@@ -199,7 +199,8 @@ func (a *assembly) describe(how *Completion) (checksum.Sum, []record.PartInfo, e
 		if sum.Algorithm != checksum.None {
 			infos[i].Checksum = p.Checksum.Value
 		}
-		if size += infos[i].Size; infos[i].Size < MinPartSize && i < len(a.parts)-1 {
+		size += infos[i].Size
+		if infos[i].Size < MinPartSize && i < len(a.parts)-1 {
 			return sum, nil, fault.Newf(fault.PartTooSmall, "part %d has %d bytes, and all but the last need 5 MiB", p.Number, infos[i].Size)
 		}
 	}

@@ -67,7 +67,8 @@ func (s *Service) copyRange(ctx context.Context, source *Opened, offset, length 
 	}
 	v := source.Version
 	whole := length == v.Size
-	if u.etag = v.ETag; !whole {
+	u.etag = v.ETag
+	if !whole {
 		u.etag = opaqueETag(1)
 	}
 	switch {

@@ -171,7 +171,8 @@ func resume(tx *store.Tx, b *catalog.Bucket, l *Listing, scan *catalog.Scan) (in
 	if l.AfterVersion == record.NullVersion {
 		// If it has gone, the key starts again: that may repeat a version, but skips none.
 		null, err := catalog.VersionAt(tx, b, p, record.NullVersion)
-		if scan.Before = 0; null == nil {
+		scan.Before = 0
+		if null == nil {
 			return "", err
 		}
 		scan.Before = null.Written

@@ -85,7 +85,8 @@ func (b *bucket) listAll(l objects.Listing, history bool) (items, prefixes []str
 				l.AfterVersion = item.ID()
 			}
 		}
-		if prefixes = append(prefixes, page.Prefixes...); !page.Truncated {
+		prefixes = append(prefixes, page.Prefixes...)
+		if !page.Truncated {
 			return items, prefixes
 		}
 	}
@@ -194,7 +195,8 @@ func TestUploadsAreListedByKeyAndThenByAge(t *testing.T) {
 		for _, u := range page.Items {
 			got, l.AfterUpload = append(got, fmt.Sprint(u.Key, ids[u.ID])), u.ID
 		}
-		if got = append(got, page.Prefixes...); !page.Truncated {
+		got = append(got, page.Prefixes...)
+		if !page.Truncated {
 			break
 		}
 	}

@@ -70,7 +70,8 @@ func (s *Service) open(find func(*store.Tx, *Opened) error) (*Opened, error) {
 
 // pin keeps the bytes of o's version readable.
 func (s *Service) pin(tx *store.Tx, o *Opened) (err error) {
-	if o.remote = nil; o.Version.Remote.Only {
+	o.remote = nil
+	if o.Version.Remote.Only {
 		if o.remote, err = s.clouds.Open(tx, o.Version, o.name()); err != nil {
 			return err
 		}
@@ -149,7 +150,8 @@ func (s *Service) Amend(c Call, bypassGovernance bool, change func(*catalog.Buck
 	o := Object{Key: c.Key}
 	err := s.update(&c, func(e *catalog.Edit, p *catalog.Place) error {
 		v, err := version(e.Tx, &c, e.Bucket, p)
-		if o.Bucket, o.Version = e.Bucket, v; err != nil {
+		o.Bucket, o.Version = e.Bucket, v
+		if err != nil {
 			return err
 		}
 		o.Version = v.Clone()

@@ -44,7 +44,8 @@ func TestExactlyOneOfRacingCreatesWins(t *testing.T) {
 			}
 		})
 	}
-	if racers.Wait(); won.Load() != 1 || lost.Load() != 15 {
+	racers.Wait()
+	if won.Load() != 1 || lost.Load() != 15 {
 		t.Errorf("%d won and %d lost", won.Load(), lost.Load())
 	}
 }
@@ -85,7 +86,8 @@ func TestAnOpenObjectOutlivesItsKey(t *testing.T) {
 	b.must(err)
 	b.put("other", string(noise(400_001)))
 	var got bytes.Buffer
-	if b.must(o.Send(t.Context(), &got, 0, o.Version.Size)); !bytes.Equal(got.Bytes(), data) {
+	b.must(o.Send(t.Context(), &got, 0, o.Version.Size))
+	if !bytes.Equal(got.Bytes(), data) {
 		t.Error("the bytes changed under the reader")
 	}
 }
@@ -127,7 +129,8 @@ func TestAppendsExtendOnlyAtTheEnd(t *testing.T) {
 		b.must(err)
 		whole = append(whole, noise(size)...)
 		crc := crc32.NewIEEE()
-		if crc.Write(whole); !bytes.Equal(o.Version.Checksum.Value, crc.Sum(nil)) {
+		crc.Write(whole)
+		if !bytes.Equal(o.Version.Checksum.Value, crc.Sum(nil)) {
 			t.Errorf("after %d bytes the checksum is %s", len(whole), o.Version.Checksum)
 		}
 	}
@@ -227,7 +230,8 @@ func TestS3CantTurnAFileIntoWhatItMayNotBe(t *testing.T) {
 		_, err := b.Put(t.Context(), call("file"), &objects.Write{Template: record.Version{Attributes: record.Attributes{Mode: mode}}}, body(nil))
 		b.must(err)
 		o, err := b.Append(t.Context(), call("file"), new(objects.Write), 0, body([]byte("more")))
-		if b.must(err); o.Version.Attributes.Mode != want {
+		b.must(err)
+		if o.Version.Attributes.Mode != want {
 			t.Errorf("an append turns the mode %o into %o", mode, o.Version.Attributes.Mode)
 		}
 	}
@@ -257,7 +261,8 @@ func TestAMirrorCantChangeABucketWithLegacyCompliance(t *testing.T) {
 	b.fails(err, fault.Denied)
 	c.Key = "old"
 	_, err = b.Delete(c, objects.Condition{}, false)
-	if b.fails(err, fault.Denied); b.usage().Objects != 1 {
+	b.fails(err, fault.Denied)
+	if b.usage().Objects != 1 {
 		t.Errorf("the bucket holds %+v", b.usage())
 	}
 }

@@ -46,7 +46,8 @@ func (b *backlog) note(opcode, thread uint32, waited bool) {
 		return
 	}
 	// Reading ahead gives one thread several requests at once.
-	if b.length++; waited || thread == b.thread && thread != 0 && opcode != opRead {
+	b.length++
+	if waited || thread == b.thread && thread != 0 && opcode != opRead {
 		b.length = 0
 	}
 	b.thread = thread
@@ -91,7 +92,8 @@ func (w *watch) look() {
 	} else {
 		w.interval.Store(min(2*w.interval.Load(), int64(maxWatchTime)))
 	}
-	if w.armed.Store(false); !w.isServed() {
+	w.armed.Store(false)
+	if !w.isServed() {
 		w.arm()
 	}
 }

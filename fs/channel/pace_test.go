@@ -20,7 +20,8 @@ func TestOnlyRequestsThatOverlapAreABacklog(t *testing.T) {
 		if queue.length != c.want {
 			t.Errorf("%s: the backlog is %d, want %d", name, queue.length, c.want)
 		}
-		if queue.note(opRead, 9, true); queue.length != 0 {
+		queue.note(opRead, 9, true)
+		if queue.length != 0 {
 			t.Errorf("%s: a backlog outlasts a wait", name)
 		}
 	}

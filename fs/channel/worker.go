@@ -131,7 +131,8 @@ func (c *Channel) answerOutsidePool(b *buffers) *buffers {
 	small := buffers{in: [1][]byte{request[:copy(request[:], b.in[0])]}, out: [1][]byte{reply[:]}}
 	c.buffers.Put(b)
 	c.workers.Add(-1)
-	if c.answer(&small); !c.takeWorkerSlot() {
+	c.answer(&small)
+	if !c.takeWorkerSlot() {
 		return nil
 	}
 	b, _ = c.buffers.Get().(*buffers)

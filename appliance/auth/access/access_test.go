@@ -57,7 +57,8 @@ func bucket(effect, action, condition string) *catalog.Bucket {
 }
 
 func with(b *catalog.Bucket, settings record.Bucket) *catalog.Bucket {
-	if b.Bucket = settings; b.Tenant == "" {
+	b.Bucket = settings
+	if b.Tenant == "" {
 		b.Tenant = "1"
 	}
 	return b

@@ -196,7 +196,8 @@ func (q *question) ownRights() Decision {
 	var groups []*identity.Group
 	var d Decision
 	if p := q.Principal; p != nil {
-		if groups = p.MemberOf; p.Role == policy.Root {
+		groups = p.MemberOf
+		if p.Role == policy.Root {
 			d = allowedBy(OwnRoot)
 		}
 	}

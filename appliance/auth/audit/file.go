@@ -98,7 +98,8 @@ func (f *file) append(lines []byte) (int, error) {
 			f.day = day
 		}
 		n, err := f.write(lines[done : done+upToDayAfter(lines[done:], f.day)])
-		if done += n; err != nil {
+		done += n
+		if err != nil {
 			return done, err
 		}
 	}
@@ -176,7 +177,8 @@ func (f *file) replaced() bool {
 
 func (f *file) release() error {
 	out := f.out
-	if f.out, f.dirty = nil, false; out == nil {
+	f.out, f.dirty = nil, false
+	if out == nil {
 		return nil
 	}
 	return errors.Join(out.Sync(), out.Close())

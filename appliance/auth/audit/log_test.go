@@ -118,7 +118,8 @@ func TestConcurrentEventsAreAllWrittenOnce(t *testing.T) {
 	writers.Wait()
 	must(t, log.Close())
 	keys := strings.Fields(column(entries(t, dir, FileName), "S3KY"))
-	if slices.Sort(keys); len(keys) != 2400 || len(slices.Compact(keys)) != 2400 {
+	slices.Sort(keys)
+	if len(keys) != 2400 || len(slices.Compact(keys)) != 2400 {
 		t.Errorf("the log has %d keys, or repeats one", len(keys))
 	}
 }

@@ -214,7 +214,8 @@ func (s *server) withEnclosing(conn *ldap.Conn, own groupEntries) (groupEntries,
 			if err != nil {
 				return nil, err
 			}
-			if next = append(next, added...); len(all) > maxGroups || len(added) > 0 && depth == maxNesting {
+			next = append(next, added...)
+			if len(all) > maxGroups || len(added) > 0 && depth == maxNesting {
 				return nil, fmt.Errorf("a user is in more than %d groups, or they nest more than %d deep", maxGroups, maxNesting)
 			}
 		}

@@ -194,7 +194,8 @@ func (s *Set) deniesAssuming(p *Principal, terms *Terms) bool {
 func narrowed(groups []*Group, keep *Group) []*Group {
 	result := make([]*Group, len(groups))
 	for i, g := range groups {
-		if result[i] = g; g != keep {
+		result[i] = g
+		if g != keep {
 			result[i] = g.onlyDenies()
 		}
 	}

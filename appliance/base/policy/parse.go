@@ -143,7 +143,8 @@ func (g grammar) misplaced(element string, required bool) error {
 func (g grammar) element(s *statement, n node, negated bool) (err error) {
 	switch n.name {
 	case "Sid":
-		if s.sid = n.text; n.kind != stringNode {
+		s.sid = n.text
+		if n.kind != stringNode {
 			err = malformed("Sid must be a string")
 		}
 	case "Effect":

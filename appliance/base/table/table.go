@@ -72,7 +72,8 @@ func End(prefix []byte) []byte {
 // gives for every name that starts with text.
 func AppendPrefix(key []byte, text string) []byte {
 	for i := range len(text) {
-		if key = append(key, text[i]); text[i] == 0 {
+		key = append(key, text[i])
+		if text[i] == 0 {
 			key = append(key, 0xff)
 		}
 	}

@@ -34,7 +34,8 @@ func (c *Scanner) replan(e *catalog.Edit, p *catalog.Place, v *record.Version, s
 		return ilm.Plan{}, errChanged()
 	}
 	rules, err := lifecycle.Of(e.Bucket)
-	if seen.Version = v; err == nil && seen.Replaced != 0 {
+	seen.Version = v
+	if err == nil && seen.Replaced != 0 {
 		err = recheckHistory(e, p, &seen, current, rules.MostSpared())
 	}
 	return c.Objects.Policy().Plan(e.Bucket, &rules, &seen), err
@@ -74,7 +75,8 @@ func (c *Scanner) end(b *catalog.Bucket, s *lifecycle.Subject) error {
 	var cause ilm.Cause
 	err := c.Objects.ChangeExact(exact(b, s), func(e *catalog.Edit, p *catalog.Place, v *record.Version) error {
 		plan, err := c.replan(e, p, v, *s)
-		if cause = plan.End; err != nil {
+		cause = plan.End
+		if err != nil {
 			return err
 		}
 		if cause.At > e.Now {

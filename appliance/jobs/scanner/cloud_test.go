@@ -55,7 +55,8 @@ func TestAReadSurvivesItsObjectsReturnFromTheCloud(t *testing.T) {
 	copies := w.addCloud()
 	w.putAll("key")
 	w.setRules(ilm.Rule{Name: "away", Steps: []ilm.Step{{Placement: ilm.Placement{Cloud: "far"}}}})
-	if w.expect(0, "key"); !w.stat("key").Remote.Only {
+	w.expect(0, "key")
+	if !w.stat("key").Remote.Only {
 		t.Fatal("the object has stayed on the drives")
 	}
 	at := call("key")

@@ -96,11 +96,13 @@ func TestOneNameOfALinkedFileCantLowerAnothersProtection(t *testing.T) {
 	w.must(w.put("precious", data, record.Version{}))
 	w.link("precious", "scratch")
 	w.setRules(placing("scratch", 0, bare))
-	if w.expect(1, "precious", "scratch"); !w.placed("precious", data, chunks.Placement{}) {
+	w.expect(1, "precious", "scratch")
+	if !w.placed("precious", data, chunks.Placement{}) {
 		t.Error("the file has followed the rule of its other name")
 	}
 	w.setRules(placing("", 0, bare))
-	if w.expect(2, "precious", "scratch"); !w.placed("precious", data, bare) {
+	w.expect(2, "precious", "scratch")
+	if !w.placed("precious", data, bare) {
 		t.Error("the file hasn't followed a rule that holds for all its names")
 	}
 }
@@ -115,7 +117,8 @@ func TestTaggingAFileThatOnceHadLinksKeepsItsInode(t *testing.T) {
 		v.Tags = record.Pairs{{Name: "k"}}
 		return nil
 	})
-	if w.must(err); w.stat("b").Inode != before {
+	w.must(err)
+	if w.stat("b").Inode != before {
 		t.Error("its writers have lost the file")
 	}
 }
@@ -129,7 +132,8 @@ func TestNothingExpiresWhileItWaitsForTheMirror(t *testing.T) {
 	})
 	w.putAll("mirrored", "moved", "plain")
 	_, err := w.Objects.Rename(call("renamed"), "moved", objects.Condition{}, objects.Condition{})
-	if w.must(err); w.stat("renamed").Replication != record.NotMirrored {
+	w.must(err)
+	if w.stat("renamed").Replication != record.NotMirrored {
 		t.Error("a key that no rule mirrors is pending")
 	}
 	w.expect(5, "mirrored")

@@ -93,7 +93,8 @@ func (s *scan) begin() (buckets []*catalog.Bucket, _ error) {
 }
 
 func (s *scan) save(at position) error {
-	if s.saved = time.Now(); at == s.stored {
+	s.saved = time.Now()
+	if at == s.stored {
 		return nil
 	}
 	s.stored = at

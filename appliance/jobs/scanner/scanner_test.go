@@ -100,7 +100,8 @@ func (w *world) expect(day int64, want ...string) {
 	w.must(err)
 	var got []string
 	for _, item := range page.Items {
-		if got = append(got, item.Key); item.DeleteMarker {
+		got = append(got, item.Key)
+		if item.DeleteMarker {
 			got[len(got)-1] += "!"
 		}
 	}
@@ -197,7 +198,8 @@ func (w *world) placed(key string, data []byte, placement chunks.Placement) bool
 	w.must(err)
 	defer o.Close()
 	var got bytes.Buffer
-	if w.must(o.Send(w.t.Context(), &got, 0, o.Version.Size)); !bytes.Equal(got.Bytes(), data) {
+	w.must(o.Send(w.t.Context(), &got, 0, o.Version.Size))
+	if !bytes.Equal(got.Bytes(), data) {
 		w.t.Fatalf("%s has other bytes", key)
 	}
 	var ids []chunks.ID
@@ -234,11 +236,13 @@ func TestAMoveLeavesACopyItsOwnProtectionAndEndsWithItsRule(t *testing.T) {
 	w.must(err)
 
 	w.setRules(placing("scratch", 1, bare))
-	if w.expect(1, "precious", "scratch"); !w.placed("scratch", data, bare) || !w.placed("precious", data, chunks.Placement{}) {
+	w.expect(1, "precious", "scratch")
+	if !w.placed("scratch", data, bare) || !w.placed("precious", data, chunks.Placement{}) {
 		t.Error("the two copies don't each have their own placement")
 	}
 	w.setRules()
-	if w.expect(2, "precious", "scratch"); !w.placed("scratch", data, chunks.Placement{}) {
+	w.expect(2, "precious", "scratch")
+	if !w.placed("scratch", data, chunks.Placement{}) {
 		t.Error("without its rule the copy stays unprotected")
 	}
 }
@@ -282,7 +286,8 @@ func TestAnAppendIsNotRefusedBecauseItsObjectMovedMeanwhile(t *testing.T) {
 	})
 	_, err := w.Objects.Append(t.Context(), call("log"), new(objects.Write), int64(len(data)), objects.Body{Reader: tail, Size: 1})
 	w.must(err)
-	if w.expect(0, "log"); !w.placed("log", append(data, '!'), wanted) {
+	w.expect(0, "log")
+	if !w.placed("log", append(data, '!'), wanted) {
 		t.Error("the longer object was not placed")
 	}
 }

@@ -95,7 +95,8 @@ func addLoss(losses []Loss, end ilm.Cause, size int64, now record.Time) []Loss {
 		i, losses = len(losses), append(losses, Loss{Rule: name})
 	}
 	l := &losses[i]
-	if l.Versions, l.Bytes = l.Versions+1, l.Bytes+size; end.At <= now {
+	l.Versions, l.Bytes = l.Versions+1, l.Bytes+size
+	if end.At <= now {
 		l.DueVersions, l.DueBytes = l.DueVersions+1, l.DueBytes+size
 	}
 	return losses

@@ -86,7 +86,8 @@ func (p *pacer) pace(ctx context.Context) error {
 		return ctx.Err()
 	}
 	before := p.scanner.Activity()
-	if pause.For(ctx, listen); p.scanner.Activity() != before {
+	pause.For(ctx, listen)
+	if p.scanner.Activity() != before {
 		pause.For(ctx, 2*min(worked, 10*workInterval))
 	}
 	for p.scanner.paused.Load() && ctx.Err() == nil {

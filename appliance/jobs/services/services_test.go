@@ -87,7 +87,8 @@ func awaitQueue(t *testing.T, core *appliance.Core, backlog int64, text string) 
 	t.Helper()
 	for deadline := time.Now().Add(time.Minute); ; time.Sleep(5 * time.Millisecond) {
 		queues, err := core.Services.Status()
-		if must(t, err); queues[0].Backlog == backlog && strings.Contains(queues[0].LastError, text) {
+		must(t, err)
+		if queues[0].Backlog == backlog && strings.Contains(queues[0].LastError, text) {
 			return
 		}
 		if time.Now().After(deadline) {
@@ -257,7 +258,8 @@ func TestABacklogCannotKeepAFullPoolFromBeingEmptied(t *testing.T) {
 			must(t, err)
 		}
 		queues, err := core.Services.Status()
-		if must(t, err); queues[0].Backlog != int64(want) {
+		must(t, err)
+		if queues[0].Backlog != int64(want) {
 			t.Fatalf("after %d deletes the backlog is %d, not %d", to, queues[0].Backlog, want)
 		}
 	}

@@ -47,7 +47,8 @@ func (k *checker) usage(buckets []*Bucket) error {
 			k.report.Problem("the counter %x: %w", cursor.Key(), err)
 		}
 		want, known := expected[string(cursor.Key())]
-		if delete(expected, string(cursor.Key())); !known {
+		delete(expected, string(cursor.Key()))
+		if !known {
 			want.what = fmt.Sprintf("the usage of the deleted bucket %d, or of its tenant,", binary.BigEndian.Uint64(cursor.Key()[1:]))
 		}
 		if err == nil {

@@ -32,7 +32,8 @@ func (h *histories) drop(key string, id record.VersionID) {
 
 // add takes only the id from the catalog, and only where S3 leaves that to the server.
 func (h *histories) add(r row) {
-	if r.id = record.NullVersion; h.versioning == record.VersioningEnabled {
+	r.id = record.NullVersion
+	if h.versioning == record.VersioningEnabled {
 		if r.id = h.version(r.key, record.Current).ID(); r.id == record.NullVersion {
 			h.t.Fatalf("%+v has no id of its own", r)
 		}
@@ -62,7 +63,8 @@ func (h *histories) change(random *rand.Rand, step int64) {
 	case len(h.rows[key]) > 0:
 		id := h.rows[key][random.IntN(len(h.rows[key]))].id
 		h.is(h.removeVersion(key, id, false), nil)
-		if h.drop(key, id); h.version(key, id) != nil {
+		h.drop(key, id)
+		if h.version(key, id) != nil {
 			h.t.Fatalf("the version %v of %q is still there", id, key)
 		}
 	}
@@ -93,12 +95,14 @@ func TestHistoriesAndUsageFollowAModelOfVersioning(t *testing.T) {
 			var usage catalog.Usage
 			for _, key := range slices.Sorted(maps.Keys(h.rows)) {
 				for i, r := range h.rows[key] {
-					if all = append(all, r); !r.marker {
+					all = append(all, r)
+					if !r.marker {
 						usage.Objects, usage.Bytes = usage.Objects+1, usage.Bytes+r.size
 					}
 					id := r.id
 					if i == 0 {
-						if id = record.Current; !r.marker {
+						id = record.Current
+						if !r.marker {
 							live = append(live, r)
 						}
 					}

@@ -107,7 +107,8 @@ func (e *Edit) detachVersion(p *Place, v *record.Version) error {
 	defer h.save()
 	if v != p.Version {
 		wasCurrent := v.Written == h.marker
-		if h.delete(v); !wasCurrent {
+		h.delete(v)
+		if !wasCurrent {
 			return nil
 		}
 	}

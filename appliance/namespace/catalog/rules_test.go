@@ -44,7 +44,8 @@ func TestALockYieldsOnlyToItsTimeOrToAPermittedBypass(t *testing.T) {
 		// A lock guards one version, and not the key.
 		b.is(b.put(key, 1), nil)
 		b.is(b.remove(key), nil)
-		if b.is(b.removeVersion(key, v.ID(), c.bypass), c.want); (b.version(key, v.ID()) == nil) != (c.want == nil) {
+		b.is(b.removeVersion(key, v.ID(), c.bypass), c.want)
+		if (b.version(key, v.ID()) == nil) != (c.want == nil) {
 			t.Errorf("%+v: the version is %+v", c, b.version(key, v.ID()))
 		}
 	}
@@ -186,7 +187,8 @@ func TestBucketsComeAndGoByTheirRules(t *testing.T) {
 	b.is(b.Catalog.UpdateNoWait(b.actor, b.name, (*catalog.Edit).DeleteBucket), nil)
 	b.is(b.put("key", 1), fault.NoSuchBucket)
 	b.is(b.create(b.name, record.Bucket{}), nil)
-	if b.is(b.put("key", 1), nil); !b.version("key", record.Current).Null {
+	b.is(b.put("key", 1), nil)
+	if !b.version("key", record.Current).Null {
 		t.Error("the new bucket has the versioning of the old one")
 	}
 }

@@ -71,7 +71,8 @@ func (p *Policy) Plan(b *catalog.Bucket, rules *lifecycle.Configuration, s *life
 	rule := p.match(b, s)
 	// Hard links share their bytes, so rules that told their names apart would move those back and forth.
 	linked := v.Links > 1
-	if plan.Moves = p.timeline(rule, s); linked && p.placesByKey(b) {
+	plan.Moves = p.timeline(rule, s)
+	if linked && p.placesByKey(b) {
 		plan.Moves = p.timeline(nil, s)
 	}
 	if rule != nil {

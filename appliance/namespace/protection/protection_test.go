@@ -293,18 +293,21 @@ func TestAnEncryptedAppendEncryptsTheWholeObjectAndKeepsItsHoles(t *testing.T) {
 	w.must(errors.Join(h.WriteAt(noise(piece), hole, files.WriteOptions{}), h.Close()))
 	w.asked.Master = true
 	o, err := w.Objects.Append(t.Context(), call("key"), w.write(), hole+piece, body(piece))
-	if w.must(err); o.Version.Encryption.Cipher != record.MasterKey || o.Version.Content.Allocated() != 2*piece {
+	w.must(err)
+	if o.Version.Encryption.Cipher != record.MasterKey || o.Version.Content.Allocated() != 2*piece {
 		t.Errorf("the cipher is %d, and %d bytes are stored", o.Version.Encryption.Cipher, o.Version.Content.Allocated())
 	}
 	got := make([]byte, 2*piece)
 	opened := w.object("key")
 	_, err = opened.ReadAt(t.Context(), got, hole)
-	if opened.Close(); err != nil || !bytes.Equal(got, bytes.Repeat(noise(piece), 2)) {
+	opened.Close()
+	if err != nil || !bytes.Equal(got, bytes.Repeat(noise(piece), 2)) {
 		t.Errorf("other bytes came back: %v", err)
 	}
 	h = w.open("key")
 	_, err = w.mount.Update(h.Inode(), files.Update{Size: files.To[int64](hole + piece)})
-	if w.must(errors.Join(err, h.Close())); !w.endsEncrypted() {
+	w.must(errors.Join(err, h.Close()))
+	if !w.endsEncrypted() {
 		t.Error("the old bytes are in the clear")
 	}
 }
@@ -324,7 +327,8 @@ func TestACopyOntoItsOwnKeyDoesNotDecryptAnObject(t *testing.T) {
 			_, err := w.Objects.Copy(t.Context(), call("key"), w.write(), source, checksum.None)
 			w.must(err)
 		}
-		if source.Close(); !w.endsEncrypted() {
+		source.Close()
+		if !w.endsEncrypted() {
 			t.Errorf("in parts: %t: the bytes are in the clear", inParts)
 		}
 	}

@@ -64,7 +64,8 @@ func moveEntry(tx *store.Tx, from, to record.ID, name string) error {
 			return err
 		}
 		child.Parent = to
-		if (&Editor{Tx: tx}).PutDirectory(child); taken != nil {
+		(&Editor{Tx: tx}).PutDirectory(child)
+		if taken != nil {
 			return nil
 		}
 	} else if taken != nil {

@@ -215,7 +215,8 @@ func TestMovingADirectoryChangesTwoNamesAndEveryPath(t *testing.T) {
 		path, root, err := tree.Path(tx, c.ID)
 		inOld, oldErr := tree.Contains(tx, a.ID, c.ID)
 		inMoved, movedErr := tree.Contains(tx, b.ID, c.ID)
-		if f.must(errors.Join(err, oldErr, movedErr)); path != "z/c/" || root.ID != f.root || inOld || !inMoved {
+		f.must(errors.Join(err, oldErr, movedErr))
+		if path != "z/c/" || root.ID != f.root || inOld || !inMoved {
 			t.Errorf("the path is %q; inside the old parent: %t, inside the moved one: %t", path, inOld, inMoved)
 		}
 	})
@@ -236,7 +237,8 @@ func TestAChangeSaysWhatTheNameStoodFor(t *testing.T) {
 	if !slices.Equal(amended, []tree.Change{{Dir: dir.ID, Name: "file", Inode: old, Kept: true}}) {
 		t.Errorf("amending gives %+v", amended)
 	}
-	if f.put("dir/", true); f.directory("dir/").Attributes.Modified != dir.Attributes.Modified {
+	f.put("dir/", true)
+	if f.directory("dir/").Attributes.Modified != dir.Attributes.Modified {
 		t.Error("amending a file or adding the directory's own object has modified the directory")
 	}
 	replaced := f.put("dir/file", true)

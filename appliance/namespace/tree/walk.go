@@ -37,7 +37,8 @@ func Walk(tx *store.Tx, root record.ID, prefix, from string) *Walker {
 	w := &Walker{tx: tx, prefix: prefix}
 	cut := strings.LastIndexByte(prefix, '/') + 1
 	slot, err := Find(tx, root, prefix[:cut])
-	if w.err = err; slot.Missing == "" && (err == nil || fault.CodeOf(err) == fault.Damaged) {
+	w.err = err
+	if slot.Missing == "" && (err == nil || fault.CodeOf(err) == fault.Damaged) {
 		w.stack, w.err = []level{{dir: slot.In, length: cut}}, nil
 		w.Seek(from)
 	}
@@ -59,7 +60,8 @@ func (w *Walker) Seek(from string) {
 			return
 		}
 		entry, err := Lookup(w.tx, in.dir, in.from)
-		if w.err = err; !entry.Listed {
+		w.err = err
+		if !entry.Listed {
 			return
 		}
 		w.enter(entry.Dir, in.length+len(in.from))

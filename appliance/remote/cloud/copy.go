@@ -108,7 +108,8 @@ func (c *Copy) ReadAt(ctx context.Context, dst []byte, offset int64) (n int, _ e
 		detach := context.AfterFunc(ctx, c.abort)
 		read, err := c.stream.Read(dst[n:])
 		detach()
-		if n += read; err == nil {
+		n += read
+		if err == nil {
 			continue
 		}
 		c.dropStream()
@@ -124,7 +125,8 @@ func (c *Copy) ReadAt(ctx context.Context, dst []byte, offset int64) (n int, _ e
 }
 
 func (c *Copy) restart(at, wanted int64) {
-	if c.ahead = min(2*c.ahead, mostAhead); c.stream == nil || c.stream.at != at {
+	c.ahead = min(2*c.ahead, mostAhead)
+	if c.stream == nil || c.stream.at != at {
 		c.ahead = leastAhead
 	}
 	c.dropStream()
@@ -182,7 +184,8 @@ func (s *stream) next() error {
 	if err != nil {
 		return c.pools.lost(c.remote, c.owner, altered)
 	}
-	if s.plain = plain[s.at%frameSize:]; s.whole && (index+1)*frameSize >= c.size {
+	s.plain = plain[s.at%frameSize:]
+	if s.whole && (index+1)*frameSize >= c.size {
 		c.pools.forgetLosses(c.remote)
 	}
 	return nil

@@ -229,7 +229,8 @@ func Each(messages []Message, failures []error, send func(Message) error) {
 		sending.Go(func() {
 			down := false
 			for i := lane; i < len(messages); i += lanes {
-				if failures[i] = errNotSent; !down {
+				failures[i] = errNotSent
+				if !down {
 					failures[i] = send(messages[i])
 					down = failures[i] != nil && !MayConcernMessage(failures[i])
 				}

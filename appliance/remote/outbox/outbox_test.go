@@ -142,7 +142,8 @@ func TestNoKindOrNumberOfFailuresHoldsUpOtherSubjects(t *testing.T) {
 			r.judge = func(outbox.Message) error { return nil }
 			r.Unlock()
 			awaitBacklog(t, o, q, 0, false)
-			if r.Lock(); len(r.taken) != c.count+1 || !slices.Equal(r.taken[last], []string{"bad", "next"}) {
+			r.Lock()
+			if len(r.taken) != c.count+1 || !slices.Equal(r.taken[last], []string{"bad", "next"}) {
 				t.Errorf("it took %d subjects, and %q of the last", len(r.taken), r.taken[last])
 			}
 			r.Unlock()

@@ -30,7 +30,8 @@ func checkStreams(t *testing.T) {
 			_, _ = rand.NewChaCha8([32]byte{byte(seed)}).Read(data)
 			for rest := data; len(rest) > 0; {
 				n, err := s.Write(rest[:min(len(rest), random.IntN(100<<(seed%12+2)))])
-				if rest = rest[n:]; err != nil {
+				rest = rest[n:]
+				if err != nil {
 					t.Error(err)
 					return
 				}

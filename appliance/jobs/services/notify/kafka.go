@@ -70,7 +70,8 @@ func (k *kafka) connect(ctx context.Context) (err error) {
 // Send tries refused records again by themselves: a broker refuses a whole batch, for its
 // size or for one of its records, and the client then fails all that waits for that partition.
 func (k *kafka) Send(ctx context.Context, messages []outbox.Message, failures []error) {
-	if k.produce(ctx, messages, failures); len(messages) == 1 {
+	k.produce(ctx, messages, failures)
+	if len(messages) == 1 {
 		return
 	}
 	var down error
@@ -78,7 +79,8 @@ func (k *kafka) Send(ctx context.Context, messages []outbox.Message, failures []
 		if !outbox.Refused(failures[i]) {
 			continue
 		}
-		if failures[i] = down; down == nil {
+		failures[i] = down
+		if down == nil {
 			k.produce(ctx, messages[i:i+1], failures[i:i+1])
 		}
 		if !outbox.Refused(failures[i]) {
@@ -111,13 +113,15 @@ func (k *kafka) produce(ctx context.Context, messages []outbox.Message, failures
 	producing.Add(len(messages))
 	for i, m := range messages {
 		k.client.Produce(ctx, &kgo.Record{Key: []byte(m.Subject), Value: m.Body}, func(_ *kgo.Record, err error) {
-			if failures[i] = err; blamesRecords(err) {
+			failures[i] = err
+			if blamesRecords(err) {
 				failures[i] = outbox.Refusal{Err: err}
 			}
 			producing.Done()
 		})
 	}
-	if producing.Wait(); !abandon() {
+	producing.Wait()
+	if !abandon() {
 		k.client = nil
 	} else if errors.Join(failures...) != nil {
 		k.Close()

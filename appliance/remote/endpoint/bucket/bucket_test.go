@@ -32,7 +32,8 @@ func text(s string) *bucket.Object {
 func TestARestoreHasDaysUnlessTheObjectIsTiered(t *testing.T) {
 	for class, status := range map[string]string{"GLACIER": "", "INTELLIGENT_TIERING": "DEEP_ARCHIVE_ACCESS"} {
 		b := open(t, func(w http.ResponseWriter, r *http.Request) {
-			if w.Header().Set("X-Amz-Storage-Class", class); status != "" {
+			w.Header().Set("X-Amz-Storage-Class", class)
+			if status != "" {
 				w.Header().Set("X-Amz-Archive-Status", status)
 			}
 			if body, _ := io.ReadAll(r.Body); r.Method == http.MethodPost && strings.Contains(string(body), "<Days>3<") != (status == "") {
