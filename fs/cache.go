@@ -58,7 +58,7 @@ type invalidation struct {
 	unknown chan []files.Notice
 }
 
-// start gives notices threads of their own, until the channel ends.
+// start runs the threads that send notices to the kernel, until the channel ends.
 //
 // A notice sleeps uninterruptibly while a request holds the directory. The
 // kernel completes an io_uring operation on the thread that submitted it, so an
@@ -68,7 +68,7 @@ func (c *kernelCache) start(kernel *channel.Channel) {
 	for range notifyingThreads {
 		go func() {
 			runtime.LockOSThread()
-			defer runtime.UnlockOSThread() // a thread that ends takes its children and its operations along
+			defer runtime.UnlockOSThread() // If the thread ended, its child processes and its io_uring operations would end with it.
 			for {
 				select {
 				case e := <-c.invalidations:

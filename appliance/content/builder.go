@@ -4,12 +4,12 @@ import (
 	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
-// builder assembles a content from extents in ascending order, in bounded
-// memory. What outgrows the short form goes in batches into a map that is
-// garbage from birth and pinned by the builder, so a crash leaks nothing.
+// builder assembles a content from extents in ascending order, in bounded memory. Extents that don't fit
+// the short form go into a map, in batches. That map is recorded as garbage from the start and is kept only
+// by the builder's pin, so a crash leaks nothing.
 type builder struct {
 	store *Store
-	// freeing lets the map be built in a full pool, as it stands for less than what it replaces.
+	// freeing lets the map be built in a full pool. It is set for a change that only makes holes.
 	freeing bool
 
 	batch []extent // each holds a pin on its chunk
@@ -66,8 +66,8 @@ func (b *builder) spill() error {
 	return nil
 }
 
-// putExtents stores as many as leave the transaction roomy. A new chunk rewrites
-// the records of its regions, which are long in a splintered pool.
+// putExtents stores extents until the transaction reaches transactionSoftLimit. A new chunk rewrites the
+// records of its regions, which are long if the pool's free space is fragmented.
 func (s *Store) putExtents(tx *store.Tx, id uint64, extents []extent) (n int, err error) {
 	for ; n < len(extents) && err == nil && tx.Size() < transactionSoftLimit; n++ {
 		putExtent(tx, id, extents[n])

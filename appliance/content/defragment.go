@@ -9,7 +9,7 @@ import (
 // fragmentSize is the length under which an extent slows a sequential read.
 const fragmentSize = 512 << 10
 
-// excessive reports whether so many extents or dead bytes are too much for so many live ones.
+// excessive reports whether a content has too many extents, or too many dead bytes, for its size.
 func excessive(extents, dead, allocated int64) bool {
 	return extents > 16+allocated/fragmentSize || dead > spareSize+allocated/4
 }

@@ -13,10 +13,10 @@ const pageSize = 4096
 // from sealed slabs in the background, and in the file's order, so writes that
 // overtake each other on the way from the kernel don't spoil it.
 type digest struct {
-	hash hash.Hash     // nil once a byte that it has had has changed
-	fed  int64         // how many bytes it has had, or is getting
-	busy chan struct{} // closed when it has had them; nil if it never had to wait
-	tail []byte        // those of them after the last whole page
+	hash hash.Hash     // nil once a byte that was already hashed has changed
+	fed  int64         // how many bytes have been hashed, or are being hashed
+	busy chan struct{} // closed when they have been hashed; nil if that never took a wait
+	tail []byte        // the hashed bytes after the last whole page
 }
 
 func (g *digest) reset() { *g = digest{hash: md5.New()} }

@@ -79,7 +79,7 @@ func readExtent(r *wire.Reader, origin int64) (extent, error) {
 	return e, nil
 }
 
-// missingExtents keeps a map that has lost records from reading as zeros.
+// missingExtents is the error for a map that has lost records, which would otherwise read as zeros.
 func missingExtents(id uint64, offset int64) error {
 	return fault.Newf(fault.Damaged, "extent map %d has lost the extent at byte %d", id, offset)
 }

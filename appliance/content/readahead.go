@@ -71,7 +71,7 @@ func (p *prefetch) leave() {
 	}
 }
 
-// notice is told of each read before it is served.
+// notice is called before each read, to detect sequential reads and prefetch for them.
 func (a *readAhead) notice(ctx context.Context, l layout, size, offset, end int64) {
 	if a == nil {
 		return

@@ -12,10 +12,10 @@ import (
 // reclaimStep is how much of a draft is rewritten while its writers wait.
 const reclaimStep = 2 << 20
 
-// Reclaim is Defragment for a draft that is never left alone. If over a sixth of
-// its base is dead, it writes the chunks that are over an eighth dead anew, into
-// the draft, and their space returns with the next Save. It calls pause after
-// each step, holding nothing. It ends early, without an error, if the draft is closed.
+// Reclaim frees dead space in a draft that keeps changing, where Defragment can't be used. If over a sixth
+// of its base is dead, it rewrites into the draft the chunks that are over an eighth dead, and their space
+// returns with the next Save. It calls pause after each step, with no lock held. It ends early, without an
+// error, if the draft is closed.
 func (d *Draft) Reclaim(ctx context.Context, pause func()) error {
 	d.mu.RLock()
 	base := d.base.Clone()

@@ -17,8 +17,8 @@ const (
 	garbageMap   garbageKind = 2 // a map that no record holds; its counter is 1
 )
 
-// transactionSoftLimit is the size up to which a transaction takes on a further chunk.
-// Each rewrites the free map of its regions, which is long where space is splintered.
+// transactionSoftLimit is the size at which a transaction stops taking further chunks. Each chunk rewrites
+// the free map of its regions, which is long where free space is fragmented.
 const transactionSoftLimit = store.MaxTransactionBytes / 4
 
 func garbageKey(id uint64, kind garbageKind) []byte { return append(table.Garbage.Key(id), byte(kind)) }

@@ -14,8 +14,8 @@ const (
 	sendStep = 8 * frame.Size
 )
 
-// Pacer is a writer that can tell when a write would not have to wait. A download to one that gets no
-// lease waits there, holding nothing, rather than in Write with a spare.
+// Pacer is a writer that can wait until its client has room for more. A download that gets no lease waits
+// in this way, holding no buffer, rather than block in Write while it holds a spare.
 type Pacer interface {
 	AwaitRoom() error
 }

@@ -19,7 +19,7 @@ type slab struct {
 	written   written
 }
 
-// bufferWrite takes a prefix of p, and returns its length.
+// bufferWrite copies as much of p as fits into the open slab, and returns how much that was.
 func (d *Draft) bufferWrite(ctx context.Context, p []byte, offset int64) (int, error) {
 	if i := d.overlay.from(offset); d.open != nil && i < len(d.overlay) {
 		if e := d.overlay[i]; e.slab == d.open && e.offset <= offset {
@@ -133,7 +133,7 @@ func (d *Draft) free(s *slab) {
 	s.release()
 }
 
-// flush leaves no extent of the overlay in memory.
+// flush writes out all slabs, so that every extent of the overlay names stored bytes.
 func (d *Draft) flush(ctx context.Context) error {
 	if d.open != nil {
 		d.seal(ctx, false)

@@ -79,12 +79,13 @@ func (s *Store) View(read func(*store.Tx) error) error {
 	return viewWithRetry(read, s.db.View, s.db.Update)
 }
 
-// ViewNoWait is to the metadata store's ViewNoWait what View is to its View.
+// ViewNoWait is like View, but doesn't wait for what UpdateNoWait wrote to reach the drives.
 func (s *Store) ViewNoWait(read func(*store.Tx) error) error {
 	return viewWithRetry(read, s.db.ViewNoWait, s.db.UpdateNoWait)
 }
 
-// viewWithRetry ends the race with the writer, if it is lost twice, by becoming the writer.
+// viewWithRetry runs read in a view, and once more if a writer moves the content before read can pin it.
+// After two such failures it runs read as the writer, where nothing can move.
 func viewWithRetry(read func(*store.Tx) error, view, write func(func(*store.Tx) error) error) error {
 	for range 2 {
 		if err := view(read); !errors.Is(err, ErrMoved) {

@@ -27,7 +27,8 @@ type Attr struct {
 
 	Accessed, Modified, Changed record.Time
 
-	// Uncacheable attributes may have changed with no word to this kernel, so it must not keep them.
+	// Uncacheable is set if the attributes may change without a notice to this kernel, so it must not cache
+	// them.
 	Uncacheable bool
 }
 

@@ -6,7 +6,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/namespace/record"
 )
 
-// auditEvent gathers a line of the audit log while a request runs.
+// auditEvent collects what the audit log will say about a request, while that request runs.
 type auditEvent struct {
 	kind      audit.Type
 	operation string
@@ -24,10 +24,10 @@ func newAuditEvent(kind audit.Type, operation string, by Caller, n *node) auditE
 	return event
 }
 
-// setTarget notes the key that the request acts on, and what that holds.
+// setTarget notes the key that the request acts on, and the version at that key.
 func (event *auditEvent) setTarget(p *catalog.Place) { event.key, event.version = p.Key, p.Version }
 
-// logEvent writes the line, and returns err.
+// logEvent writes the event to the audit log with err as its outcome, and returns err.
 func (s *Session) logEvent(event *auditEvent, err error) error {
 	if s.config.Audit == nil {
 		return err

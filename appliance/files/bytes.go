@@ -11,7 +11,8 @@ import (
 	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
-// bytes are an open file's: in base or remote until the first change, and then in draft.
+// bytes holds an open file's data. Until the first change the data is in base, or in remote if it is only
+// in a cloud pool. After that it is in draft.
 type bytes struct {
 	base   *content.Pinned
 	remote *cloud.Copy
@@ -19,7 +20,7 @@ type bytes struct {
 	fetch  *fetch // of remote, once a writer has asked for it
 }
 
-// bytesOf keeps the bytes of a version that was read in tx.
+// bytesOf pins the data of a version that was read in tx, so that it stays readable afterwards.
 func (s *Service) bytesOf(tx *store.Tx, in *catalog.Bucket, key string, v *record.Version) (b bytes, err error) {
 	if v.Remote.Only {
 		b.remote, err = s.config.Clouds.Open(tx, v, in.NameOf(key, v))
@@ -96,7 +97,7 @@ func (b *bytes) layout() layout {
 	return b.base
 }
 
-// withoutHoles is the layout of so many bytes without a hole.
+// withoutHoles is the layout of a file that has no holes. Its value is the file's size.
 type withoutHoles int64
 
 func (size withoutHoles) SeekData(_ context.Context, offset int64) (int64, error) {

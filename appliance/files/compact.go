@@ -36,9 +36,8 @@ func (s *Session) noteFragmented(n *node, c content.Content) {
 // Compact rewrites the files that overwriting has left in many pieces. Run calls
 // it, and nobody else may at the same time.
 //
-// A file that has been left alone since the last call is rewritten whole. That
-// waits for a lull in all other work, but not for ever. A file that is never
-// left alone has only its dead space reclaimed.
+// A file that has not changed since the last call is rewritten whole, once the service is idle or
+// maxDeferral has passed. In a file that keeps changing, only the dead space is reclaimed.
 func (s *Service) Compact(ctx context.Context) {
 	s.mu.Lock()
 	candidates := maps.Clone(s.fragmented)
@@ -92,7 +91,8 @@ func (n *node) activity() (quiet bool, overwrittenDraft *content.Draft) {
 	return quiet, overwrittenDraft
 }
 
-// reclaim leaves the file to its writers for half of the time.
+// reclaim frees a draft's dead space. It pauses for as long as it has worked, so that the file's writers
+// have half of the time.
 func (s *Service) reclaim(ctx context.Context, n *node, draft *content.Draft) error {
 	var versioned bool
 	err := s.view(func(tx *store.Tx) error {

@@ -16,16 +16,16 @@ type file struct {
 
 	handles, writers int
 
-	changes     uint64 // counts them
-	published   uint64 // the changes that S3 sees
-	saved       uint64 // the changes that a crash would keep
-	compacted   uint64 // the changes at the last look for fragments
+	changes     uint64 // how many changes have been made
+	published   uint64 // how many of them S3 sees
+	saved       uint64 // how many of them a crash would keep
+	compacted   uint64 // how many there were when Compact last looked
 	author      author
 	sizeBefore  int64 // the size at the start of the latest change
 	overwritten int64 // bytes, since the last look for dead space
 
 	described bool    // version has newer user metadata and tags than the record
-	timesSet  bool    // while the kernel may hold older pages of a mapping, which must leave them alone
+	timesSet  bool    // the times were set explicitly, so writing back older mapped pages must not change them
 	encrypted bool    // all bytes are under the master key
 	storage   storage // of new bytes
 
@@ -41,8 +41,9 @@ type author struct {
 
 func (f *file) dirty() bool { return f.changes > f.published }
 
-// over returns the file as the mount sees it, given its record, which is nil if
-// it is gone. The result shares its lists, and its size and content don't count.
+// over returns the file's version as the mount sees it: the stored record with the open file's changes laid
+// over it. stored is nil if the record is gone. The result shares its lists with them. Its size and content
+// may be out of date, and must not be used.
 func (f *file) over(stored *record.Version) *record.Version {
 	switch {
 	case stored == nil:
@@ -64,7 +65,7 @@ func merge(stored, own *record.Version, described bool) *record.Version {
 	return &v
 }
 
-// markDirty counts a change to an open file. The caller holds n.mu.
+// markDirty counts a change to an open file, and queues the file for SaveDrafts. The caller holds n.mu.
 func (s *Session) markDirty(n *node, by Caller) {
 	f := n.file
 	if f.changes == f.saved && !f.gone {

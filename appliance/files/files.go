@@ -33,7 +33,8 @@ import (
 	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
-// upkeepInterval leaves a write half of its five seconds to reach the drives.
+// upkeepInterval is how often drafts are saved. A write must be on the drives within five seconds, and this
+// leaves half of that time for the save itself.
 const upkeepInterval = 2500 * time.Millisecond
 
 // InodeBytes is about what the service keeps for each inode that a kernel knows.
@@ -64,7 +65,7 @@ type Service struct {
 	serial        atomic.Uint64 // numbers sessions and handles
 	announcements atomic.Uint64 // counts the changes that kernels have been told of
 	treeChanges   atomic.Uint64 // counts all changes to the tree
-	lastActivity  uint64        // Compact's
+	lastActivity  uint64        // the sum of serial and treeChanges at the last call of Compact
 
 	// names is held exclusively by a rename, so that the others find each
 	// node's location and the store in step.

@@ -85,7 +85,8 @@ func (f bucketFolder) each(from string, visit func(child) bool) error {
 	return err
 }
 
-// lookupLiteral returns the entry that a file name spells. A directory hides a file of the same name.
+// lookupLiteral returns the entry that has exactly this name, without considering substitute names. A
+// directory hides a file of the same name.
 func lookupLiteral(f folder, name string) (child, error) {
 	if entry, err := f.get(name + "/"); err != nil || entry.Exists() {
 		return child{name + "/", entry}, err

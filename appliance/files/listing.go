@@ -140,8 +140,8 @@ func (l *Listing) noteDamaged(tx *store.Tx, f folder, name string) {
 	}
 }
 
-// resultOf leaves an entry that can't be read without a node: it is listed, and
-// the error comes when it is used.
+// resultOf returns the zero value for an entry that can't be read. Such an entry is still listed, and the
+// error comes when it is used.
 func (l *Listing) resultOf(tx *store.Tx, c child) lookupResult {
 	if c.Exists() {
 		if seen, err := l.session.resultOf(tx, l.dir, c); err == nil {

@@ -22,7 +22,8 @@ func (h *Handle) Lock(cancel <-chan struct{}, lock filelock.Lock) error {
 	return h.locked(h.session.locks.Wait(cancel, uint64(h.node.id), h.own(lock)))
 }
 
-// locked lets a lock's new holder see all that the last one did through another mount.
+// locked finishes taking a lock. It waits until this kernel has dropped its stale caches, so that the new
+// holder sees what the last one wrote through another mount.
 func (h *Handle) locked(err error) error {
 	if err == nil {
 		h.session.notifier.catchUp()

@@ -63,7 +63,7 @@ func (s *Session) lookUpEntries(find func(*store.Tx) ([]lookupResult, error), ta
 	if err != nil {
 		return err
 	}
-	// A change that was announced before the lookups were counted passed this kernel by.
+	// If a change was announced before the lookups were counted, this kernel got no notice of it.
 	missed := s.announcements.Load() != announced
 	for i, seen := range found {
 		if seen.node != nil {

@@ -35,10 +35,10 @@ type node struct {
 	// published is the transaction that last took over the file's draft. What
 	// was read before it is out of date.
 	published atomic.Uint64
-	// noExtendedAttrs says that the inode has no attributes in Extended. Only a mount sets
-	// those, and kernels ask for them before writes and for every line of ls -l.
+	// noExtendedAttrs is set if the inode has no attributes in Extended. It saves a read of the store, since
+	// kernels ask for them before writes and for every line of ls -l. Only a mount sets them.
 	noExtendedAttrs atomic.Bool
-	// lastAttr are the last attributes of an inode whose last name a mount removed.
+	// lastAttr holds the final attributes of an inode, once a mount has removed its last name.
 	lastAttr atomic.Pointer[Attr]
 
 	mu   sync.RWMutex

@@ -152,7 +152,8 @@ func (s *Session) newFile(key string, v *record.Version, held bytes) *file {
 	return &file{key: key, version: &own, bytes: held, encrypted: v.Encryption.Cipher == record.MasterKey}
 }
 
-// newHandle adds a handle to n.file, and a writer's brings how new bytes are stored. The caller holds n.mu.
+// newHandle adds a handle to n.file. If it is for writing, how says how new bytes are stored. The caller
+// holds n.mu.
 func (s *Session) newHandle(n *node, o OpenOptions, how storage) *Handle {
 	f := n.file
 	if f.handles++; f.handles == 1 {

@@ -15,8 +15,9 @@ import (
 	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
-// successor returns the version that follows stored: own's bytes and attributes,
-// and what S3 has said about the object, without what described the old bytes.
+// successor returns the version that replaces stored. It has own's bytes and attributes, and keeps stored's
+// headers, ACL and class. What described the old bytes, such as their checksum, is left out. See merge for
+// metadata and tags.
 func successor(stored, own *record.Version, described bool) *record.Version {
 	merged := merge(stored, own, described)
 	return &record.Version{
@@ -26,7 +27,8 @@ func successor(stored, own *record.Version, described bool) *record.Version {
 	}
 }
 
-// etagOf gives bytes whose MD5 isn't known a tag that no client takes for one.
+// etagOf returns the content's MD5 if that is known. Otherwise it returns a random tag in the multipart
+// form, which no client mistakes for an MD5.
 func etagOf(change *content.Change) record.ETag {
 	sum, known := change.MD5()
 	if known {
@@ -37,7 +39,7 @@ func etagOf(change *content.Change) record.ETag {
 	return record.ETag{Sum: sum, Parts: 1}
 }
 
-// publish shows S3 a dirty file. The caller holds n.mu.
+// publish makes a dirty file's changes a new version, which S3 sees. The caller holds n.mu.
 func (s *Session) publish(n *node) error {
 	f := n.file
 	if !f.dirty() || f.gone {

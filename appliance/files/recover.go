@@ -36,7 +36,8 @@ func (s *Service) recoverDrafts() error {
 	return err
 }
 
-// recoverDraft runs settle on a saved draft and its file's place, or drops the draft of a file that is gone.
+// recoverDraft calls resolveDraft with a saved draft and its file's place. If the file is gone, it drops
+// the draft instead.
 func (s *Service) recoverDraft(id Inode, event *auditEvent, resolveDraft func(*catalog.Edit, *catalog.Place, *savedDraft, *auditEvent) error) error {
 	var session *Session
 	err := s.store.UpdateNoWait(func(tx *store.Tx) error {

@@ -9,8 +9,8 @@ import (
 	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
-// keepIfEmptied makes a directory that is about to lose its only entry an
-// object, because a prefix would go with its last key and a directory doesn't.
+// keepIfEmptied turns a directory into an object if it is about to lose its only entry. Otherwise it would
+// vanish with its last key, as an S3 prefix does.
 func keepIfEmptied(e *catalog.Edit, dir record.ID) error {
 	d, err := tree.Directory(e.Tx, dir)
 	if err != nil || d.Children > 1 {
@@ -90,7 +90,8 @@ func (s *Session) lastAttrOf(e *catalog.Edit, entry tree.Entry) (*Attr, error) {
 	return &attr, nil
 }
 
-// markRemoved lets those who still hold a removed inode see its attributes.
+// markRemoved keeps a removed inode's last attributes for the processes that still hold it, and discards
+// its saved draft.
 func (s *Session) markRemoved(last *Attr) {
 	if last == nil {
 		return

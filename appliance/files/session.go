@@ -39,7 +39,7 @@ type Session struct {
 	notifier *notifier
 }
 
-// actor lets the watcher tell a mount's changes from S3's.
+// actor is the catalog.Actor of a mount. Its type lets Service.watch tell a mount's changes from S3's.
 type actor struct {
 	access.Mount
 	session *Session
@@ -186,7 +186,8 @@ func (s *Session) apply(n *node, change func(*catalog.Edit) error) error {
 	return err
 }
 
-// editUnannounced makes, as the appliance, a change to a file's record that no kernel need hear of.
+// editUnannounced changes a file's record with the appliance's own rights, and notifies no kernel. It is
+// for changes that stat doesn't show.
 func (s *Service) editUnannounced(n *node, change func(*catalog.Edit, *catalog.Place) error) error {
 	s.names.RLock()
 	defer s.names.RUnlock()

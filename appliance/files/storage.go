@@ -32,8 +32,8 @@ func (s *Service) decide(b *catalog.Bucket, key string, v *record.Version, size 
 	return s.config.Protection.Decide(&protection.Write{Bucket: b, Key: key, Version: v, Size: size, Cipher: v.Encryption.Cipher})
 }
 
-// storageAtOpen leaves it to the first write to fail if the file's placement lacks
-// drives or room, since the file may be opened only to be emptied.
+// storageAtOpen decides how a file that is being opened will be stored. If its placement lacks drives or
+// room, the open succeeds and the first write fails, since the file may be opened only to be emptied.
 func (s *Service) storageAtOpen(generation uint64, b *catalog.Bucket, key string, v *record.Version) (storage, error) {
 	d, err := s.decide(b, key, v, content.UnknownSize)
 	if errors.Is(err, fault.Unavailable) {

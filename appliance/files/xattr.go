@@ -219,7 +219,8 @@ func (s *Session) RemoveXattr(by Caller, id Inode, name string) error {
 	return s.changeXattr(by, id, name, o, func(*record.Version, bool) error { return nil })
 }
 
-// changeXattr removes an attribute, and lets set put it back. A bucket's root is no object.
+// changeXattr removes an attribute, and then calls set, which may add it again with a new value. set's
+// argument object is false for a bucket's root, which has no user metadata or tags.
 func (s *Session) changeXattr(by Caller, id Inode, name string, o XattrOptions, set func(v *record.Version, object bool) error) error {
 	n, err := s.node(id)
 	if err != nil {

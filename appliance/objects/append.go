@@ -11,9 +11,9 @@ import (
 	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
-// Append adds a body to an object whose size is offset. It moves none of the object's
-// bytes, unless they are in the clear and the new ones must be encrypted: then so are they.
-// The object keeps its description; w describes one that doesn't exist yet.
+// Append adds a body to an object whose size is offset. The object's old bytes are rewritten only if they
+// are unencrypted and the new ones must be encrypted. An existing object keeps its headers, metadata and
+// tags; w is used only if the object doesn't exist yet.
 func (s *Service) Append(ctx context.Context, c Call, w *Write, offset int64, body Body) (Object, error) {
 	old, k, err := s.openEnd(&c, w, offset, body.Size)
 	if err != nil {

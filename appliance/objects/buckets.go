@@ -7,8 +7,8 @@ import (
 	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
-// Lookup returns a bucket without asking who wants to know, for the answers
-// that come before authentication.
+// Lookup returns a bucket without authorizing the caller. It is for the answers that come before
+// authentication, such as CORS headers.
 func (s *Service) Lookup(name string) (b *catalog.Bucket, err error) {
 	err = s.store.ViewNoWait(func(tx *store.Tx) error {
 		b, err = s.catalog.Bucket(tx, name)

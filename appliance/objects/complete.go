@@ -17,7 +17,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
-// Completion is a client's account of an upload.
+// Completion is what a client sends to complete a multipart upload.
 type Completion struct {
 	Upload   record.ID
 	Parts    []ChosenPart

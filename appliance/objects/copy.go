@@ -9,10 +9,10 @@ import (
 	"github.com/basaltstore/basalt/appliance/namespace/record"
 )
 
-// Copy stores source's bytes as a new object, described by w. A copy onto the source's own
-// key also keeps AES256, and what the mount knows of the file. Copy moves no data unless the
-// encryption or the placement changes, and reads none unless algorithm asks for a checksum
-// that the source lacks. With checksum.None the source's is kept.
+// Copy stores source's bytes as a new object, described by w. A copy onto the source's own key also keeps
+// AES256 and the file's POSIX attributes. Copy moves no data unless the encryption or the placement
+// changes, and reads none unless algorithm asks for a checksum that the source lacks. With checksum.None
+// the source's checksum is kept.
 func (s *Service) Copy(ctx context.Context, c Call, w *Write, source *Opened, algorithm checksum.Algorithm) (Object, error) {
 	size := source.Version.Size
 	described := *w

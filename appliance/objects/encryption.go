@@ -63,7 +63,8 @@ func (k *seal) same(other *seal) bool {
 	return k.Cipher == other.Cipher && (k.customer == nil || *k.customer == *other.customer)
 }
 
-// etag hides the MD5 of bytes under a customer's key, which would confirm a guess at them.
+// etag returns the ETag of new bytes. Under a customer's key it isn't their MD5, with which anybody could
+// confirm a guess at the plain bytes.
 func (k *seal) etag(md5 [16]byte) record.ETag {
 	if k.customer == nil {
 		return record.ETag{Sum: md5}

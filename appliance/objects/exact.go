@@ -11,8 +11,8 @@ import (
 	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
-// Exact names a version that the appliance has seen, and none that has taken its
-// place since. Background work uses it, and asks no permission.
+// Exact identifies one particular version, and never matches another that has since taken its place.
+// Background work uses it, and asks no permission.
 type Exact struct {
 	Bucket, Key string
 	Version     record.VersionID

@@ -114,7 +114,7 @@ func (s *Service) ListVersions(c Call, l Listing) (*Page[Item], error) {
 	return s.list(&c, &l, policy.ListBucketVersions)
 }
 
-// listed returns the call's bucket if the actor may list it so.
+// listed returns the call's bucket if the actor may make this listing of it.
 func (s *Service) listed(tx *store.Tx, c *Call, action policy.Action) (*catalog.Bucket, error) {
 	b, err := s.bucket(tx, c)
 	if err != nil {

@@ -10,8 +10,8 @@ import (
 	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
-// cheapBody is the size up to which storing a body in vain costs less than
-// looking up its key twice.
+// cheapBody is the size up to which a body is stored without first looking up its key. For so few bytes, a
+// write that is refused afterwards costs less than a second lookup.
 const cheapBody = 128 << 10
 
 // Write describes a new object.

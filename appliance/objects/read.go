@@ -55,7 +55,7 @@ type Opened struct {
 	seal   seal
 }
 
-// open lets find fill in an Opened, which holds nothing after an error.
+// open runs find in a view to fill in an Opened. After an error the Opened holds no pin.
 func (s *Service) open(find func(*store.Tx, *Opened) error) (*Opened, error) {
 	o := new(Opened)
 	err := s.content.View(func(tx *store.Tx) error {

@@ -53,7 +53,7 @@ func (s *Service) DeleteMany(c Call, removals []Removal, bypassGovernance bool) 
 			removals = removals[done:]
 			continue
 		}
-		// Alone, a damaged key fails no other, and no transaction is too large.
+		// Try each key in a transaction of its own, where a damaged key fails no other and nothing is too large.
 		for i := range batch {
 			if _, err := s.removeBatch(&c, batch[i:i+1], bypassGovernance); err != nil {
 				batch[i].Result, batch[i].Err = nil, err
@@ -109,7 +109,8 @@ func remove(e *catalog.Edit, p *catalog.Place, id record.VersionID, condition *C
 	return e.RemoveVersion(p, id, bypassGovernance)
 }
 
-// checkRemoval judges a conditional delete. One of something absent has had its way.
+// checkRemoval checks the condition of a delete. Deleting something that is absent succeeds, whatever the
+// condition.
 func checkRemoval(e *catalog.Edit, p *catalog.Place, id record.VersionID, condition *Condition) error {
 	v, err := catalog.VersionAt(e.Tx, e.Bucket, p, id)
 	if v == nil {

@@ -16,7 +16,8 @@ const (
 	maxWatchTime = 8 * stallTime
 )
 
-// pollBackoff rations polling, which only does harm if the client is slow or needs this core.
+// pollBackoff makes a worker poll less often after polls that found nothing. Polling only does harm if the
+// client is slow or needs this core.
 type pollBackoff struct{ pause, left int }
 
 func (p *pollBackoff) polls() bool {
@@ -53,10 +54,10 @@ func (b *backlog) note(opcode, thread uint32, waited bool) {
 	b.thread = thread
 }
 
-// watch calls for help when no request has been taken for stallTime. Each look
-// wakes a thread, so it looks less often while it finds nothing amiss.
+// watch calls onStall when no request has been taken for stallTime. Each check wakes a thread, so it checks
+// less often while it finds nothing wrong.
 type watch struct {
-	isServed func() bool // no help is needed, however long ago the last request came
+	isServed func() bool // reports that no further worker is needed, however long ago the last request came
 	onStall  func()
 
 	began    time.Time

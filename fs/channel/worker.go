@@ -69,7 +69,7 @@ func (c *Channel) startWorker() {
 	}
 }
 
-// park keeps a goroutine, whose stack has grown already, for the next recruit.
+// park keeps an idle goroutine for the next startWorker, because its stack has grown already.
 func (c *Channel) park() (recalled bool) {
 	defer c.parked.Add(-1)
 	if c.parked.Add(1) > maxWorkers {

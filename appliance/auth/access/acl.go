@@ -112,7 +112,8 @@ func grantFor(action policy.Action) (Cause, record.Permission) {
 	}
 }
 
-// byACL looks for a grant. One to a tenant reaches only those whom that tenant lets do the same at home.
+// byACL looks for a grant that allows the action. A grant to a tenant applies only to those of its users
+// whom that tenant's own policies allow the action.
 func (q *question) byACL(hasOwnRight bool) Decision {
 	var acl record.ACL
 	cause, needed := grantFor(q.request.Action)
@@ -162,7 +163,8 @@ func (a *Actor) checkRequestedACL(action policy.Action, b *catalog.Bucket, key s
 	}
 }
 
-// checkSharing keeps the right to create something from being the right to hand it to others.
+// checkSharing checks that a caller who creates something with grants to other tenants may also set ACLs.
+// The right to create does not include the right to share.
 func (a *Actor) checkSharing(action policy.Action, b *catalog.Bucket, key string, creation Decision) error {
 	var owner record.TenantID
 	if b != nil {

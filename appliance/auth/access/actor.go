@@ -172,7 +172,8 @@ func (a *Actor) Origin() catalog.Origin {
 	return catalog.Origin{Tenant: a.Principal.Tenant.ID, Principal: a.Principal.ARN(), Address: a.Source, Replica: a.fromMirror()}
 }
 
-// isUnrestrictedRoot recognizes the common case: a root in a bucket of its own, about which no policy has a deny.
+// isUnrestrictedRoot recognizes the common case, which needs no evaluation: a tenant's root acts in one of
+// its own buckets, and no policy can deny the action.
 func isUnrestrictedRoot(set *identity.Set, p *identity.Principal, action policy.Action, b *catalog.Bucket) bool {
 	if b == nil || !p.IsRoot() || p.Tenant.ID != b.Tenant || !action.Valid() || prevented(set, action) {
 		return false

@@ -64,7 +64,8 @@ const atCreation policy.KeySet = 1<<policy.KeyACL | 1<<policy.KeyGrantRead | 1<<
 	1<<policy.KeyRedirectLocation | 1<<policy.KeyRequestObjectTag | 1<<policy.KeyRequestObjectTagKeys |
 	1<<policy.KeyLockMode | 1<<policy.KeyLockRetainUntil | 1<<policy.KeyLockRemainingDays | 1<<policy.KeyLockLegalHold
 
-// decide takes the name of a bucket that is to be created as the key of a call to the service.
+// decide answers whether the actor has one permission. For CreateBucket the bucket is nil, and the key is
+// the new bucket's name.
 func (a *Actor) decide(action policy.Action, b *catalog.Bucket, key string, v *record.Version) Decision {
 	q := &question{Actor: a, bucket: b, version: v, creates: a.Stage == Whole || a.Stage == Completion}
 	q.request = policy.Request{Principal: &policy.Principal{}, Action: action, Bucket: key, Facts: q}
@@ -134,8 +135,8 @@ func isPolicyCall(a policy.Action) bool {
 	return a == policy.GetBucketPolicy || a == policy.PutBucketPolicy || a == policy.DeleteBucketPolicy
 }
 
-// isAlwaysAllowedToRoot lists what no policy can take from a tenant's root: the way out of a policy that locks everybody
-// out, and StorageGRID's own bucket calls.
+// isAlwaysAllowedToRoot reports whether a tenant's root may do something whatever the policies say. Those
+// actions are StorageGRID's own bucket calls, and the ones that replace a policy which locks everybody out.
 func isAlwaysAllowedToRoot(a policy.Action) bool {
 	switch a {
 	case policy.GetBucketConsistency, policy.PutBucketConsistency,

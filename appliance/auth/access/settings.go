@@ -6,7 +6,8 @@ import (
 	"github.com/basaltstore/basalt/appliance/namespace/record"
 )
 
-// checkSettings judges what a creation brings along that has a permission of its own.
+// checkSettings checks the further permissions that a new object or bucket needs for the settings that come
+// with it.
 func (a *Actor) checkSettings(action policy.Action, b *catalog.Bucket, key string) error {
 	switch {
 	case action == policy.CreateBucket && a.NewBucket != nil:

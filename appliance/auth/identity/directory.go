@@ -31,7 +31,7 @@ var (
 type person struct {
 	name, uuid, dn string
 	aliases        []string // the entry's other names
-	proof          string   // never passes to another entry; empty if the directory shows nothing of the kind
+	proof          string   // an id that the directory never gives to another entry; empty if it has none
 	membership
 }
 
@@ -39,7 +39,8 @@ type person struct {
 // server can't be reached, its users are turned away.
 type directory struct {
 	server server
-	// Anybody can attempt a sign-in, so those must not hold up the lookups of users who are in.
+	// Sign-ins have connections of their own. Anybody can attempt one, so they must not hold up the lookups of
+	// users who have signed in.
 	lookups, signIns chan struct{}
 
 	mu      sync.Mutex

@@ -94,7 +94,7 @@ func (r *Registry) owns(p *Principal, k *key) bool {
 	return r.admits(string(k.tenant.ID)+"/key/"+k.Access+"/"+policy.FoldCase(k.federated), holder{ID: p.proof})
 }
 
-// logIgnoredName logs, now and then, why a name in a directory brings no rights.
+// logIgnoredName logs why a name in a directory brings no rights. The rate of these lines is limited.
 func (r *Registry) logIgnoredName(message string, args ...any) {
 	if r.Log != nil {
 		r.doubts.Do(func() { r.Log.Warn(message, args...) })

@@ -69,7 +69,8 @@ func (r *Registry) SignIn(ctx context.Context, t *Tenant, name, password string,
 	return r.issue(r.federatedPrincipal(t, found), claims{tenant: t.ID, user: found.name, proof: found.proof}, terms, time.Time{})
 }
 
-// proof changes with the key's secret or holder, and so ends the sessions that were obtained with it.
+// proof returns a value that changes with the key's secret or holder. A session carries it, and so ends
+// when either changes.
 func (k *key) proof(p *Principal) string {
 	sum := sha256.Sum256([]byte(k.Secret + "\x00" + p.URN() + "\x00" + p.UUID))
 	return string(sum[:16])
@@ -189,8 +190,8 @@ func (s *Set) deniesAssuming(p *Principal, terms *Terms) bool {
 	return slices.ContainsFunc(p.MemberOf, func(g *Group) bool { return g.Policy.DeniesAssuming(&request, arns) })
 }
 
-// narrowed keeps what the other groups deny. A member needs no trust to assume a group, and so must not be
-// able to shed a deny by doing it.
+// narrowed returns the groups of a session that has assumed one group. The caller's other groups keep their
+// denies: a member needs no trust to assume a group, and must not be able to shed a deny by doing so.
 func narrowed(groups []*Group, keep *Group) []*Group {
 	result := make([]*Group, len(groups))
 	for i, g := range groups {
@@ -218,7 +219,8 @@ func (s *Set) role(arn string) (*Tenant, *Group) {
 	}
 }
 
-// admits lets the trust policy alone decide. A group without one is open to its members and its tenant's root.
+// admits reports whether a caller may assume the group. If the group has a trust policy, that alone
+// decides. Otherwise the group is open to its members and its tenant's root.
 func (g *Group) admits(p *Principal, t *Tenant, trust *policy.Request) bool {
 	if g.trust != nil {
 		return g.trust.Trusts(trust)

@@ -117,7 +117,8 @@ func (g grammar) resources(n node) ([]template, error) {
 	return templates, nil
 }
 
-// mayLieIn catches the policy that was copied from another bucket, whose denies would guard nothing.
+// mayLieIn reports whether a resource can match anything in the bucket. It catches a policy that was copied
+// from another bucket, whose denies would guard nothing.
 func mayLieIn(path, bucket string) bool {
 	name, _, _ := strings.Cut(path, "/")
 	if i := strings.IndexAny(name, "*?$"); i >= 0 {

@@ -31,8 +31,8 @@ func isForeignResource(text string) bool {
 	return parts != nil && parts[1] != "s3" || controlARN.MatchString(text)
 }
 
-// isForeignKey leaves out the prefixes under which a misspelt key would void a deny, and those with which
-// MinIO describes the caller.
+// isForeignKey reports whether a condition key belongs to another service. It is false for the prefixes
+// under which a misspelt key would void a deny, and for those with which MinIO describes the caller.
 func isForeignKey(text string) bool {
 	parts := serviceKey.FindStringSubmatch(strings.ToLower(text))
 	return parts != nil && !slices.Contains([]string{"aws", "s3", "sts", "sgws", "ldap", "jwt"}, parts[1])

@@ -101,7 +101,8 @@ func (g grammar) statement(n node) (statement, error) {
 		return s, malformed("a statement must be a JSON object")
 	}
 	seen := map[string]bool{}
-	// The actions say which resources can matter, and the two say whether the conditions can.
+	// The order matters: the actions decide how the resources are checked, and both decide how the conditions
+	// are.
 	elements := slices.Clone(n.children)
 	slices.SortStableFunc(elements, func(a, b node) int { return elementOrder(a.name) - elementOrder(b.name) })
 	for _, element := range elements {

@@ -52,7 +52,7 @@ func (c *Codec) compress(dst, plain []byte, method Compression) []byte {
 	}
 	var packed []byte
 	if method == Fast {
-		// MinLZ strides ever faster through bytes without repeats, so it is its own probe.
+		// MinLZ skips quickly over bytes without repeats, so it needs no test for incompressible data first.
 		packed = minlz.TryEncode(dst, plain, minlz.LevelFastest)
 	} else if skewed(plain) || minlz.TryEncode(dst, plain, minlz.LevelFastest) != nil {
 		packed = c.zstd.encoder().EncodeAll(plain, dst[:0])

@@ -41,7 +41,8 @@ func (c *Scanner) replan(e *catalog.Edit, p *catalog.Place, v *record.Version, s
 	return c.Objects.Policy().Plan(e.Bucket, &rules, &seen), err
 }
 
-// recheckHistory allows for newer versions that have gone since a noncurrent one was seen.
+// recheckHistory looks again at a noncurrent version's place in its history, because newer versions may
+// have been removed since the scan saw it.
 func recheckHistory(e *catalog.Edit, p *catalog.Place, seen *lifecycle.Subject, current *record.Version, mostSpared int) error {
 	newest, err := catalog.VersionAsOf(e.Tx, e.Bucket, p, seen.Newest)
 	if err != nil {
@@ -169,7 +170,8 @@ func (s *scan) place(ctx context.Context, b *catalog.Bucket, subject *lifecycle.
 	return err
 }
 
-// settle gives a version its new bytes, which are staged or remote, or else as they were.
+// settle records a version's new placement. Its bytes become the staged or the remote ones. If there are
+// neither, they stay as they are.
 func (c *Scanner) settle(source *objects.Opened, seen *lifecycle.Subject, move ilm.Move, staged *content.Staged, remote record.Remote) error {
 	return c.Objects.ChangeExact(source.Exact(), func(e *catalog.Edit, p *catalog.Place, v *record.Version) error {
 		plan, err := c.replan(e, p, v, *seen)

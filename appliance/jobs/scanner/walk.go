@@ -16,7 +16,8 @@ const (
 	pageVersions = 512
 	pageBytes    = 4 << 20
 
-	// After each stint the scan listens for clients, and leaves them two thirds of the time if there are any.
+	// After each workInterval the scan checks for clients' requests, and leaves them two thirds of the time if
+	// there are any.
 	workInterval = 20 * time.Millisecond
 	listen       = time.Millisecond
 )

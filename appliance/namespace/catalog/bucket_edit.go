@@ -138,7 +138,8 @@ func (e *Edit) Configure(change func(*Bucket) error) error {
 			e.Tx.Put(settingKey(b.ID, kind), document)
 		}
 	}
-	// A policy or a lock may be all that stands between a full pool and its emptying.
+	// This is allowed in a full pool, because a policy or a lock may have to be changed before anything can be
+	// deleted.
 	e.Tx.Freeing()
 	b.Revision = e.Tx.NewID()
 	e.Tx.Put(bucketKey(b.Name), b.Encode())

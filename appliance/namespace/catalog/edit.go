@@ -49,15 +49,15 @@ func At(tx *store.Tx, dir record.ID, name string) (*Place, error) {
 	return &Place{prefix + name, tree.Slot{In: dir, Name: name, Entry: entry}}, err
 }
 
-// OfLinked returns the nameless place of a version from the inode table. It
-// serves Publish of the same inode, Amend and Set.
+// OfLinked returns a place for a version that was found in the inode table, and so has no key. It can be
+// used with Amend, with Set, and with Publish of the same inode.
 func OfLinked(v *record.Version) *Place {
 	return &Place{Slot: tree.Slot{Entry: tree.Entry{Version: v}}}
 }
 
-// Guarded reports whether each change to a key must be seen by itself, because
-// the bucket has history, guards or observers. Directories then can't be moved,
-// and no change may reach a key through a hard link.
+// Guarded reports whether every changed key must be checked and recorded separately. That is so if the
+// bucket has versioning, legacy compliance or a platform service, or if the actor may be refused some keys.
+// Directories then can't be moved, and no key may be changed through a hard link.
 func Guarded(actor Actor, b *Bucket) bool {
 	return b.Versioned() || b.Compliance.Enabled || b.Observed() || actor.Restricted(b)
 }
@@ -75,7 +75,7 @@ func (e *Edit) observe(cause Cause, key string, v *record.Version) error {
 	return (*observer)(e.Tx, Event{cause, e.Bucket, key, v, e.Actor, e.Now})
 }
 
-// chargePending charges the pending usage.
+// chargePending adds the pending usage to the counters, or fails if that would exceed a quota.
 func (e *Edit) chargePending() error {
 	delta := e.pending
 	e.pending = Usage{}

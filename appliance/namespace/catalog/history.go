@@ -15,8 +15,8 @@ import (
 // its delete markers, newest first. If the tree has no published version of the
 // key, the newest row is a delete marker.
 //
-// The two rows that are asked for by role are noted in the heads table, so that
-// only promoting a version ever scans.
+// The heads table notes which rows are the null version and the current delete marker, so that the history
+// is scanned only when a version is promoted.
 type history struct {
 	tx     *store.Tx
 	bucket record.ID

@@ -49,7 +49,8 @@ func (e *Edit) Move(from, to *Place) error {
 	return e.moveEntry(from, to, tree.Entry{Version: v})
 }
 
-// moveEntry fills to before it empties from, so that no directory they share is pruned.
+// moveEntry puts the entry at to, and only then empties from, so that no directory which they share is
+// pruned.
 func (e *Edit) moveEntry(from, to *Place, entry tree.Entry) error {
 	if err := e.Set(&to.Slot, entry); err != nil {
 		return err
@@ -145,7 +146,7 @@ func (e *Edit) removeEmptyDirectory(p *Place) error {
 	return e.chargePending()
 }
 
-// checkAtomicMove returns what keeps from's entry from moving to to in one step.
+// checkAtomicMove returns an error unless the entry at from can be moved, with all below it, in one step.
 func (e *Edit) checkAtomicMove(from, to *Place) error {
 	if Guarded(e.Actor, e.Bucket) {
 		return errNotAtomic()
@@ -191,7 +192,8 @@ func (e *Edit) Exchange(a, b *Place) error {
 	return nil
 }
 
-// renameForKind makes an empty place's name fit a directory or a file.
+// renameForKind gives an empty place's name a final slash if it is to hold a directory, and removes the
+// slash otherwise.
 func (e *Edit) renameForKind(p *Place, directory bool) error {
 	p.Key, p.Name = strings.TrimSuffix(p.Key, "/"), strings.TrimSuffix(p.Name, "/")
 	if directory {

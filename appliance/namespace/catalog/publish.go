@@ -75,7 +75,8 @@ func (e *Edit) publish(p *Place, v *record.Version, cause Cause) error {
 	return e.Set(&p.Slot, tree.Entry{Version: v})
 }
 
-// initialReplication is the state in a mirror of what the actor brings to a key.
+// initialReplication returns the replication state of a version that the actor writes. It is Replica if the
+// actor is another server's mirror.
 func (e *Edit) initialReplication() record.Replication {
 	if e.Actor.Origin().Replica {
 		return record.Replica
@@ -93,8 +94,8 @@ func (e *Edit) checkNew(v *record.Version) error {
 	return CheckVersion(e.Bucket, v)
 }
 
-// keepLinks hands a linked file's names to its new state, leaving the old state
-// to be released like any unlinked one.
+// keepLinks is for a file with hard links that is being rewritten. It passes the links on to the new
+// version, so that the old one is released like any version without links.
 func (e *Edit) keepLinks(p *Place, v *record.Version) error {
 	old := p.Version
 	if old == nil || old.Links == 0 || old.Inode != v.Inode {
@@ -116,8 +117,8 @@ func errLinked() error {
 	return fault.New(fault.NotPermitted, "hard links can't be made or written through in a bucket with history, guards or observers")
 }
 
-// supersede makes way for a new version or delete marker, and gives that its
-// place in time. The caller then sets the slot.
+// supersede archives or releases the version that v replaces, and sets v.Written to a time after all of the
+// key's other versions. v may be a delete marker. The caller then sets the slot.
 func (e *Edit) supersede(p *Place, v *record.Version) error {
 	old := p.Version
 	v.Written = e.Now

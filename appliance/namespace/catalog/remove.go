@@ -17,15 +17,15 @@ func (e *Edit) Remove(p *Place) (*record.Version, error) {
 	return e.remove(p, e.Bucket.Versioning != record.VersioningEnabled)
 }
 
-// Cover is Remove for a versioned bucket that loses no version: even while
-// versioning is suspended, its delete marker doesn't replace the null one.
+// Cover puts a delete marker on a key in a versioned bucket. Unlike Remove it never destroys a version:
+// even while versioning is suspended, its marker doesn't replace the null version.
 func (e *Edit) Cover(p *Place) error {
 	_, err := e.remove(p, false)
 	return err
 }
 
-// MarksNothing reports whether Remove would write a delete marker that hides no
-// object. There is no end to those, so a full pool refuses them like any write.
+// MarksNothing reports whether Remove would write a delete marker that hides no object. A client can write
+// any number of those, so a full pool refuses them like any other write.
 func (e *Edit) MarksNothing(p *Place) bool { return e.Bucket.Versioned() && p.Current() == nil }
 
 func (e *Edit) remove(p *Place, nullMarker bool) (*record.Version, error) {

@@ -23,7 +23,7 @@ const (
 	ByCompliance Authority = "compliance"
 )
 
-// Cause is when something happens, and on whose word.
+// Cause is when something happens, and which rule asks for it.
 type Cause struct {
 	At        record.Time
 	Authority Authority

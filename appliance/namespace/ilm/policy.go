@@ -142,7 +142,7 @@ func (f *Filter) admitsSize(size int64) bool {
 	return size >= f.MinSize && (f.MaxSize == nil || size <= *f.MaxSize)
 }
 
-// MatchesAll reports whether no version gets past the rule.
+// MatchesAll reports whether the rule matches every version, so that no later rule is ever reached.
 func (r *Rule) MatchesAll() bool {
 	return r.Reference != FromNoncurrent && reflect.ValueOf(r.Filter).IsZero()
 }

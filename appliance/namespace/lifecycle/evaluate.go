@@ -12,7 +12,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/namespace/record"
 )
 
-// Never is the time of what doesn't happen.
+// Never stands for the time of an action that is never due.
 const Never record.Time = math.MaxInt64
 
 const (
@@ -156,7 +156,8 @@ func (c *Configuration) Transitions(s *Subject, day Day) (all []Action) {
 	return all
 }
 
-// MostSpared returns the Subject.Newer from which on no rule tells a difference.
+// MostSpared returns the largest number of newer versions that any rule asks about. There is no need to
+// count Subject.Newer beyond it.
 func (c *Configuration) MostSpared() (most int) {
 	for _, r := range c.Rules {
 		most = max(most, int(optional.Value(optional.Value(r.NoncurrentExpiration).Newer)))

@@ -12,7 +12,7 @@ type Change struct {
 	Dir   record.ID // zero if a bucket came or went, or the inode was reached by no name
 	Name  string
 	Inode record.ID // what the name stood for until now; zero if nothing
-	Kept  bool      // it still does
+	Kept  bool      // the name still stands for that inode
 }
 
 // Editor changes the tree in one transaction, and keeps the counts true.

@@ -74,7 +74,8 @@ func (p *Pools) lost(r record.Remote, owner string, how loss) error {
 	return fault.Newf(fault.Damaged, "the object's copy in the cloud pool %q is %s", r.Pool, how)
 }
 
-// forgetLosses is for a copy that has been read whole, or that no version needs.
+// forgetLosses clears a copy from the register of damage, once it has been read whole or no version needs
+// it.
 func (p *Pools) forgetLosses(r record.Remote) {
 	for _, how := range [...]loss{missing, cutShort, altered} {
 		p.damage.Clear(how.of(r))

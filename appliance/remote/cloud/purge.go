@@ -77,7 +77,8 @@ func (p *Pools) pendingDeletes(name, after string) (keys []string, _ error) {
 	return keys, err
 }
 
-// claim reports whether nobody holds a copy, and then keeps the views before seen from opening any.
+// claim reports whether nobody holds a copy. If so, views older than seen can no longer open any copy,
+// since they may still name this one.
 func (p *Pools) claim(key string, seen store.Seq) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -92,8 +93,8 @@ func (p *Pools) purgeCopy(ctx context.Context, target pool, r record.Remote) err
 	if !p.claim(r.Key, 0) {
 		return nil
 	}
-	// The note is read again, after the holds: an upload may have been adopted since the list was made.
-	// A view also waits until what doomed the copy is durable.
+	// The note is read again, after the holds: an upload may have been adopted since the list was made. A view
+	// also waits until the transaction that queued the copy for deletion is durable.
 	var note []byte
 	var seen store.Seq
 	err := p.store.View(func(tx *store.Tx) (err error) {

@@ -18,9 +18,9 @@ import (
 
 const (
 	lanes = 16
-	// fewestLanes is how many streams make the wide code quicker than the narrow.
+	// fewestLanes is how many streams it takes for the vector code to be quicker than crypto/md5.
 	fewestLanes = 2
-	// shortest is the least write that is worth a wait for company.
+	// shortest is the smallest write for which it pays to wait for other streams.
 	shortest = 16 << 10
 	// turnBytes is how much of each stream is hashed before newcomers may join.
 	turnBytes = 32 << 10
@@ -108,7 +108,7 @@ func (s *Stream) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// share hashes s.rest, for as long as it has company.
+// share hashes s.rest together with other streams, for as long as there are any.
 func (t *team) share(s *Stream) {
 	if s.turn == nil {
 		s.turn = make(chan bool, 1)
