@@ -135,7 +135,7 @@ func (c *connection) Write(p []byte) (int, error) {
 func (c *connection) cut() {
 	if !c.cutOff.Swap(true) {
 		_ = c.conn.SetDeadline(time.Unix(1, 0)) // closing does the same, a little later
-		go c.conn.Close()                       //nolint:errcheck // nothing more is wanted of it
+		go c.conn.Close()
 	}
 }
 

@@ -26,7 +26,8 @@ type Options struct {
 	Node string
 	// Queue reaches the node's own drives. The gate doesn't close it.
 	Queue device.Queue
-	// Paths returns the paths of the node's configured drives. A head may open others too, to add them.
+	// Paths returns the paths of the node's configured drives, and must not wait for any of them.
+	// A head may open other paths too, to add drives.
 	Paths func() []string
 	Terms TermStore
 	// MemoryBytes is shared equally by the ring, writes and reads. A request larger than its share runs alone.

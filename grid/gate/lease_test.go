@@ -4,6 +4,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/basaltstore/basalt/disk/device"
 )
 
 func (g *grid) wait(q *Queue, ring ...string) time.Duration {
@@ -114,6 +116,21 @@ func TestGoodbyePassesOnAWaitThatIsNotOver(t *testing.T) {
 		g.must(second.Close()) // it may have moved the ring to c, which never heard the first head
 		if wait := g.wait(g.head("a", 3, "c"), "c"); wait < 3*time.Second {
 			g.Fatalf("the third head waits for %v", wait)
+		}
+	})
+}
+
+func TestGoodbyeCountsEvenIfADriveHangs(t *testing.T) {
+	onBothPaths(t, func(g *grid, node string) {
+		old := g.head("a", 1, node)
+		dev := g.open(old, node+":/d1")
+		g.drive(node + ":/d1").Stall()
+		held := started(old, write(dev, 1))
+		dev.Abandon()
+		g.fails(held.Wait(), device.ErrTimeout)
+		g.must(old.Close())
+		if wait := g.wait(g.head("c", 2, node), node); wait != 0 {
+			g.Fatalf("the next head waits for %v", wait)
 		}
 	})
 }

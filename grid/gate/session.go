@@ -32,6 +32,7 @@ type session struct {
 	drives      map[uint32]*drive
 	lastDrive   uint32 // numbers are never used twice, so a late request finds no drive
 	connections [lanes]*connection
+	leaseless   bool // its head has said goodbye, and that no lease is left
 }
 
 // err returns why the session has ended, or nil.
@@ -73,7 +74,9 @@ func (s *session) ping() error {
 	if err := s.err(); err != nil {
 		return err
 	}
-	g.heard = g.options.Clock.Boot()
+	if !s.leaseless {
+		g.heard = g.options.Clock.Boot()
+	}
 	return nil
 }
 
@@ -82,7 +85,7 @@ func (s *session) goodbye(noLeaseLeft bool) {
 	g := s.gate
 	g.mu.Lock()
 	if noLeaseLeft && s.err() == nil && g.latest == s.id {
-		g.heard = longAgo
+		g.heard, s.leaseless = longAgo, true
 	}
 	drives := s.closeDrivesLocked()
 	g.mu.Unlock()
