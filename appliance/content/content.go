@@ -1,7 +1,7 @@
 // Package content stores the bytes of a version: an ordered map of extents
 // onto chunks of compressed, encrypted frames. It streams them in and out
 // inside the memory budget, edits them through drafts, and returns their space
-// when nothing holds them. docs/format-content.md gives the records.
+// when nothing holds them. docs/internals/format-content.md gives the records.
 package content
 
 import (

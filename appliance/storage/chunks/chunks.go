@@ -5,7 +5,7 @@
 // A chunk's record and the records of the regions that it occupies change in
 // one transaction, whose journal record waits for the shards to be flushed.
 // Space is reused only once the transaction that gave it up is durable and
-// the reads under way have ended. docs/format-chunks.md gives the records.
+// the reads under way have ended. docs/internals/format-chunks.md gives the records.
 package chunks
 
 import (
