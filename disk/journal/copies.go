@@ -25,7 +25,7 @@ func (j *Journal) reseatLocked() error {
 	if err != nil || slices.Equal(copies, j.ring.copies) {
 		return err
 	}
-	if err := j.save(func(m *manifest) { m.drives = driveIDs(copies) }); err != nil {
+	if err := j.saveRing(copies, func(*manifest) {}); err != nil {
 		return err
 	}
 	j.log.Info("journal moved", "from", driveIDs(j.ring.copies), "to", driveIDs(copies))
@@ -46,10 +46,13 @@ func driveIDs(copies []replica) []pool.DriveID {
 func (j *Journal) seat() ([]replica, error) {
 	var copies []replica
 	var errs []error
-	for _, c := range j.candidates() {
-		if len(copies) > j.pool.Parity() {
+	for left := j.candidates(); len(copies) <= j.pool.Parity(); {
+		i := j.nextSeat(left, copies)
+		if i < 0 {
 			break
 		}
+		c := left[i]
+		left = slices.Delete(left, i, i+1)
 		if !slices.Contains(j.ring.copies, c) {
 			if err := j.fill(c); err != nil {
 				errs = append(errs, err)
@@ -71,21 +74,35 @@ func byID(a, b replica) int { return cmp.Compare(a.drive.ID(), b.drive.ID()) }
 func (j *Journal) candidates() []replica {
 	var ranked [32][]replica
 	for _, d := range j.pool.Drives() {
-		c, rank := replica{d, d.Device()}, 0
-		for _, drawback := range [...]bool{d.Draining(), d.Slow() != nil, d.Class() != j.pool.JournalClass(), !slices.Contains(j.ring.copies, c), d.Stale()} {
-			if rank *= 2; drawback {
-				rank++
-			}
-		}
+		c := replica{d, d.Device()}
 		if c.intact() {
+			rank := rankOf(j.unfitness(d), !slices.Contains(j.ring.copies, c), d.Stale())
 			ranked[rank] = append(ranked[rank], c)
 		}
 	}
 	return slices.Concat(ranked[:]...)
 }
 
+// unfitness ranks what speaks against a drive, wherever the ring is now.
+func (j *Journal) unfitness(d *pool.Drive) int {
+	return rankOf(0, d.Draining(), d.Slow() != nil, d.Class() != j.pool.JournalClass())
+}
+
+// rankOf appends a bit to rank for each drawback, the gravest first.
+func rankOf(rank int, drawbacks ...bool) int {
+	for _, drawback := range drawbacks {
+		rank *= 2
+		if drawback {
+			rank++
+		}
+	}
+	return rank
+}
+
 // fill writes the whole image to a drive. That also allocates the area in an
 // image file, so that a later record costs one write and no update of the host's metadata.
+//
+// But while a grid's ring lacks a copy, clients are waiting for the network, and only the records are sent.
 func (j *Journal) fill(c replica) error {
 	// The image may hold records that still wait for their data to be flushed.
 	var all pool.Set
@@ -96,6 +113,9 @@ func (j *Journal) fill(c replica) error {
 	}
 	if err := j.pool.Flush(all); err != nil {
 		return err
+	}
+	if j.pool.InGrid() && slices.ContainsFunc(j.ring.copies, func(c replica) bool { return !c.intact() }) {
+		return j.writeRuns(c, j.ring.runs(j.ring.tail, j.ring.head))
 	}
 	return j.writeRuns(c, []pool.Area{{End: j.ring.size()}})
 }
@@ -109,7 +129,7 @@ func (j *Journal) writeRuns(c replica, runs []pool.Area) error {
 	for _, run := range runs {
 		requests = j.appendTransfers(requests, c, device.Write, j.ring.image[run.Start:run.End], run.Start)
 	}
-	if err := j.pool.Do(requests); err != nil {
+	if err := j.pool.Do(requests); err != nil || j.pool.InGrid() {
 		return err
 	}
 	return j.pool.Do([]device.Request{{Device: c.device, Op: device.Flush}})
@@ -145,6 +165,21 @@ func (j *Journal) readCopy(c replica, data []byte, offset int64) (unread []int64
 		}
 	}
 	return unread, !slices.ContainsFunc(slices.Concat(requests, blocks), func(r device.Request) bool { return errors.Is(r.Err, device.ErrTimeout) })
+}
+
+// runs returns the parts of the ring between two positions, or all of it if they are further apart.
+func (r *ring) runs(from, to int64) []pool.Area {
+	start := from % r.size()
+	switch end := start + to - from; {
+	case to == from:
+		return nil
+	case to-from >= r.size():
+		return []pool.Area{{End: r.size()}}
+	case end > r.size():
+		return []pool.Area{{Start: start, End: r.size()}, {End: end - r.size()}}
+	default:
+		return []pool.Area{{Start: start, End: end}}
+	}
 }
 
 // appendRun adds the blocks of a record to runs.

@@ -43,6 +43,12 @@ type Options struct {
 	// Salvage accepts a ring that has lost durable records. The pool must be read-only.
 	Salvage bool
 	Log     *slog.Logger // may be nil
+	// OnRing, if set, hears in a grid which nodes hold the ring: first those that the root names, and then, around
+	// each change, the old and the new together before it is committed, and the new alone after. It must not block.
+	OnRing func(nodes []string)
+	// PlantRingOnOneNode breaks the rule that the ring spans two nodes, and packs its copies onto as few as it can.
+	// Acknowledged records are then lost with a node. It exists so that a simulator can show that it notices.
+	PlantRingOnOneNode bool
 }
 
 // Journal is the journal of one pool.
@@ -55,6 +61,9 @@ type Journal struct {
 	buffers *buffer.Pool
 	epoch   uint64 // of the records that this opening appends
 	last    uint64 // the last record that recovery found
+	options Options
+	// attached has the nodes whose copies of the ring were there at the opening.
+	attached []string
 	// recovered holds what recovery found until the pool is writable and the journal can resume.
 	recovered atomic.Pointer[[]*find]
 
@@ -81,7 +90,7 @@ type Journal struct {
 func Open(ctx context.Context, stripes *stripe.IO, options Options) (*Journal, error) {
 	p := stripes.Pool()
 	j := &Journal{
-		pool: p, stripes: stripes, log: cmp.Or(options.Log, slog.New(slog.DiscardHandler)),
+		pool: p, stripes: stripes, options: options, log: cmp.Or(options.Log, slog.New(slog.DiscardHandler)),
 		buffers: buffer.NewPool(int64(buffer.Cost(int(p.Ring().Size())) + pieceBuffers*buffer.Cost(maxPiece))),
 		wake:    make(chan struct{}, 1), failed: make(chan struct{}),
 	}

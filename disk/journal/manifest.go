@@ -4,7 +4,9 @@ import (
 	"bytes"
 	"encoding/binary"
 	"fmt"
+	"slices"
 
+	"github.com/basaltstore/basalt/disk/device"
 	"github.com/basaltstore/basalt/disk/pool"
 	"github.com/basaltstore/basalt/disk/stripe"
 )
@@ -61,7 +63,26 @@ func decodeManifest(b []byte) (m manifest, err error) {
 }
 
 // save writes an edited manifest to the labels.
-func (j *Journal) save(edit func(*manifest)) error {
+func (j *Journal) save(edit func(*manifest)) error { return j.saveWith(j.pool.SetManifest, edit) }
+
+// saveRing is save for a manifest that names copies as the ring. The caller holds ring.mu.
+func (j *Journal) saveRing(copies []replica, edit func(*manifest)) error {
+	ids, devices := driveIDs(copies), map[pool.DriveID]device.Device{}
+	for _, c := range copies {
+		devices[c.drive.ID()] = c.device
+	}
+	j.tellRing(slices.Concat(j.ring.copies, copies))
+	err := j.saveWith(func(b []byte) error { return j.pool.SetRing(b, devices) }, func(m *manifest) {
+		m.drives = ids
+		edit(m)
+	})
+	if err == nil {
+		j.tellRing(copies)
+	}
+	return err
+}
+
+func (j *Journal) saveWith(set func([]byte) error, edit func(*manifest)) error {
 	j.saving.Lock()
 	defer j.saving.Unlock()
 	if err := j.Err(); err != nil {
@@ -70,7 +91,7 @@ func (j *Journal) save(edit func(*manifest)) error {
 	next := j.manifest
 	next.Durable = j.ring.durable.Load()
 	edit(&next)
-	if err := j.pool.SetManifest(next.encode()); err != nil {
+	if err := set(next.encode()); err != nil {
 		return j.fail(fmt.Errorf("save the journal's manifest: %w", err))
 	}
 	j.manifest = next

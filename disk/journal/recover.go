@@ -1,6 +1,7 @@
 package journal
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"fmt"
@@ -40,23 +41,20 @@ func (j *Journal) recover(ctx context.Context, salvage bool) (err error) {
 		return err
 	}
 	r.image, r.mark = r.buffer.Bytes(), mark{j.pool.ID(), m.Salt}
-	for _, id := range m.drives {
-		if d := j.pool.Drive(id); d != nil {
-			r.copies = append(r.copies, replica{d, d.Device()})
-		}
-	}
+	j.findCopies()
 	found, unread, err := j.scan(ctx)
 	if err != nil {
 		return err
 	}
 	// Without a copy the ring would pass for empty, and stay so when the drives return.
 	if len(r.copies) > 0 && !slices.ContainsFunc(r.copies, replica.intact) && !salvage {
-		return fmt.Errorf("%w: all that hold the journal are down, %s among them: %s", pool.ErrTooFewDrives, r.copies[0].drive, r.copies[0].drive.Reason())
+		first := r.copies[0].drive
+		return fmt.Errorf("%w: all that hold the journal are down, %s among them: %s", pool.ErrTooFewDrives, first, cmp.Or(first.Reason(), "it has been rolled back"))
 	}
 	chain := j.adopt(found)
 	if err := j.checkEnd(found, unread); err != nil {
 		if !salvage {
-			return err
+			return j.blameAbsence(err)
 		}
 		j.log.Error("the newest changes may be lost", "error", err)
 	}
@@ -73,7 +71,7 @@ func (j *Journal) checkEnd(found finds, unread [][]int64) error {
 		return fmt.Errorf("%w: records %d to %d were durable, and no copy has the first of them", ErrDamaged, j.last+1, promised)
 	}
 	// A record that was acknowledged is on every copy, so one that can be read there proves that there is none.
-	largest := min(recordSize(MaxRecord), r.size()/2)
+	largest := r.largestRecord()
 	reach := r.place(largest) + largest - r.head
 	inReach := func(offset int64) bool { return (offset-r.head%r.size()+r.size())%r.size() < reach }
 	for _, offsets := range unread {
@@ -89,37 +87,73 @@ func (j *Journal) checkEnd(found finds, unread [][]int64) error {
 
 // scan reads every copy of the ring for the records that aren't sealed. For
 // each copy that is still there, it also returns the blocks that it couldn't read.
+//
+// In a grid, once one copy has been read whole and looks sound, the others are read only as far as
+// a record could reach that follows the chain. Only one that adds to the chain is read whole too.
 func (j *Journal) scan(ctx context.Context) (found finds, unread [][]int64, _ error) {
 	found = finds{}
-	memory := buffer.NewPool(int64(buffer.Cost(len(j.ring.image))))
+	r := &j.ring
+	memory := buffer.NewPool(int64(buffer.Cost(len(r.image))))
 	defer memory.Close()
-	for i, c := range j.ring.copies {
+	whole, sound := []pool.Area{{End: r.size()}}, false
+	for i, c := range r.copies {
 		if !c.intact() {
 			continue
 		}
-		b, err := memory.Get(ctx, len(j.ring.image))
+		last, end := found.end(&j.manifest)
+		runs := whole
+		partly := sound && last >= max(j.manifest.Durable, found.durable())
+		if partly {
+			runs = r.runs(j.manifest.Tail, r.placeAfter(end, r.largestRecord())+r.largestRecord())
+		}
+		offsets, err := j.scanCopy(ctx, memory, found, i, runs)
+		if now, _ := found.end(&j.manifest); err == nil && partly && now != last {
+			offsets, err = j.scanCopy(ctx, memory, found, i, whole)
+		}
 		if err != nil {
 			return nil, nil, err
 		}
-		offsets, settled := j.readCopy(c, b.Bytes(), 0)
 		if c.intact() {
 			unread = append(unread, offsets)
+			sound = sound || j.pool.InGrid() && len(offsets) == 0
 		}
-		if settled {
-			j.collect(found, b.Bytes(), 1<<i)
-		} else {
-			b.Quarantine()
-		}
-		b.Release()
 	}
 	return found, unread, ctx.Err()
 }
 
-func (j *Journal) collect(found finds, image []byte, copyBit uint16) {
+// scanCopy adds the records in some runs of copy i to found, and returns the blocks that it couldn't read.
+func (j *Journal) scanCopy(ctx context.Context, memory *buffer.Pool, found finds, i int, runs []pool.Area) (unread []int64, _ error) {
+	b, err := memory.Get(ctx, len(j.ring.image))
+	if err != nil {
+		return nil, err
+	}
+	defer b.Release()
+	for _, run := range runs {
+		offsets, settled := j.readCopy(j.ring.copies[i], b.Bytes()[run.Start:run.End], run.Start)
+		unread = append(unread, offsets...)
+		if !settled {
+			b.Quarantine()
+			return unread, nil
+		}
+		j.collect(found, b.Bytes(), run, 1<<i)
+	}
+	return unread, nil
+}
+
+// end returns the number of the last record of the chain, and the position at which it ends.
+func (f finds) end(m *manifest) (number uint64, position int64) {
+	last, position := header{number: m.Sealed, checksum: m.SealedChecksum}, m.Tail
+	for next := f.successor(last); next != nil; next = f.successor(last) {
+		last, position = next.header, next.end()
+	}
+	return last.number, position
+}
+
+func (j *Journal) collect(found finds, image []byte, run pool.Area, copyBit uint16) {
 	m := &j.manifest
-	for offset := int64(0); offset < int64(len(image)); offset += device.BlockSize {
+	for offset := run.Start; offset < run.End; offset += device.BlockSize {
 		h, ok := decodeRecord(image, offset, j.ring.mark)
-		if !ok || h.number <= m.Sealed || h.number > m.Recovered && h.epoch != m.Epoch {
+		if !ok || offset+h.end()-h.position > run.End || h.number <= m.Sealed || h.number > m.Recovered && h.epoch != m.Epoch {
 			continue
 		}
 		known := found[h.number]
@@ -193,7 +227,7 @@ func (j *Journal) resume() error {
 	if err != nil {
 		return err
 	}
-	if err := j.save(func(m *manifest) { m.Epoch, m.Recovered, m.drives = j.epoch, j.last, driveIDs(copies) }); err != nil {
+	if err := j.saveRing(copies, func(m *manifest) { m.Epoch, m.Recovered = j.epoch, j.last }); err != nil {
 		return err
 	}
 	r.copies = copies

@@ -23,7 +23,7 @@ func (j *Journal) AwaitReopening(ctx context.Context) bool {
 		var retry <-chan time.Time
 		switch err := j.Err(); {
 		case j.pool.Writable() != nil:
-		case errors.Is(err, device.ErrNoSpace), errors.Is(err, space.ErrFull), errors.Is(err, space.ErrTooFewDrives), errors.Is(err, pool.ErrTooFewDrives):
+		case device.Away(err), errors.Is(err, device.ErrNoSpace), errors.Is(err, space.ErrFull), errors.Is(err, space.ErrTooFewDrives), errors.Is(err, pool.ErrTooFewDrives):
 			if j.tryWriting(ctx) == nil {
 				return true
 			}

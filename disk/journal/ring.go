@@ -54,12 +54,16 @@ func (r *ring) blocks(h *header) []byte { return r.image[r.offset(h):][:h.end()-
 func (r *ring) payload(h *header) []byte { return r.blocks(h)[headerSize:][:h.length] }
 
 // place returns the position for the next record, which never straddles the ring's end.
-func (r *ring) place(size int64) int64 {
-	if left := r.size() - r.head%r.size(); size > left {
-		return r.head + left
+func (r *ring) place(size int64) int64 { return r.placeAfter(r.head, size) }
+
+func (r *ring) placeAfter(end, size int64) int64 {
+	if left := r.size() - end%r.size(); size > left {
+		return end + left
 	}
-	return r.head
+	return end
 }
+
+func (r *ring) largestRecord() int64 { return min(recordSize(MaxRecord), r.size()/2) }
 
 func (r *ring) dueForSealing() bool { return r.used.Load() >= r.size()/2 || r.waiting.Load() }
 

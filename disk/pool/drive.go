@@ -42,6 +42,7 @@ const (
 	Draining State = "draining" // up, and takes no new shards
 	Missing  State = "missing"  // not found when the pool was opened
 	Faulted  State = "faulted"  // failed since
+	Away     State = "away"     // its node can't be reached, which says nothing against the drive
 	Vacated  State = "vacated"  // down, and its data has been rebuilt elsewhere
 )
 
@@ -53,6 +54,9 @@ const (
 	flagDraining
 	flagVacated
 	flagUnlisted // added while running, and not yet among the paths given to Open
+	flagAway     // down because its node is
+	// flagRolledBack says that the drive was found older than it had been, and that the ring has not been set anew since.
+	flagRolledBack
 )
 
 // Drive is a member of a pool. The same Drive stands for it while it goes down and returns.
@@ -60,6 +64,9 @@ type Drive struct {
 	id     DriveID
 	uuid   UUID
 	class  string
+	node   string
+	site   string
+	domain Domain
 	size   int64
 	data   Area
 	status atomic.Pointer[status]
@@ -68,7 +75,9 @@ type Drive struct {
 	// lastFault is what Pool.changes became when the drive last went down.
 	lastFault atomic.Uint64
 
-	olderEnd int // the label to write next; guarded by Pool.labels
+	// These are guarded by Pool.labels.
+	olderEnd int    // the label to write next
+	reached  uint64 // see memberTrailer
 }
 
 // status is what changes about a drive. It is replaced whole, under Pool.mu.
@@ -108,6 +117,27 @@ func (d *Drive) UUID() UUID { return d.uuid }
 // Class names the group of drives that this one belongs to.
 func (d *Drive) Class() string { return d.class }
 
+// Node names the machine that has the drive. It is empty outside a grid.
+func (d *Drive) Node() string { return d.node }
+
+// Site names the place of the drive's node, if it has been given one.
+func (d *Drive) Site() string { return d.site }
+
+// Domain is the failure domain that the drive is in. It is empty outside a grid, and for a nil Drive.
+func (d *Drive) Domain() Domain {
+	if d == nil {
+		return ""
+	}
+	return d.domain
+}
+
+// Away reports whether the drive is down only because its node can't be reached, or serves
+// another head. It still has all that it was given. A nil Drive isn't away.
+func (d *Drive) Away() bool { return d != nil && d.has(flagAway) }
+
+// RolledBack reports whether the drive has come back older than it was, so that its copy of the ring proves nothing.
+func (d *Drive) RolledBack() bool { return d.has(flagRolledBack) }
+
 // Size is the drive's length in bytes when it was labelled.
 func (d *Drive) Size() int64 { return d.size }
 
@@ -146,6 +176,8 @@ func (d *Drive) State() State {
 	switch s := d.status.Load(); {
 	case s.flags&flagVacated != 0:
 		return Vacated
+	case s.flags&flagAway != 0:
+		return Away
 	case s.device == nil && s.faulted:
 		return Faulted
 	case s.device == nil:

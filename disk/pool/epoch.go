@@ -8,6 +8,9 @@ import (
 	"github.com/basaltstore/basalt/disk/device"
 )
 
+// epochsPerChange is one for each of a drive's labels.
+const epochsPerChange = 2
+
 // Manifest returns what SetManifest last stored; in a new pool it is empty.
 func (p *Pool) Manifest() []byte {
 	p.labels.Lock()
@@ -18,11 +21,22 @@ func (p *Pool) Manifest() []byte {
 // SetManifest keeps manifest, and returns once both labels of every live drive
 // hold it. After a failure the drives may hold the old one or the new.
 func (p *Pool) SetManifest(manifest []byte) error {
+	return p.change(func() error { return p.keepManifest(manifest) })
+}
+
+func (p *Pool) keepManifest(manifest []byte) error {
 	if len(manifest) > MaxManifest {
 		return fmt.Errorf("the manifest has %d bytes, and the limit is %d", len(manifest), MaxManifest)
 	}
+	p.manifest = manifest
+	return nil
+}
+
+// Upgrade raises the pool to FormatVersion, after which older programs refuse it.
+// After a crash or a failure the pool has either version, and the call may be repeated.
+func (p *Pool) Upgrade() error {
 	return p.change(func() error {
-		p.manifest = manifest
+		p.version.Store(FormatVersion)
 		return nil
 	})
 }
@@ -66,10 +80,13 @@ func (p *Pool) statuses() (all []*status) {
 func (p *Pool) commit() error { return p.commitWhile(p.Writable) }
 
 func (p *Pool) commitWhile(allowed func() error) (err error) {
+	if p.root != nil {
+		return p.commitEpochs(epochsPerChange, allowed)
+	}
 	defer func() { p.unsettled = err != nil || p.Writable() != nil }()
 	for {
 		l, changes := p.describe()
-		for target := p.Epoch() + 2; p.Epoch() < target; p.unsettled = false {
+		for target := p.Epoch() + epochsPerChange; p.Epoch() < target; p.unsettled = false {
 			if err := allowed(); err != nil {
 				return err
 			}
@@ -93,11 +110,15 @@ func (p *Pool) describe() (*label, uint64) {
 	defer p.mu.Unlock()
 	l := &label{
 		labelHeader: labelHeader{Pool: p.id, RingSize: p.ringSize, NextID: p.nextID, Parity: uint16(p.parity)},
-		manifest:    p.manifest,
+		version:     p.version.Load(), grid: p.grid, manifest: p.manifest,
 	}
 	for _, d := range p.Drives() {
 		s := d.status.Load()
-		l.members = append(l.members, member{memberHeader{ID: d.id, UUID: d.uuid, Size: d.size, Flags: s.flags}, d.class, s.path})
+		l.members = append(l.members, member{
+			memberHeader:  memberHeader{ID: d.id, UUID: d.uuid, Size: d.size, Flags: s.flags},
+			memberTrailer: memberTrailer{Reached: d.reached},
+			class:         d.class, path: s.path, node: d.node, site: d.site,
+		})
 	}
 	return l, p.changes.Load()
 }
@@ -116,16 +137,17 @@ func (p *Pool) writeOlderLabels(l *label) (err error) {
 			d.olderEnd ^= 1
 		}
 	}
-	if p.queue.Do(requests) == nil {
-		return nil
-	}
+	_ = p.queue.Do(requests) // each drive has its own outcome
 	var full []int
 	for i, r := range requests {
-		if errors.Is(r.Err, device.ErrNoSpace) {
+		switch {
+		case errors.Is(r.Err, device.ErrNoSpace):
 			full = append(full, i)
-		} else if r.Err != nil {
-			drives[i].errors.Add(1)
+		case r.Err != nil:
+			drives[i].countFailure(r.Err)
 			p.fault(drives[i], r.Device, r.Err)
+		case p.InGrid():
+			drives[i].reached = l.Epoch
 		}
 	}
 	for _, i := range full {
@@ -145,8 +167,14 @@ func (p *Pool) ScrubLabels() (damaged int, err error) {
 	for _, d := range p.Drives() {
 		dev := d.Device()
 		for end := 0; end < 2 && dev != nil; end++ {
-			l, _ := readLabel(p.queue, dev, labelOffset(end, d.size))
-			if l == nil || l.Drive != d.uuid || !p.frozen && l.Epoch+1 < p.Epoch() {
+			l, err := readLabel(p.queue, dev, labelOffset(end, d.size))
+			if device.Away(err) {
+				p.fault(d, dev, err)
+			}
+			if d.Away() {
+				break
+			}
+			if l == nil || l.Drive != d.uuid || !p.frozen && !p.halfway && l.Epoch+1 < p.Epoch() {
 				d.CountDamage()
 				damaged++
 			}

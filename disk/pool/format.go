@@ -24,6 +24,13 @@ type NewDrive struct {
 	Class string // StandardClass if empty
 }
 
+func (d NewDrive) check() error {
+	if len(d.Class) > maxClass {
+		return fmt.Errorf("the class of %s has a name of over %d bytes", d.Path, maxClass)
+	}
+	return nil
+}
+
 // Intake says how drives are taken into a pool.
 type Intake struct {
 	// ImageSize is the size of the image file that is made where a path doesn't
@@ -41,14 +48,29 @@ type FormatOptions struct {
 	// RingSize is the room for the journal on each drive, in whole MiB. If it
 	// is zero, it follows from the size of the smallest drive.
 	RingSize int64
+	// Version is the on-disk format. If it is zero, it is FormatVersion.
+	Version int
 }
 
 // Format makes a pool of the drives. It writes to none unless all are fit.
-func Format(queue device.Queue, options FormatOptions) (err error) {
+func Format(queue device.Queue, options FormatOptions) error {
 	if err := options.check(); err != nil {
 		return err
 	}
-	p := newPool(Options{Queue: queue}, &label{labelHeader: labelHeader{Pool: newUUID(), Parity: uint16(options.Parity), NextID: 1}})
+	if len(options.Drives) <= options.Parity {
+		return fmt.Errorf("%w: parity %d needs at least %d, and there are %d", ErrTooFewDrives, options.Parity, options.Parity+1, len(options.Drives))
+	}
+	return blankPool(queue, options, UUID{}).format(options, Location{})
+}
+
+func blankPool(queue device.Queue, options FormatOptions, grid UUID) *Pool {
+	return newPool(Options{Queue: queue}, &label{
+		labelHeader: labelHeader{Pool: newUUID(), Parity: uint16(options.Parity), NextID: 1},
+		version:     uint32(cmp.Or(options.Version, FormatVersion)), grid: grid,
+	})
+}
+
+func (p *Pool) format(options FormatOptions, at Location) (err error) {
 	devices, err := p.claimAll(options)
 	defer func() {
 		for _, dev := range devices {
@@ -60,17 +82,17 @@ func Format(queue device.Queue, options FormatOptions) (err error) {
 	}
 	smallest := slices.MinFunc(devices, func(a, b device.Device) int { return cmp.Compare(a.Size(), b.Size()) })
 	p.ringSize = cmp.Or(options.RingSize, min(max(smallest.Size()/128&^(mib-1), minRingSize), maxRingSize))
-	if err := p.checkSize(smallest); err != nil {
+	if err := p.checkSize(smallest.Path(), smallest.Size()); err != nil {
 		return err
 	}
 	if err := dropPartitions(devices...); err != nil {
 		return err
 	}
 	for i, dev := range devices {
-		if err := signature.Erase(queue, dev); err != nil {
+		if err := signature.Erase(p.queue, dev); err != nil {
 			return err
 		}
-		p.enrol(dev, newUUID(), options.Drives[i].Class, 0)
+		p.enrol(dev, at.member(newUUID(), dev, options.Drives[i].Class))
 	}
 	if err := p.commit(); err != nil {
 		return err
@@ -87,8 +109,8 @@ func (o *FormatOptions) check() error {
 		return fmt.Errorf("parity is %d, and must be from 0 to %d", o.Parity, MaxParity)
 	case len(o.Drives) > MaxDrives:
 		return fmt.Errorf("there are %d drives, and the limit is %d", len(o.Drives), MaxDrives)
-	case len(o.Drives) <= o.Parity:
-		return fmt.Errorf("%w: parity %d needs at least %d, and there are %d", ErrTooFewDrives, o.Parity, o.Parity+1, len(o.Drives))
+	case o.Version < 0 || o.Version > FormatVersion:
+		return fmt.Errorf("there is no format %d: the newest is %d", o.Version, FormatVersion)
 	case o.RingSize < 0 || o.RingSize > maxRingSize || o.RingSize%mib != 0:
 		return fmt.Errorf("the journal's ring must be whole MiB, up to %d", maxRingSize/mib)
 	}
@@ -120,8 +142,8 @@ func (p *Pool) claimAll(options FormatOptions) ([]device.Device, error) {
 
 // claim opens a drive that may be erased.
 func (p *Pool) claim(drive NewDrive, intake Intake) (device.Device, error) {
-	if len(drive.Class) > maxClass {
-		return nil, fmt.Errorf("the class of %s has a name of over %d bytes", drive.Path, maxClass)
+	if err := drive.check(); err != nil {
+		return nil, err
 	}
 	dev, err := p.queue.Open(drive.Path)
 	if errors.Is(err, fs.ErrNotExist) && intake.ImageSize > 0 {
@@ -154,16 +176,17 @@ func (p *Pool) holds(dev device.Device) (string, error) {
 	return besideLabel(p.queue, dev)
 }
 
-func (p *Pool) checkSize(dev device.Device) error {
-	if least := 2*labelArea + p.ringSize + minDataSize; dev.Size() < least {
-		return fmt.Errorf("%s has %d bytes, and a drive of this pool needs %d MiB", dev.Path(), dev.Size(), least/mib)
+func (p *Pool) checkSize(path string, size int64) error {
+	if least := 2*labelArea + p.ringSize + minDataSize; size < least {
+		return fmt.Errorf("%s has %d bytes, and a drive of this pool needs %d MiB", path, size, least/mib)
 	}
 	return nil
 }
 
-// enrol makes dev a member, in memory.
-func (p *Pool) enrol(dev device.Device, id UUID, class string, f flags) *Drive {
-	d := p.newDrive(member{memberHeader{ID: p.nextID, UUID: id, Size: dev.Size(), Flags: f}, cmp.Or(class, StandardClass), dev.Path()})
+// enrol makes dev a member under the next id, in memory.
+func (p *Pool) enrol(dev device.Device, m member) *Drive {
+	m.ID = p.nextID
+	d := p.newDrive(m)
 	d.update(func(s *status) { s.device = dev })
 	p.nextID++
 	p.drives.Store(new(append(slices.Clone(p.Drives()), d)))

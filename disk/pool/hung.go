@@ -101,6 +101,11 @@ func (w *watcher) judgeWait(o *observed, up []*observed) {
 // canLose reports whether, without d, all data could still be read and new data
 // be written with full parity. A stale drive may lack shards, so it counts as lost.
 func (p *Pool) canLose(d *Drive) bool {
+	essential := d.Accepts() && (d.class == p.journal || d.class == StandardClass)
+	if p.InGrid() {
+		return p.shardsOn(func(other *Drive) bool { return other == d || other.unsound() }) <= p.parity &&
+			(!essential || p.widthWithout(d) > p.parity)
+	}
 	up, lost, class := 0, 1, 0
 	for _, other := range p.Drives() {
 		if other == d || other.Vacated() {
@@ -116,7 +121,6 @@ func (p *Pool) canLose(d *Drive) bool {
 			class++
 		}
 	}
-	essential := d.Accepts() && (d.class == p.journal || d.class == StandardClass)
 	return lost <= p.parity && up > p.parity && (class > p.parity || !essential)
 }
 

@@ -30,6 +30,9 @@ type Identity struct {
 	Pool, Drive UUID
 	Epoch       uint64
 	Parity      int
+	// Version is the pool's format, and Grid is zero unless the pool is a grid's.
+	Version int
+	Grid    UUID
 	// Classes has the class of each member. It is nil if the pool's formatting was cut short.
 	Classes map[UUID]string
 }
@@ -48,8 +51,8 @@ func Identify(queue device.Queue, path string) (Identity, error) {
 		return Identity{}, errors.Join(err, dev.Close())
 	}
 	l := seen.label
-	identity := Identity{Pool: l.Pool, Drive: l.Drive, Epoch: l.Epoch, Parity: int(l.Parity)}
-	if len(l.manifest) > 0 {
+	identity := Identity{Pool: l.Pool, Drive: l.Drive, Epoch: l.Epoch, Parity: int(l.Parity), Version: int(l.version), Grid: l.grid}
+	if !l.unfinished() {
 		identity.Classes = map[UUID]string{}
 		for _, m := range l.members {
 			identity.Classes[m.UUID] = m.class
@@ -78,7 +81,7 @@ func inspect(queue device.Queue, dev device.Device) (Contents, error) {
 		return contents, nil
 	case err == nil:
 		contents.Pool, contents.Drive = seen.label.Pool, seen.label.Drive
-		if len(seen.label.manifest) > 0 { // without one, its formatting was cut short
+		if !seen.label.unfinished() {
 			contents.Holds = "the pool " + contents.Pool.String()
 			return contents, nil
 		}

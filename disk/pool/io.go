@@ -65,7 +65,7 @@ func (p *Pool) judge(r *device.Request) (misread *Drive) {
 		if d.Device() != r.Device {
 			continue
 		}
-		d.errors.Add(1)
+		d.countFailure(r.Err)
 		if r.Op.Writes() || r.Op == device.Flush || errors.Is(r.Err, device.ErrGone) || errors.Is(r.Err, device.ErrTimeout) {
 			p.fault(d, r.Device, r.Err)
 		} else if r.Op == device.Read {
@@ -73,6 +73,13 @@ func (p *Pool) judge(r *device.Request) (misread *Drive) {
 		}
 	}
 	return nil
+}
+
+// countFailure notes a failed request, unless the drive's node is to blame.
+func (d *Drive) countFailure(err error) {
+	if !device.Away(err) && !d.Away() {
+		d.errors.Add(1)
+	}
 }
 
 // probe tells a bad sector from a drive that reads nothing, and faults the latter.
@@ -93,9 +100,9 @@ func (p *Pool) probe(d *Drive) {
 
 // Flush makes durable what has been written to those of the drives that are up.
 // A drive that fails is faulted and parity stands in for it, so Flush fails
-// only when the pool has become read-only.
+// only when the pool has become read-only. In a grid the writes are durable already.
 func (p *Pool) Flush(drives Set) error {
-	if !drives.Empty() {
+	if !drives.Empty() && !p.InGrid() {
 		var requests []device.Request
 		for _, d := range p.Drives() {
 			if dev := d.Device(); dev != nil && drives.Has(d.id) {
@@ -135,6 +142,7 @@ func (p *Pool) Moment() Moment { return Moment{p, p.changes.Load()} }
 
 // FailedSince reports whether a drive has gone down since m. Even if it is
 // back, it may have dropped what it was given meanwhile, and no flush will say so.
+// A drive that was only away has not failed.
 func (m Moment) FailedSince(id DriveID) bool {
 	d := m.pool.Drive(id)
 	return d == nil || d.lastFault.Load() > m.changes
@@ -149,6 +157,10 @@ func (p *Pool) Fault(id DriveID, cause error) {
 
 // fault takes d down, unless it has gone down since it was open as dev.
 func (p *Pool) fault(d *Drive, dev device.Device, cause error) {
+	if p.InGrid() && device.Away(cause) {
+		p.nodeDownIf(d.node, cause, func() bool { return dev != nil && d.Device() == dev })
+		return
+	}
 	p.faultIf(d, dev, cause, func(*Drive) bool { return true })
 }
 

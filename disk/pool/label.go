@@ -12,13 +12,18 @@ import (
 	"github.com/basaltstore/basalt/disk/device/signature"
 )
 
-// FormatVersion is the on-disk format that this program reads and writes.
-const FormatVersion = 1
+// FormatVersion is the newest on-disk format, at which new pools start. An older
+// pool keeps its version until [Pool.Upgrade].
+const FormatVersion = 2
+
+// gridVersion is the first format whose labels have the fields for a grid.
+const gridVersion = 2
 
 const (
 	labelMagic = "BASALT\x00L"
 	labelArea  = 1 << 20 // at each end of a drive
 	maxClass   = 64
+	maxName    = 64   // of a node or a site
 	maxPath    = 1024 // a longer one is remembered in part
 )
 
@@ -34,7 +39,7 @@ type envelope struct {
 
 const checksummedFrom = 12
 
-// labelHeader follows the envelope. Then come the members and the manifest.
+// labelHeader follows the envelope. Then come the grid's id, from format 2 on, the members and the manifest.
 type labelHeader struct {
 	Pool, Drive    UUID
 	Epoch          uint64
@@ -55,20 +60,30 @@ type memberHeader struct {
 	PathLength  uint16
 }
 
+// memberTrailer follows the path from format 2 on, and is followed by the node and the site.
+type memberTrailer struct {
+	// Reached is an epoch that one of the drive's own labels is known to have had. It is zero outside a grid.
+	Reached                uint64
+	NodeLength, SiteLength uint8
+}
+
 type member struct {
 	memberHeader
-	class, path string
+	memberTrailer
+	class, path, node, site string
 }
 
 type label struct {
 	labelHeader
+	version  uint32
+	grid     UUID
 	members  []member
 	manifest []byte
 }
 
 func checksum(b []byte) uint32 { return crc32.Checksum(b, crc32.MakeTable(crc32.Castagnoli)) }
 
-func appendFixed[T envelope | labelHeader | memberHeader](b []byte, fields T) []byte {
+func appendFixed[T envelope | labelHeader | memberHeader | memberTrailer](b []byte, fields T) []byte {
 	b, _ = binary.Append(b, binary.LittleEndian, fields) // fails only for types of no fixed size
 	return b
 }
@@ -77,14 +92,21 @@ func appendFixed[T envelope | labelHeader | memberHeader](b []byte, fields T) []
 func (l *label) encode() []byte {
 	l.Members, l.ManifestLength = uint16(len(l.members)), uint32(len(l.manifest))
 	body := appendFixed(nil, l.labelHeader)
+	if l.version >= gridVersion {
+		body = append(body, l.grid[:]...)
+	}
 	for _, m := range l.members {
 		path := m.path[:min(len(m.path), maxPath)]
 		m.ClassLength, m.PathLength = uint8(len(m.class)), uint16(len(path))
 		body = append(append(appendFixed(body, m.memberHeader), m.class...), path...)
+		if l.version >= gridVersion {
+			m.NodeLength, m.SiteLength = uint8(len(m.node)), uint8(len(m.site))
+			body = append(append(appendFixed(body, m.memberTrailer), m.node...), m.site...)
+		}
 	}
 	length := binary.Size(envelope{}) + len(body) + len(l.manifest)
 	blocks := buffer.Aligned(buffer.RoundUp(length))
-	b := appendFixed(blocks[:0], envelope{Magic: [8]byte([]byte(labelMagic)), Length: uint32(length), Version: FormatVersion})
+	b := appendFixed(blocks[:0], envelope{Magic: [8]byte([]byte(labelMagic)), Length: uint32(length), Version: l.version})
 	b = append(append(b, body...), l.manifest...)
 	binary.LittleEndian.PutUint32(b[len(labelMagic):], checksum(b[checksummedFrom:]))
 	return blocks
@@ -99,8 +121,11 @@ func decodeLabel(b []byte) (*label, error) {
 	if e.Version > FormatVersion {
 		return nil, fmt.Errorf("%w: it is version %d, and this program knows %d", ErrNewerFormat, e.Version, FormatVersion)
 	}
-	l := new(label)
+	l := &label{version: e.Version}
 	if binary.Read(r, binary.LittleEndian, &l.labelHeader) != nil || l.Members > MaxDrives {
+		return nil, errNoLabel
+	}
+	if l.version >= gridVersion && binary.Read(r, binary.LittleEndian, &l.grid) != nil {
 		return nil, errNoLabel
 	}
 	l.members = make([]member, l.Members)
@@ -110,6 +135,10 @@ func decodeLabel(b []byte) (*label, error) {
 			return nil, errNoLabel
 		}
 		m.class, m.path = string(r.Next(int(m.ClassLength))), string(r.Next(int(m.PathLength)))
+		if l.version >= gridVersion && binary.Read(r, binary.LittleEndian, &m.memberTrailer) != nil {
+			return nil, errNoLabel
+		}
+		m.node, m.site = string(r.Next(int(m.NodeLength))), string(r.Next(int(m.SiteLength)))
 	}
 	if l.manifest = r.Bytes(); len(l.manifest) != int(l.ManifestLength) {
 		return nil, errNoLabel
@@ -176,6 +205,14 @@ func sight(queue device.Queue, dev device.Device) (sighting, error) {
 		return sighting{dev, tail, 0}, nil
 	}
 	return sighting{dev, head, 1}, nil
+}
+
+func (l *label) inGrid() bool { return l.grid != UUID{} }
+
+// unfinished reports whether the pool's formatting was cut short. A grid's pool has no manifest
+// before a second node joins, so there it counts as finished once a head has opened it.
+func (l *label) unfinished() bool {
+	return len(l.manifest) == 0 && (!l.inGrid() || l.Epoch > 0 && l.Epoch <= epochsPerChange)
 }
 
 func (l *label) member(id UUID) *member {

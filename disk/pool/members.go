@@ -46,11 +46,15 @@ func (p *Pool) Add(drive NewDrive, intake Intake) (*Drive, error) {
 	if err := p.growable(); err != nil {
 		return nil, err
 	}
+	at, err := p.locate(drive.Path)
+	if err != nil {
+		return nil, err
+	}
 	dev, err := p.claim(drive, intake)
 	if err != nil {
 		return nil, err
 	}
-	if err = p.checkSize(dev); err == nil {
+	if err = p.checkSize(dev.Path(), dev.Size()); err == nil {
 		err = dropPartitions(dev)
 	}
 	if err == nil {
@@ -67,7 +71,9 @@ func (p *Pool) Add(drive NewDrive, intake Intake) (*Drive, error) {
 				return fmt.Errorf("the pool has %d drives, which is the limit", MaxDrives)
 			}
 			p.changes.Add(1)
-			d = p.enrol(dev, id, drive.Class, flagUnlisted)
+			m := at.member(id, dev, drive.Class)
+			m.path, m.Flags = dev.Path(), flagUnlisted
+			d = p.enrol(dev, m)
 			return nil
 		})
 	}
@@ -110,6 +116,16 @@ func (p *Pool) Rejoin(path string) (*Drive, error) {
 
 // rejoin takes over a drive whose labels have been read.
 func (p *Pool) rejoin(seen sighting) (*Drive, error) {
+	if p.root != nil {
+		arrivals, err := p.admit([]sighting{seen})
+		if len(arrivals.Refused) > 0 {
+			return nil, fmt.Errorf("%s: %w", arrivals.Refused[0].Path, arrivals.Refused[0].Err)
+		}
+		if len(arrivals.Returned)+len(arrivals.Empty) == 0 {
+			return nil, err
+		}
+		return p.byUUID(seen.label.Drive), err
+	}
 	p.labels.Lock()
 	defer p.labels.Unlock()
 	var d *Drive
@@ -174,6 +190,9 @@ func (p *Pool) SetDraining(id DriveID, draining bool) error {
 
 // canSpare fails if the journal could not be written with full parity without d.
 func (p *Pool) canSpare(d *Drive) error {
+	if p.InGrid() && d.class == p.journal && p.widthWithout(d) <= p.parity {
+		return fmt.Errorf("%w: without %s its class can't hold %d shards with at most %d on a node", ErrTooFewDrives, d, p.parity+1, p.parity)
+	}
 	others := 0
 	for _, other := range p.Drives() {
 		if other != d && other.Accepts() && other.class == d.class {

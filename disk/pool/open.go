@@ -16,6 +16,8 @@ import (
 type Options struct {
 	Queue device.Queue
 	Paths []string // in any order
+	// Head is set by a grid's head. Paths may then be empty, since the root remembers them.
+	Head *Head
 	// JournalClass names the drives for the journal; StandardClass if empty.
 	JournalClass string
 	// ReadOnly keeps the pool from writing to any drive.
@@ -36,19 +38,22 @@ type Refusal struct {
 func Open(options Options) (*Pool, error) {
 	s := &survey{queue: options.Queue}
 	defer s.release()
-	s.visit(options.Paths...)
-	newest, err := s.conclude()
+	newest, err := s.find(options)
 	if err != nil {
 		return nil, err
 	}
 	p := newPool(options, newest)
-	// The drives are in order of falling epoch.
-	p.unsettled = len(s.seen) <= p.parity || s.seen[p.parity].label.Epoch < newest.Epoch
-	for _, d := range p.Drives() {
-		s.seat(p, d, options.Paths)
+	if p.InGrid() {
+		s.seatInGrid(p)
+	} else {
+		// The drives are in order of falling epoch.
+		p.unsettled = len(s.seen) <= p.parity || s.seen[p.parity].label.Epoch < newest.Epoch
+		for _, d := range p.Drives() {
+			s.seat(p, d, options.Paths)
+		}
 	}
 	for _, seen := range slices.Clone(s.seen) {
-		s.refuse(seen, errors.New("it is no longer a member of the pool"))
+		s.refuse(seen, errFormerMember)
 	}
 	p.refused = s.refused
 	if err := p.start(options.Salvage); err != nil {
@@ -57,16 +62,40 @@ func Open(options Options) (*Pool, error) {
 	return p, nil
 }
 
+var errFormerMember = errors.New("it is no longer a member of the pool")
+
+// find reads the drives' labels, and returns the label that is the truth.
+func (s *survey) find(options Options) (*label, error) {
+	if options.Head != nil {
+		return s.followRoot(options.Head, options.Paths)
+	}
+	s.visit(options.Paths...)
+	newest, err := s.conclude()
+	switch {
+	case err != nil || !newest.inGrid():
+		return newest, err
+	case !options.ReadOnly && !options.Salvage:
+		return nil, fmt.Errorf("%w: the grid is %s", ErrInGrid, newest.grid)
+	case newest.Epoch == 0:
+		return nil, fmt.Errorf("%w: these were prepared for the grid %s, and have not joined it yet", ErrTooFewDrives, newest.grid)
+	}
+	return newest, nil
+}
+
 func newPool(options Options, l *label) *Pool {
 	p := &Pool{
 		queue: options.Queue, log: cmp.Or(options.Log, slog.New(slog.DiscardHandler)), now: options.Now,
-		id: l.Pool, parity: int(l.Parity), ringSize: l.RingSize, nextID: l.NextID, manifest: l.manifest,
+		id: l.Pool, grid: l.grid, parity: int(l.Parity), ringSize: l.RingSize, nextID: l.NextID, manifest: l.manifest,
 		journal: cmp.Or(options.JournalClass, StandardClass),
 		frozen:  options.ReadOnly || options.Salvage, changed: make(chan struct{}),
 	}
 	if p.now == nil {
 		p.now = time.Now
 	}
+	if options.Head != nil {
+		p.root = options.Head.Root
+	}
+	p.version.Store(l.version)
 	p.epoch.Store(l.Epoch)
 	drives := make([]*Drive, len(l.members))
 	for i, m := range l.members {
@@ -78,12 +107,13 @@ func newPool(options Options, l *label) *Pool {
 
 func (p *Pool) newDrive(m member) *Drive {
 	d := &Drive{id: m.ID, uuid: m.UUID, class: m.class, size: m.Size, data: Area{p.Ring().End, m.Size - labelArea}}
+	d.node, d.site, d.domain, d.reached = m.node, m.site, m.domain(), m.Reached
 	d.status.Store(&status{path: m.path, flags: m.Flags})
 	return d
 }
 
 func (p *Pool) start(salvage bool) error {
-	if _, lost := p.census(); len(lost) > p.parity && !salvage {
+	if _, lost := p.census(); p.beyondParity(lost) && !salvage {
 		return p.tooManyLost(lost)
 	}
 	members := 0
@@ -92,16 +122,19 @@ func (p *Pool) start(salvage bool) error {
 			members++
 		}
 	}
-	if members <= p.parity && !p.frozen {
+	if members <= p.parity && !p.frozen && !p.InGrid() {
 		return fmt.Errorf("%w: the journal needs %d of the class %q, which has %d", ErrTooFewDrives, p.parity+1, p.journal, members)
 	}
 	for _, r := range p.refused {
 		p.log.Warn("drive not used", "path", r.Path, "error", r.Err)
 	}
 	for _, d := range p.Drives() {
-		if d.State() != Online {
+		if d.State() != Online && !d.Away() {
 			p.log.Warn("drive is "+string(d.State()), "drive", d.uuid.String(), "path", d.Path())
 		}
+	}
+	if away := p.NodesAway(); len(away) > 0 {
+		p.log.Warn("nodes are away", "nodes", away)
 	}
 	p.mu.Lock()
 	p.announce()
@@ -109,6 +142,9 @@ func (p *Pool) start(salvage bool) error {
 	p.startWatching()
 	if p.frozen {
 		return nil
+	}
+	if p.root != nil {
+		return p.takeOver()
 	}
 	// A process that was killed may have left what was just read in a volatile cache.
 	var flushes []device.Request
@@ -175,6 +211,11 @@ func (s *survey) conclude() (*label, error) {
 		}
 	}
 	newest := s.newest(id)
+	return newest, s.sift(id)
+}
+
+// sift leaves in seen, which is in order of falling epoch, the first drive for each of a pool's UUIDs.
+func (s *survey) sift(id UUID) error {
 	first := map[UUID]sighting{}
 	for _, seen := range slices.Clone(s.seen) {
 		original, copied := first[seen.label.Drive]
@@ -184,18 +225,22 @@ func (s *survey) conclude() (*label, error) {
 		case !copied:
 			first[seen.label.Drive] = seen
 		case original.label.Epoch == seen.label.Epoch:
-			return nil, fmt.Errorf("%s and %s are the same drive, or copies of one: leave one of them out", original.device.Path(), seen.device.Path())
+			return fmt.Errorf("%s and %s are the same drive, or copies of one: leave one of them out", original.device.Path(), seen.device.Path())
 		default:
 			s.refuse(seen, fmt.Errorf("it is an older copy of %s", original.device.Path()))
 		}
 	}
-	return newest, nil
+	return nil
 }
 
 // newest sorts the drives by falling epoch and returns the pool's first label.
 func (s *survey) newest(pool UUID) *label {
-	slices.SortStableFunc(s.seen, func(a, b sighting) int { return cmp.Compare(b.label.Epoch, a.label.Epoch) })
+	s.sortByEpoch()
 	return s.seen[slices.IndexFunc(s.seen, func(seen sighting) bool { return seen.label.Pool == pool })].label
+}
+
+func (s *survey) sortByEpoch() {
+	slices.SortStableFunc(s.seen, func(a, b sighting) int { return cmp.Compare(b.label.Epoch, a.label.Epoch) })
 }
 
 func (s *survey) majority() (UUID, error) {
@@ -250,12 +295,24 @@ func (s *survey) seat(p *Pool, d *Drive, listed []string) {
 		}
 		s.refuse(seen, err)
 	}
-	reason, mayReturn := "not found", false
+	p.markAbsent(d, s.whyAbsent(d), flagStale)
+}
+
+// whyAbsent returns what became of the visit to the place where a member was last seen.
+func (s *survey) whyAbsent(d *Drive) error {
 	if i := slices.IndexFunc(s.refused, func(r Refusal) bool { return r.Path == d.Path() }); i >= 0 {
-		reason, mayReturn = s.refused[i].Err.Error(), passes(s.refused[i].Err) || errors.Is(s.refused[i].Err, device.ErrBusy)
+		return s.refused[i].Err
 	}
+	return errors.New("not found")
+}
+
+func (p *Pool) markAbsent(d *Drive, why error, f flags) {
 	d.update(func(st *status) {
-		st.reason, st.mayReturn, st.since, st.flags = reason, mayReturn, p.now(), st.flags|flagStale
+		st.mayReturn = passes(why) || errors.Is(why, device.ErrBusy)
+		if st.mayReturn && p.InGrid() {
+			f &^= flagStale // it is still in its place, with all that it acknowledged
+		}
+		st.reason, st.since, st.flags = why.Error(), p.now(), st.flags&^flagAway|f
 	})
 }
 
@@ -271,7 +328,7 @@ func (d *Drive) attach(seen sighting, stale bool) {
 	d.olderEnd = seen.olderEnd
 	d.late.Store(false)
 	d.update(func(s *status) {
-		*s = status{device: seen.device, path: seen.device.Path(), flags: s.flags &^ flagVacated, slow: s.slow}
+		*s = status{device: seen.device, path: seen.device.Path(), flags: s.flags &^ (flagVacated | flagAway), slow: s.slow}
 		if stale {
 			s.flags |= flagStale
 		}

@@ -11,6 +11,9 @@
 // A pool takes writes while at most parity members are down and more than
 // parity are up. Two such sets of drives always share one, so a pool can't
 // split into halves that both go on, unless an admin adds drives to each.
+//
+// A grid's pool has its drives on several nodes, and its truth in a [Root], to which
+// each epoch is committed before any label gets it. It counts what is lost by [Domain].
 package pool
 
 import (
@@ -45,6 +48,11 @@ var (
 	ErrTooFewDrives = errors.New("too few drives")
 	ErrNotEmpty     = errors.New("the drive is not empty")
 	ErrNoSuchDrive  = errors.New("no such drive in the pool")
+	ErrInGrid       = errors.New("the drives belong to a grid, and only its head may write to them")
+	// ErrDeposed is the cause of an ErrReadOnly that lasts until the pool is closed.
+	ErrDeposed = errors.New("this node can no longer act as the grid's head")
+	// ErrAwaitingNodes is the cause of the ErrReadOnly of a grid that has never had enough drives.
+	ErrAwaitingNodes = errors.New("the grid is waiting for more nodes to join")
 )
 
 // errAddDrive marks the one cause of ErrReadOnly that doesn't stop Add, which is its cure.
@@ -56,7 +64,7 @@ type Health string
 // The states of a pool.
 const (
 	OK       Health = "ok"
-	Degraded Health = "degraded" // a member is down or stale
+	Degraded Health = "degraded" // a member is down or stale, or a grid could not do without one of its nodes
 	ReadOnly Health = "read-only"
 )
 
@@ -66,6 +74,8 @@ type Pool struct {
 	log      *slog.Logger
 	now      func() time.Time
 	id       UUID
+	grid     UUID // zero outside a grid
+	root     Root // nil unless this is a grid's head
 	parity   int
 	ringSize int64
 	journal  string // the class
@@ -74,6 +84,7 @@ type Pool struct {
 	watcher  *watcher // nil in a pool that is being formatted
 
 	drives    atomic.Pointer[[]*Drive] // by ID; replaced, never changed
+	version   atomic.Uint32
 	epoch     atomic.Uint64
 	changes   atomic.Uint64 // counts drives going down, joining and returning
 	recorded  atomic.Uint64 // how many of those the labels know of
@@ -86,14 +97,26 @@ type Pool struct {
 	// unsettled says that the newest epoch may be on too few drives for every
 	// later start to see it. It is then written again before the next.
 	unsettled bool
+	// halfway says that Open has written the first epoch of a change, and that SetRing may finish it.
+	halfway bool
 
 	mu      sync.Mutex
 	changed chan struct{}
 	closed  bool
+	deposed error
 }
 
 // ID identifies the pool.
 func (p *Pool) ID() UUID { return p.id }
+
+// Version is the pool's on-disk format.
+func (p *Pool) Version() int { return int(p.version.Load()) }
+
+// Grid identifies the grid that the pool belongs to. It is zero outside one.
+func (p *Pool) Grid() UUID { return p.grid }
+
+// InGrid reports whether the pool is a grid's. Every write to its drives is then durable when it ends.
+func (p *Pool) InGrid() bool { return p.grid != UUID{} }
 
 // Parity is how many drives may fail.
 func (p *Pool) Parity() int { return p.parity }
@@ -157,6 +180,8 @@ func (p *Pool) Health() Health {
 		return ReadOnly
 	case slices.ContainsFunc(p.Drives(), func(d *Drive) bool { return !d.Up() || d.Stale() }):
 		return Degraded
+	case p.InGrid() && !p.Margin().WritesWithoutDomain:
+		return Degraded
 	}
 	return OK
 }
@@ -172,7 +197,12 @@ func (p *Pool) Close() error {
 	var errs []error
 	for _, d := range p.Drives() {
 		if dev := d.Device(); dev != nil {
-			d.update(func(s *status) { s.device, s.reason = nil, "the pool is closed" })
+			d.update(func(s *status) {
+				s.device, s.reason = nil, "the pool is closed"
+				if p.InGrid() {
+					s.flags |= flagAway
+				}
+			})
 			errs = append(errs, closeDevice(dev))
 		}
 	}
@@ -196,11 +226,15 @@ func (p *Pool) whyReadOnly() error {
 	switch {
 	case p.closed:
 		return errors.New("it is closed")
-	case len(lost) > p.parity:
+	case p.deposed != nil:
+		return p.deposed
+	case p.beyondParity(lost):
 		return p.tooManyLost(lost)
 	case p.frozen:
 		return errors.New("it was opened for reading")
-	case up <= p.parity:
+	case p.root != nil:
+		return p.whyTooNarrow(lost)
+	case up <= p.parity && !p.InGrid(): // a grid's first node is being formatted
 		return fmt.Errorf("%w: %d up, and parity %d needs %d; %w", ErrTooFewDrives, up, p.parity, p.parity+1, errAddDrive)
 	}
 	return nil
@@ -222,6 +256,9 @@ func (p *Pool) tooManyLost(lost []*Drive) error {
 	names := make([]string, len(lost))
 	for i, d := range lost {
 		names[i] = fmt.Sprintf("%s (%s)", d, d.Reason())
+	}
+	if p.InGrid() {
+		return fmt.Errorf("%w: parity covers one node or %d drives, and these are down: %s", ErrTooFewDrives, p.parity, strings.Join(names, "; "))
 	}
 	return fmt.Errorf("%w: parity covers %d, and %d are down: %s", ErrTooFewDrives, p.parity, len(lost), strings.Join(names, "; "))
 }

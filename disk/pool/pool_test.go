@@ -160,7 +160,7 @@ func TestANewerFormatIsRefusedUntouched(t *testing.T) {
 	m.Drive("d2").Poke(label, driveSize-mib)
 	before := writes(m)
 	_, err := open(m, m.Paths()...)
-	wantError(t, err, pool.ErrNewerFormat, "d2", "version 2")
+	wantError(t, err, pool.ErrNewerFormat, "d2", "version 3")
 	if writes(m) != before {
 		t.Fatal("it was written to")
 	}

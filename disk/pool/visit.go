@@ -104,6 +104,11 @@ func (s *survey) visit(paths ...string) {
 		}
 		visits[i].await(watchInterval)
 	}
+	s.collect(visits)
+}
+
+// collect takes the outcomes of the visits, and abandons those that have not ended.
+func (s *survey) collect(visits []*visit) {
 	for _, v := range visits {
 		switch {
 		case !v.ended():

@@ -136,5 +136,5 @@ func (w *watcher) probe(o *observed) {
 	})
 }
 
-// probeOffset is the last block of the first label's area. The longest label ends 100 KiB before it.
+// probeOffset is the last block of the first label's area. The longest label ends over 60 KiB before it.
 const probeOffset = labelArea - device.BlockSize

@@ -43,6 +43,11 @@ type Config struct {
 	Drives
 	Paths    []string // of the drives, in any order
 	StateDir string
+	// Head is set by a grid's head, whose Queue then reaches all nodes. Paths are NODE:PATH, and may be left out.
+	Head *pool.Head
+	// OnRing and PlantRingOnOneNode are those of [journal.Options].
+	OnRing             func(nodes []string)
+	PlantRingOnOneNode bool
 	// ReadOnly writes nothing to the drives. Salvage does the same, and serves
 	// what is left when more drives are missing than parity covers.
 	ReadOnly, Salvage bool
@@ -152,7 +157,7 @@ func (e *Engine) openJournal(ctx context.Context, config Config) error {
 		return err
 	}
 	e.Pool, err = pool.Open(pool.Options{
-		Queue: queue, Paths: config.Paths, JournalClass: config.JournalClass,
+		Queue: queue, Paths: config.Paths, Head: config.Head, JournalClass: config.JournalClass,
 		ReadOnly: config.ReadOnly, Salvage: config.Salvage, Log: config.Log,
 	})
 	if err != nil {
@@ -161,7 +166,10 @@ func (e *Engine) openJournal(ctx context.Context, config Config) error {
 	e.closers = append(e.closers, e.Pool.Close)
 	e.Stripes = stripe.New(e.Pool, e.shared(config)/8)
 	e.onClose(e.Stripes.Close)
-	if e.Journal, err = journal.Open(ctx, e.Stripes, journal.Options{Salvage: config.Salvage, Log: config.Log}); err != nil {
+	e.Journal, err = journal.Open(ctx, e.Stripes, journal.Options{
+		Salvage: config.Salvage, Log: config.Log, OnRing: config.OnRing, PlantRingOnOneNode: config.PlantRingOnOneNode,
+	})
+	if err != nil {
 		return err
 	}
 	e.closers = append(e.closers, e.Journal.Close)

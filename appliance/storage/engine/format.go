@@ -36,3 +36,9 @@ func Format(ctx context.Context, drives Drives, options pool.FormatOptions) (id 
 	}
 	return e.Pool.ID(), e.Pool.Writable()
 }
+
+// Upgrade raises the pool to the newest format, and returns the version that it had. It is
+// safe while clients are served, and may be repeated after a crash.
+func (e *Engine) Upgrade() (from int, err error) {
+	return e.Pool.Version(), explain(e.Pool.Upgrade())
+}

@@ -15,6 +15,8 @@ type Status struct {
 	Health pool.Health
 	// Refusal says why writes are refused, unless it is that the pool is full.
 	Refusal error
+	// Margin is what the pool could lose now.
+	Margin pool.Margin
 	// Used, Free and Reserved are raw: Used over all members, and the others over those that take new shards.
 	// Reserved is kept back for the journal and for repairs, and Free is what is left for clients.
 	Used, Free, Reserved int64
@@ -49,6 +51,7 @@ type DriveStatus struct {
 func (e *Engine) Status() Status {
 	s := Status{
 		Health:  e.Pool.Health(),
+		Margin:  e.Pool.Margin(),
 		Refusal: cmp.Or(e.Journal.Writable(), e.Store.Stats().Refusal),
 		Usable:  e.Chunks.Usable(chunks.Placement{}),
 	}

@@ -50,6 +50,15 @@ func (s *Service) rejoin(path string) (*pool.Drive, error) {
 	return d, err
 }
 
+// Welcome is [pool.Pool.Welcome], after which drives that are empty get their share of the data.
+func (s *Service) Welcome(paths ...string) (pool.Arrivals, error) {
+	arrivals, err := s.pool.Welcome(paths...)
+	if len(arrivals.Empty) > 0 {
+		s.wantRebalance()
+	}
+	return arrivals, err
+}
+
 // Replace adds a drive to the class of the member that old names, and removes that member.
 func (s *Service) Replace(old, path string, intake pool.Intake) (*pool.Drive, error) {
 	s.admin.Lock()
