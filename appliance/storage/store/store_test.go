@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/basaltstore/basalt/appliance/base/fault"
@@ -28,44 +29,53 @@ func begin(run func(func(*store.Tx) error) error, fn func(*store.Tx) error) <-ch
 // settle returns when the writer that is running has ended.
 func (r *rig) settle() { must(r.t, r.UpdateNoWait(func(*store.Tx) error { return nil })) }
 
-func TestEachKindOfTransactionWaitsForWhatItMust(t *testing.T) {
-	r := newRig(t)
-	must(t, errors.Join(r.Update(put("old", "1")), r.Update(put("gone", "1"))))
-	r.journal.Pause()
-	remove := func(tx *store.Tx) error { tx.Delete([]byte("gone")); return nil }
-	read := func(key string) func(*store.Tx) error { return get(key, new(string)) }
-	errCondition := errors.New("the condition failed")
-	refuse := func(key string) func(*store.Tx) error {
-		return func(tx *store.Tx) error { return errors.Join(read(key)(tx), errCondition) }
-	}
-	waiting := map[string]<-chan error{"an Update": begin(r.Update, put("updated", "1"))}
-	must(t, errors.Join(r.UpdateNoWait(put("applied", "1")), r.UpdateNoWait(remove)))
-	must(t, r.UpdateNoWait(func(tx *store.Tx) error { return errors.Join(read("updated")(tx), put("derived", "1")(tx)) }))
+// runUntilBlocked returns when the goroutines of a synctest bubble have done all that they can.
+// It first moves the bubble's clock on, which takes no real time, so that none waits for a timer.
+func runUntilBlocked() {
+	time.Sleep(time.Second)
+	synctest.Wait()
+}
 
-	must(t, errors.Join(r.View(read("old")), r.Update(read("old")), r.ViewNoWait(read("applied")), r.ViewNoWait(read("gone"))))
-	if err := r.UpdateNoWait(refuse("applied")); !errors.Is(err, errCondition) {
-		t.Errorf("a refused UpdateNoWait returned %v", err)
-	}
-	waiting["a View of an UpdateNoWait"] = begin(r.View, read("applied"))
-	waiting["a View of a deletion"] = begin(r.View, read("gone"))
-	waiting["a scan over a deletion"] = begin(r.View, func(tx *store.Tx) error { tx.Scan([]byte("g"), []byte("h")).Next(); return nil })
-	waiting["a second deletion"] = begin(r.Update, remove)
-	waiting["a ViewNoWait at an Update"] = begin(r.ViewNoWait, read("updated"))
-	waiting["a ViewNoWait at what came of an Update"] = begin(r.ViewNoWait, read("derived"))
-	waiting["an Update's failed condition"] = begin(r.Update, refuse("applied"))
-	waiting["an UpdateNoWait's failed condition"] = begin(r.UpdateNoWait, refuse("updated"))
-	time.Sleep(20 * time.Millisecond)
-	for name, done := range waiting {
-		if len(done) > 0 {
-			t.Errorf("%s returned before the journal was written", name)
+func TestEachKindOfTransactionWaitsForWhatItMust(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t)
+		must(t, errors.Join(r.Update(put("old", "1")), r.Update(put("gone", "1"))))
+		r.journal.Pause()
+		remove := func(tx *store.Tx) error { tx.Delete([]byte("gone")); return nil }
+		read := func(key string) func(*store.Tx) error { return get(key, new(string)) }
+		errCondition := errors.New("the condition failed")
+		refuse := func(key string) func(*store.Tx) error {
+			return func(tx *store.Tx) error { return errors.Join(read(key)(tx), errCondition) }
 		}
-	}
-	r.journal.Resume()
-	for name, done := range waiting {
-		if err := <-done; err != nil && !errors.Is(err, errCondition) {
-			t.Errorf("%s: %v", name, err)
+		waiting := map[string]<-chan error{"an Update": begin(r.Update, put("updated", "1"))}
+		must(t, errors.Join(r.UpdateNoWait(put("applied", "1")), r.UpdateNoWait(remove)))
+		must(t, r.UpdateNoWait(func(tx *store.Tx) error { return errors.Join(read("updated")(tx), put("derived", "1")(tx)) }))
+
+		must(t, errors.Join(r.View(read("old")), r.Update(read("old")), r.ViewNoWait(read("applied")), r.ViewNoWait(read("gone"))))
+		if err := r.UpdateNoWait(refuse("applied")); !errors.Is(err, errCondition) {
+			t.Errorf("a refused UpdateNoWait returned %v", err)
 		}
-	}
+		waiting["a View of an UpdateNoWait"] = begin(r.View, read("applied"))
+		waiting["a View of a deletion"] = begin(r.View, read("gone"))
+		waiting["a scan over a deletion"] = begin(r.View, func(tx *store.Tx) error { tx.Scan([]byte("g"), []byte("h")).Next(); return nil })
+		waiting["a second deletion"] = begin(r.Update, remove)
+		waiting["a ViewNoWait at an Update"] = begin(r.ViewNoWait, read("updated"))
+		waiting["a ViewNoWait at what came of an Update"] = begin(r.ViewNoWait, read("derived"))
+		waiting["an Update's failed condition"] = begin(r.Update, refuse("applied"))
+		waiting["an UpdateNoWait's failed condition"] = begin(r.UpdateNoWait, refuse("updated"))
+		runUntilBlocked()
+		for name, done := range waiting {
+			if len(done) > 0 {
+				t.Errorf("%s returned before the journal was written", name)
+			}
+		}
+		r.journal.Resume()
+		for name, done := range waiting {
+			if err := <-done; err != nil && !errors.Is(err, errCondition) {
+				t.Errorf("%s: %v", name, err)
+			}
+		}
+	})
 }
 
 // writeWhilePaused has writers arrive, some time apart, while the journal makes nothing durable.
@@ -207,23 +217,25 @@ func TestAfterTheJournalFailsTheDurableStateIsStillServed(t *testing.T) {
 }
 
 func TestWritersWaitWhenTheOverlayIsFull(t *testing.T) {
-	r := newRig(t)
-	r.journal.Pause()
-	applied := make(chan error, 100)
-	go func() {
-		defer close(applied)
-		for i := range cap(applied) {
-			applied <- r.UpdateNoWait(put(fmt.Sprint("k", i), strings.Repeat("v", 8<<10)))
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t)
+		r.journal.Pause()
+		applied := make(chan error, 100)
+		go func() {
+			defer close(applied)
+			for i := range cap(applied) {
+				applied <- r.UpdateNoWait(put(fmt.Sprint("k", i), strings.Repeat("v", 8<<10)))
+			}
+		}()
+		runUntilBlocked()
+		if len(applied) == 0 || len(applied) > 12 {
+			t.Errorf("an overlay of 64 KiB took %d values of 8 KiB", len(applied))
 		}
-	}()
-	time.Sleep(50 * time.Millisecond)
-	if len(applied) > 12 {
-		t.Errorf("an overlay of 64 KiB took %d values of 8 KiB", len(applied))
-	}
-	r.journal.Resume()
-	for err := range applied {
-		must(t, err)
-	}
+		r.journal.Resume()
+		for err := range applied {
+			must(t, err)
+		}
+	})
 }
 
 func TestAnIDIsNotRepeatedAfterACrash(t *testing.T) {
