@@ -10,13 +10,13 @@ import (
 // The handlers of this file read the settings that no bucket can have. They answer as Amazon does for a
 // bucket without them, because tools such as Terraform read every setting.
 
-// absent answers with an error of the setting's own.
+// absent answers 404 with an error code of the setting's own.
 func absent(code s3err.Code) func(*request) error {
 	return func(r *request) error {
 		if _, err := r.objects.Bucket(r.call); err != nil {
 			return err
 		}
-		return code.Newf("The bucket has no %s configuration.", r.op.subresource)
+		return &s3err.Error{Status: http.StatusNotFound, Code: code, Message: "The bucket has no " + r.op.subresource + " configuration."}
 	}
 }
 
@@ -34,7 +34,7 @@ func unset(root, markup string) func(*request) error {
 
 // noneOf serves a setting of which a bucket could have several, listed or asked for by id.
 func noneOf(listRoot string) func(*request) error {
-	one, all := absent(s3err.NoSuchConfiguration), unset(listRoot, "<IsTruncated>false</IsTruncated>")
+	one, all := absent("NoSuchConfiguration"), unset(listRoot, "<IsTruncated>false</IsTruncated>")
 	return func(r *request) error {
 		if r.target.Query.Has("id") {
 			return one(r)

@@ -7,23 +7,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/s3api/cors"
 	"github.com/basaltstore/basalt/s3api/s3err"
-	"github.com/basaltstore/basalt/s3api/s3xml"
 )
-
-func (r *request) putBucketCORS() (err error) {
-	if r.event.Configuration, err = r.document(cors.MaxBytes); err != nil {
-		return err
-	}
-	rules, err := cors.Parse(r.event.Configuration)
-	if err != nil {
-		return err
-	}
-	document, err := s3xml.Encode(rules, s3xml.Amazon)
-	if err != nil {
-		return err
-	}
-	return r.configure(http.StatusOK, func(b *catalog.Bucket) { b.Settings[record.SettingCORS] = document })
-}
 
 // admitOrigin sets the headers of the bucket's rule for a browser's question, and reports whether it has one.
 func (r *request) admitOrigin(q cors.Request) (bool, error) {

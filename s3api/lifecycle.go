@@ -36,52 +36,23 @@ func (r *request) getLifecycle() error {
 	return replyDocument(r, rules)
 }
 
-func (r *request) putLifecycle() error {
+func parseLifecycle(r *request) ([]byte, error) {
 	var rules lifecycle.Configuration
 	if _, err := readSetting(r, &rules); err != nil {
-		return err
+		return nil, err
 	}
 	rules.MinimumSize = cmp.Or(r.header(headerMinimumSize), lifecycle.SmallStay)
 	if err := rules.Prepare(r.mapped); err != nil {
-		return err
+		return nil, err
 	}
 	r.set(headerMinimumSize, rules.MinimumSize)
-	return storeSetting(r, record.SettingLifecycle, rules, s3xml.Amazon)
+	return s3xml.Encode(rules, s3xml.Amazon)
 }
 
 // mapped reports whether the admin has given a storage class a placement.
 func (r *request) mapped(class record.Class) bool {
 	_, mapped := r.objects.Policy().Classes[class]
 	return mapped
-}
-
-// readSetting authorizes a request before it decodes the body, because judging
-// the document tells what the admin has configured.
-func readSetting[Document any](r *request, document *Document) (*catalog.Bucket, error) {
-	b, err := r.objects.Bucket(r.call)
-	if err != nil {
-		return nil, err
-	}
-	return b, decodeDocument(r, document)
-}
-
-func storeSetting[Document any](r *request, kind record.Setting, document Document, namespace string) error {
-	encoded, err := s3xml.Encode(document, namespace)
-	if err != nil {
-		return err
-	}
-	// Escaping may have made it longer than it was sent.
-	if len(encoded) > catalog.MaxSettingSize {
-		return tooLong(catalog.MaxSettingSize)
-	}
-	return r.configure(http.StatusOK, func(b *catalog.Bucket) { b.Settings[kind] = encoded })
-}
-
-// deleteSetting returns the handler that removes one of a bucket's documents.
-func deleteSetting(kind record.Setting) func(*request) error {
-	return func(r *request) error {
-		return r.configure(http.StatusNoContent, func(b *catalog.Bucket) { b.Settings[kind] = nil })
-	}
 }
 
 // setExpiration says when lifecycle will expire the current version.

@@ -6,8 +6,6 @@ import (
 
 	"github.com/basaltstore/basalt/appliance/auth/audit"
 	"github.com/basaltstore/basalt/appliance/base/policy"
-	"github.com/basaltstore/basalt/appliance/namespace/record"
-	"github.com/basaltstore/basalt/s3api/s3err"
 )
 
 const (
@@ -28,7 +26,7 @@ func operations() []operation {
 		multipartOperations(),
 		accessOperations(),
 		storageGRIDOperations(),
-		lifecycleOperations(),
+		settingOperations(),
 		absentSettings(),
 	)
 }
@@ -62,11 +60,6 @@ func bucketOperations() []operation {
 		row("PutBucketTagging", put, onBucket, "tagging", policy.PutBucketTagging, (*request).putBucketTagging, audit.Put),
 		row("DeleteBucketTagging", remove, onBucket, "tagging", policy.PutBucketTagging, (*request).deleteBucketTagging, audit.Delete),
 
-		row("GetBucketCors", get, onBucket, "cors", policy.GetBucketCORS,
-			getSetting(record.SettingCORS, absent(s3err.NoSuchCORSConfiguration)), audit.Get),
-		row("PutBucketCors", put, onBucket, "cors", policy.PutBucketCORS, (*request).putBucketCORS, audit.Put),
-		row("DeleteBucketCors", remove, onBucket, "cors", policy.PutBucketCORS, deleteSetting(record.SettingCORS), audit.Delete),
-
 		row("GetBucketEncryption", get, onBucket, "encryption", policy.GetEncryptionConfiguration, (*request).getBucketEncryption, audit.Get),
 		row("PutBucketEncryption", put, onBucket, "encryption", policy.PutEncryptionConfiguration, (*request).putBucketEncryption, audit.Put),
 		row("DeleteBucketEncryption", remove, onBucket, "encryption", policy.PutEncryptionConfiguration, (*request).deleteBucketEncryption, audit.Delete),
@@ -85,6 +78,7 @@ func objectOperations() []operation {
 		row("RenameObject", put, onObject, "renameObject", policy.PutObject, (*request).renameObject, audit.Put),
 		row("DeleteObject", remove, onObject, "", policy.DeleteObject, (*request).deleteObject, audit.Delete),
 		row("DeleteObjects", post, onBucket, "delete", policy.DeleteObject, (*request).deleteObjects, audit.Delete),
+		row("RestoreObject", post, onObject, "restore", policy.RestoreObject, (*request).restoreObject, audit.Post),
 
 		row("GetObjectTagging", get, onObject, "tagging", policy.GetObjectTagging, (*request).getObjectTagging, audit.Get),
 		row("PutObjectTagging", put, onObject, "tagging", policy.PutObjectTagging, (*request).putObjectTagging, audit.Update),
@@ -146,36 +140,12 @@ func storageGRIDOperations() []operation {
 	}
 }
 
-func lifecycleOperations() []operation {
-	const index = "x-ntap-sg-metadata-notification"
-	return []operation{
-		row("GetBucketLifecycleConfiguration", get, onBucket, "lifecycle", policy.GetLifecycleConfiguration, (*request).getLifecycle, audit.Get),
-		row("PutBucketLifecycleConfiguration", put, onBucket, "lifecycle", policy.PutLifecycleConfiguration, (*request).putLifecycle, audit.Put),
-		row("DeleteBucketLifecycle", remove, onBucket, "lifecycle", policy.PutLifecycleConfiguration, deleteSetting(record.SettingLifecycle), audit.Delete),
-		row("RestoreObject", post, onObject, "restore", policy.RestoreObject, (*request).restoreObject, audit.Post),
-
-		row("GetBucketReplication", get, onBucket, "replication", policy.GetReplicationConfiguration,
-			getSetting(record.SettingReplication, absent(s3err.ReplicationConfigurationNotFound)), audit.Get),
-		row("PutBucketReplication", put, onBucket, "replication", policy.PutReplicationConfiguration, (*request).putReplication, audit.Put),
-		row("DeleteBucketReplication", remove, onBucket, "replication", policy.DeleteReplicationConfiguration, deleteSetting(record.SettingReplication), audit.Delete),
-
-		row("GetBucketNotificationConfiguration", get, onBucket, "notification", policy.GetBucketNotification,
-			getSetting(record.SettingNotification, unset("NotificationConfiguration", "")), audit.Get),
-		row("PutBucketNotificationConfiguration", put, onBucket, "notification", policy.PutBucketNotification, (*request).putNotification, audit.Put),
-
-		row("GetBucketMetadataNotification", get, onBucket, index, policy.GetBucketMetadataNotification,
-			getSetting(record.SettingMetadataNotification, absent(s3err.NoSuchConfiguration)), audit.Get),
-		row("PutBucketMetadataNotification", put, onBucket, index, policy.PutBucketMetadataNotification, (*request).putMetadataNotification, audit.Put),
-		row("DeleteBucketMetadataNotification", remove, onBucket, index, policy.DeleteBucketMetadataNotification, deleteSetting(record.SettingMetadataNotification), audit.Delete),
-	}
-}
-
 func absentSettings() []operation {
 	read := func(name, subresource string, action policy.Action, handler func(*request) error) operation {
 		return row(name, get, onBucket, subresource, action, handler, audit.Get)
 	}
 	return []operation{
-		read("GetBucketWebsite", "website", policy.GetBucketWebsite, absent(s3err.NoSuchWebsiteConfiguration)),
+		read("GetBucketWebsite", "website", policy.GetBucketWebsite, absent("NoSuchWebsiteConfiguration")),
 		row("DeleteBucketWebsite", remove, onBucket, "website", policy.DeleteBucketWebsite, (*request).deleteAbsent, audit.Delete),
 		read("GetBucketAccelerateConfiguration", "accelerate", policy.GetAccelerateConfiguration, unset("AccelerateConfiguration", "")),
 		read("GetBucketLogging", "logging", policy.GetBucketLogging, unset("BucketLoggingStatus", "")),

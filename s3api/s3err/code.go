@@ -70,8 +70,6 @@ const (
 	MissingContentLength                 Code = "MissingContentLength"
 	NoSuchBucket                         Code = "NoSuchBucket"
 	NoSuchBucketPolicy                   Code = "NoSuchBucketPolicy"
-	NoSuchCORSConfiguration              Code = "NoSuchCORSConfiguration"
-	NoSuchConfiguration                  Code = "NoSuchConfiguration"
 	NoSuchKey                            Code = "NoSuchKey"
 	NoSuchLifecycleConfiguration         Code = "NoSuchLifecycleConfiguration"
 	NoSuchObjectLockConfiguration        Code = "NoSuchObjectLockConfiguration"
@@ -79,13 +77,11 @@ const (
 	NoSuchTagSet                         Code = "NoSuchTagSet"
 	NoSuchUpload                         Code = "NoSuchUpload"
 	NoSuchVersion                        Code = "NoSuchVersion"
-	NoSuchWebsiteConfiguration           Code = "NoSuchWebsiteConfiguration"
 	NoEncryptionConfiguration            Code = "ServerSideEncryptionConfigurationNotFoundError"
 	ObjectLockConfigurationNotFound      Code = "ObjectLockConfigurationNotFoundError"
 	OwnershipControlsNotFound            Code = "OwnershipControlsNotFoundError"
 	PreconditionFailed                   Code = "PreconditionFailed"
 	QuotaExceeded                        Code = "QuotaExceeded"
-	ReplicationConfigurationNotFound     Code = "ReplicationConfigurationNotFoundError"
 	RequestTimeTooSkewed                 Code = "RequestTimeTooSkewed"
 	RestoreAlreadyInProgress             Code = "RestoreAlreadyInProgress"
 	ServiceUnavailable                   Code = "ServiceUnavailable"
@@ -103,10 +99,10 @@ func (c Code) Status() int {
 	case AccessDenied, AccessForbidden, InvalidAccessKeyID, InvalidObjectState, QuotaExceeded,
 		RequestTimeTooSkewed, SignatureDoesNotMatch, XComplianceConflict:
 		return http.StatusForbidden
-	case NoSuchBucket, NoSuchBucketPolicy, NoSuchCORSConfiguration, NoSuchConfiguration, NoSuchKey,
+	case NoSuchBucket, NoSuchBucketPolicy, NoSuchKey,
 		NoSuchLifecycleConfiguration, NoSuchObjectLockConfiguration, NoSuchPublicAccessBlockConfiguration,
-		NoSuchTagSet, NoSuchUpload, NoSuchVersion, NoSuchWebsiteConfiguration, NoEncryptionConfiguration,
-		ObjectLockConfigurationNotFound, OwnershipControlsNotFound, ReplicationConfigurationNotFound,
+		NoSuchTagSet, NoSuchUpload, NoSuchVersion, NoEncryptionConfiguration,
+		ObjectLockConfigurationNotFound, OwnershipControlsNotFound,
 		XNoSuchBucketCompliance:
 		return http.StatusNotFound
 	case MethodNotAllowed:
