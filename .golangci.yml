@@ -126,6 +126,18 @@ linters:
             - {pkg: github.com/basaltstore/basalt/s3api, desc: hardware knows no front end}
             - {pkg: github.com/basaltstore/basalt/fs, desc: hardware knows no front end}
             - {pkg: github.com/basaltstore/basalt/daemon, desc: imports point down}
+        daemon:
+          list-mode: lax
+          files: ["${base-path}/daemon/**", "${base-path}/firmware-hooks/**", "!$test"]
+          allow: # plain values, which the configuration and the API are made of
+            - github.com/basaltstore/basalt/appliance/content/frame
+            - github.com/basaltstore/basalt/appliance/namespace/ilm
+            - github.com/basaltstore/basalt/appliance/namespace/lifecycle
+            - github.com/basaltstore/basalt/appliance/namespace/record
+          deny:
+            - {pkg: github.com/basaltstore/basalt/appliance/storage, desc: the core has one door}
+            - {pkg: github.com/basaltstore/basalt/appliance/content, desc: the core has one door}
+            - {pkg: github.com/basaltstore/basalt/appliance/namespace, desc: the core has one door}
         unsafe:
           files:
             - $all

@@ -1,6 +1,8 @@
-// Package appliance assembles the core: the storage engine, the contents on it,
-// the catalog that holds every rule about objects, and the services over that.
-// Its sub-packages do the work; this one knows the order in which they start and stop.
+// Package appliance is the one door to the core. [Open] starts all that stands between the drives
+// and the front ends, [Core.Apply] changes its settings, [Core.Status] reports on it, and
+// [Core.Close] stops it. A process may open and close a core many times.
+//
+// The packages below it are arranged in tiers, which docs/design.md describes.
 package appliance
 
 import (
@@ -8,114 +10,207 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"path/filepath"
 	"sync"
 	"time"
 
-	"github.com/basaltstore/basalt/appliance/base/damage"
-	"github.com/basaltstore/basalt/appliance/content"
-	"github.com/basaltstore/basalt/appliance/content/frame"
+	"github.com/basaltstore/basalt/appliance/auth/access"
+	"github.com/basaltstore/basalt/appliance/auth/audit"
+	"github.com/basaltstore/basalt/appliance/auth/identity"
+	"github.com/basaltstore/basalt/appliance/base/pause"
+	"github.com/basaltstore/basalt/appliance/drives"
+	"github.com/basaltstore/basalt/appliance/files"
+	"github.com/basaltstore/basalt/appliance/internal/assembly"
+	"github.com/basaltstore/basalt/appliance/jobs/scanner"
 	"github.com/basaltstore/basalt/appliance/jobs/services"
-	"github.com/basaltstore/basalt/appliance/namespace/catalog"
-	"github.com/basaltstore/basalt/appliance/namespace/protection"
-	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/appliance/objects"
-	"github.com/basaltstore/basalt/appliance/remote/cloud"
-	"github.com/basaltstore/basalt/appliance/storage/chunks"
 	"github.com/basaltstore/basalt/appliance/storage/engine"
-	"github.com/basaltstore/basalt/disk/pool"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
-// Config says which pool to open, and how.
+type (
+	// Storage says which pool to open, and how.
+	Storage = engine.Config
+	// DriveAccess says how a pool's drives are reached.
+	DriveAccess = engine.Drives
+)
+
+// Config is what a core is opened with. All but Settings holds until it is closed.
 type Config struct {
-	engine.Config
-	Compression frame.Compression
-	// Limits gives the quotas; nil means that there are none.
-	Limits func(tenant record.TenantID, bucket string) catalog.Limits
-	Now    func() time.Time // nil means time.Now
+	Storage
+	Settings Settings
+	// KeyFile holds the master keys. Without one, nothing is encrypted under the appliance's keys.
+	KeyFile string
+	Audit   *audit.Log       // may be nil
+	Now     func() time.Time // nil means time.Now
+	// Stepped is for simulations. If it is set, it is given the core's inner parts, and
+	// neither the lifecycle scan nor the mounts' upkeep runs by itself.
+	Stepped func(*assembly.Parts, *scanner.Scanner)
 }
 
-// Core is an open pool with all that stands on it, up to the front ends.
+// Core is an open pool with all that stands on it, up to the front ends. It is safe for concurrent use.
 type Core struct {
-	*engine.Engine
-	Content    *content.Store
-	Catalog    *catalog.Catalog
-	Clouds     *cloud.Pools
-	Protection *protection.Rules
-	Objects    *objects.Service
-	Services   *services.Services
+	// Objects and Files are the core as S3 and as a mount see it, and Drives as its admin does.
+	Objects *objects.Service
+	Files   *files.Service
+	Drives  *drives.Service
+	// Identities says who a caller is, and which tenants exist.
+	Identities *identity.Registry
+	// Services checks the settings with which a bucket asks for messages to other servers.
+	Services *services.Services
 
-	stop    context.CancelFunc
-	running sync.WaitGroup
+	config  Config
+	parts   *assembly.Parts
+	scanner *scanner.Scanner
+
+	changing sync.Mutex // held while the settings or the master keys change
+	stop     context.CancelFunc
+	running  sync.WaitGroup
 }
 
-// Open recovers a pool and, unless it is opened read-only, starts freeing what is no longer held.
+// Open recovers a pool, and starts its background jobs.
 func Open(ctx context.Context, config Config) (*Core, error) {
 	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
-	if config.Now == nil {
-		config.Now = time.Now
+	c := &Core{config: config}
+	if err := c.loadIdentities(); err != nil {
+		return nil, err
 	}
-	if config.Limits == nil {
-		config.Limits = func(record.TenantID, string) catalog.Limits { return catalog.Limits{} }
-	}
-	e, err := engine.Open(ctx, config.Config)
+	storage := config.Storage
+	storage.RebuildAfter, storage.ScrubInterval = config.Settings.RebuildAfter, config.Settings.ScrubInterval
+	parts, err := assembly.Open(ctx, assembly.Config{
+		Config: storage, Compression: config.Settings.Compression, Limits: access.Limits(c.Identities), Now: config.Now,
+	})
 	if err != nil {
 		return nil, err
 	}
-	c := &Core{Engine: e}
-	c.Content = content.New(content.Config{Store: e.Store, Chunks: e.Chunks, Buffers: e.Buffers, Compression: config.Compression, Log: config.Log})
-	c.Catalog = catalog.New(catalog.Config{Store: e.Store, Content: c.Content, Now: config.Now, Limits: config.Limits, Damage: damage.NewRegister(config.Log)})
-	c.Clouds = cloud.New(e.Store, c.Catalog.Damage, config.Log)
-	c.Protection = protection.New(c.Catalog, drives{e}.Fits)
-	c.Objects = objects.New(objects.Config{Catalog: c.Catalog, Clouds: c.Clouds, Protection: c.Protection, Drives: drives{e}, Log: config.Log})
-	c.Services = services.New(c.Catalog, c.Objects, drives{e}.full, config.Log)
-
+	c.parts, c.Objects, c.Services, c.Drives = parts, parts.Objects, parts.Services, drives.New(parts.Engine)
 	ctx, c.stop = context.WithCancel(context.WithoutCancel(ctx))
-	if !config.ReadOnly && !config.Salvage && !config.Repairing {
-		c.running.Go(func() { c.Content.Run(ctx) })
-		c.running.Go(func() { c.Objects.Run(ctx) })
-		c.running.Go(func() { c.Clouds.Run(ctx) })
+	if err := c.start(ctx); err != nil {
+		return nil, errors.Join(err, c.Close())
 	}
 	return c, nil
 }
 
-// drives answers for the engine what the objects ask about its drives.
-type drives struct{ *engine.Engine }
-
-// count returns how many of a class's drives take new data, and whether all are up.
-func (d drives) count(class string) (accepting int, whole bool) {
-	whole = true
-	for _, drive := range d.Pool.Drives() {
-		if drive.Class() != cmp.Or(class, pool.StandardClass) {
-			continue
-		}
-		if whole = whole && drive.Up(); drive.Accepts() {
-			accepting++
-		}
+func (c *Core) loadIdentities() error {
+	set, err := identity.Compile(c.config.Settings.Identities)
+	if err != nil {
+		return err
 	}
-	return accepting, whole
+	c.Identities = identity.NewRegistry(set, time.Now)
+	c.Identities.Log = c.config.Log
+	if err := c.Identities.RememberIn(filepath.Join(c.config.StateDir, "ldap-names.json")); err != nil {
+		c.config.Log.Warn("the names in directories are tied afresh to the entries that have them", "error", err)
+	}
+	return nil
 }
 
-func (d drives) full() bool { return d.Chunks.Admit(0) != nil }
-
-func (d drives) Whole(class string) bool {
-	_, whole := d.count(class)
-	return whole
+// start brings up what needs the settings and the keys. Its jobs run until ctx ends.
+func (c *Core) start(ctx context.Context) (err error) {
+	p, config := c.parts, c.config
+	if err := c.useMasterKeys(); err != nil {
+		return err
+	}
+	c.loadSealKey(ctx)
+	c.scanner = scanner.New(scanner.Config{
+		Catalog: p.Catalog, Objects: p.Objects, Clouds: p.Clouds, Audit: config.Audit, Log: config.Log,
+		Activity: func() uint64 { return p.Objects.Activity() + p.Chunks.Activity() },
+		Removed:  c.Identities.Removed,
+	})
+	if err := c.configure(config.Settings); err != nil {
+		return err
+	}
+	// The file service starts even without a mount, since it recovers what an earlier one left.
+	c.Files, err = files.New(files.Config{
+		Catalog: p.Catalog, Clouds: p.Clouds, Protection: p.Protection, Identities: c.Identities, Space: c.Drives.UsableSpace,
+		MaxInodes: int(config.Memory) / 4 / files.InodeBytes, Audit: config.Audit, Log: config.Log,
+	})
+	if err != nil {
+		return err
+	}
+	if config.Stepped != nil {
+		config.Stepped(p, c.scanner)
+		return nil
+	}
+	c.running.Go(func() { c.Files.Run(ctx) })
+	if !config.Salvage {
+		c.running.Go(func() { c.scanner.Run(ctx) })
+	}
+	return nil
 }
 
-func (d drives) Fits(p chunks.Placement, size int64) bool {
-	shards := p.Data + p.Parity
-	if p.Data == 0 {
-		shards = 1 + d.Pool.Parity()
+// loadSealKey enables temporary credentials. A pool that can't be written must still serve its long-lived keys.
+func (c *Core) loadSealKey(ctx context.Context) {
+	load := func() error {
+		key, err := access.LoadSealKey(c.parts.Store)
+		if err == nil {
+			c.Identities.UseSealKey(key)
+		}
+		return err
 	}
-	accepting, _ := d.count(p.Class)
-	return accepting >= shards && d.Chunks.Usable(p) > max(size, 0)
+	if err := load(); err != nil {
+		c.config.Log.Warn("there are no temporary credentials until the pool can be written", "error", err)
+		c.running.Go(func() {
+			for ctx.Err() == nil && load() != nil {
+				pause.For(ctx, time.Second)
+			}
+		})
+	}
+}
+
+// The reasons for which a core must be closed and opened again.
+var (
+	// ErrIndexFailed is mended by the rebuild that the next Open makes.
+	ErrIndexFailed = errors.New("the index must be rebuilt from the drives")
+	// ErrDrivesReturned follows a time in which too many drives were gone, or their host was full.
+	// Only a recovery can tell what became of the writes that were under way then.
+	ErrDrivesReturned = errors.New("the drives take writes again")
+)
+
+// AwaitReopening returns ErrIndexFailed or ErrDrivesReturned once the core must be opened again, or nil when ctx ends.
+func (c *Core) AwaitReopening(ctx context.Context) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	go func() {
+		select {
+		case <-c.parts.Store.Failed():
+			cancel()
+		case <-ctx.Done():
+		}
+	}()
+	if c.parts.Journal.AwaitReopening(ctx) {
+		return ErrDrivesReturned
+	}
+	if c.Err() != nil {
+		return ErrIndexFailed
+	}
+	return nil
+}
+
+// Err returns why the core answers nothing any more, or nil.
+func (c *Core) Err() error { return c.parts.Store.Err() }
+
+// AwaitCommits returns once the writer has been free and all that was applied has been settled. It
+// writes nothing. A refusal counts as an answer: a pool that is read-only is no better for a restart.
+func (c *Core) AwaitCommits() {
+	nothing := errors.New("nothing to write")
+	_ = c.parts.Store.Update(func(*store.Tx) error { return nothing })
+	_ = c.parts.Store.Sync()
+}
+
+// SetPaused holds the background jobs or lets them go on, for a machine that is on battery or too hot.
+func (c *Core) SetPaused(paused bool) {
+	c.scanner.SetPaused(paused)
+	if paused {
+		c.parts.Repair.Pause()
+	} else {
+		c.parts.Repair.Resume()
+	}
 }
 
 // Close makes every change durable and releases the drives. The front ends must
 // have stopped. It may be called twice.
 func (c *Core) Close() error {
-	err := c.Services.Close()
 	c.stop()
 	c.running.Wait()
-	return errors.Join(err, c.Engine.Close())
+	return c.parts.Close()
 }

@@ -6,9 +6,9 @@ import (
 	"errors"
 	"testing"
 
-	"github.com/basaltstore/basalt/appliance"
 	"github.com/basaltstore/basalt/appliance/base/policy"
 	"github.com/basaltstore/basalt/appliance/content/frame"
+	"github.com/basaltstore/basalt/appliance/internal/assembly"
 	"github.com/basaltstore/basalt/appliance/namespace/catalog"
 	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/appliance/storage/engine/enginetest"
@@ -27,18 +27,18 @@ func (Root) Authorize(policy.Action, *catalog.Bucket, string, *record.Version) e
 func (Root) Origin() catalog.Origin { return catalog.Origin{Tenant: Tenant} }
 
 // New returns a core on a new pool of six drives. See Open.
-func New(t testing.TB) *appliance.Core {
+func New(t testing.TB) *assembly.Parts {
 	t.Helper()
-	return Open(t, enginetest.Format(t, enginetest.Options{}), appliance.Config{Compression: frame.Fast})
+	return Open(t, enginetest.Format(t, enginetest.Options{}), assembly.Config{Compression: frame.Fast})
 }
 
 // Open opens a pool; the pool gives config's engine part. When the test ends the
 // core is checked and closed, unless the test has closed it or left it unable to write.
-func Open(t testing.TB, p *enginetest.Pool, config appliance.Config) *appliance.Core {
+func Open(t testing.TB, p *enginetest.Pool, config assembly.Config) *assembly.Parts {
 	t.Helper()
 	config.Config = p.Config
 	config.Paths = p.Machine.Paths()
-	core, err := appliance.Open(t.Context(), config)
+	core, err := assembly.Open(t.Context(), config)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -9,10 +9,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/basaltstore/basalt/appliance"
 	"github.com/basaltstore/basalt/appliance/auth/identity"
 	"github.com/basaltstore/basalt/appliance/coretest"
 	"github.com/basaltstore/basalt/appliance/files"
+	"github.com/basaltstore/basalt/appliance/internal/assembly"
 	"github.com/basaltstore/basalt/appliance/namespace/catalog"
 	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/appliance/storage/engine/enginetest"
@@ -42,7 +42,7 @@ type mount struct {
 	*files.Session
 	t           *testing.T
 	pool        *enginetest.Pool
-	core        *appliance.Core
+	core        *assembly.Parts
 	kernel      kernel
 	bucketQuota int64
 }
@@ -58,7 +58,7 @@ func newMount(t *testing.T, seed uint64) *mount {
 func (m *mount) start() {
 	set, err := identity.Compile(identity.Config{Tenants: []identity.TenantConfig{{ID: coretest.Tenant, Name: "main"}}})
 	m.must(err)
-	m.core = coretest.Open(m.t, m.pool, appliance.Config{})
+	m.core = coretest.Open(m.t, m.pool, assembly.Config{})
 	quota := m.bucketQuota
 	m.core.Catalog.Limits = func(record.TenantID, string) catalog.Limits { return catalog.Limits{BucketBytes: quota} }
 	service, err := files.New(files.Config{

@@ -4,10 +4,10 @@ import (
 	"bytes"
 	"testing"
 
-	"github.com/basaltstore/basalt/appliance"
 	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/base/policy"
 	"github.com/basaltstore/basalt/appliance/coretest"
+	"github.com/basaltstore/basalt/appliance/internal/assembly"
 	"github.com/basaltstore/basalt/appliance/namespace/catalog"
 	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/appliance/objects"
@@ -17,7 +17,7 @@ import (
 type bucket struct {
 	*objects.Service
 	t    *testing.T
-	core *appliance.Core
+	core *assembly.Parts
 }
 
 func newBucket(t *testing.T, template record.Bucket) *bucket {

@@ -27,9 +27,6 @@ type Drives interface {
 // Policy returns the ILM policy in force.
 func (s *Service) Policy() *ilm.Policy { return s.protection.Policy() }
 
-// SetPolicy applies a policy to what is written from now on.
-func (s *Service) SetPolicy(p *ilm.Policy) { s.protection.SetPolicy(p) }
-
 // Activity counts the requests, so that background work can yield to them.
 func (s *Service) Activity() uint64 { return s.activity.Load() }
 

@@ -6,10 +6,10 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/basaltstore/basalt/appliance"
 	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/base/table"
 	"github.com/basaltstore/basalt/appliance/coretest"
+	"github.com/basaltstore/basalt/appliance/internal/assembly"
 	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/appliance/objects"
 	"github.com/basaltstore/basalt/appliance/storage/engine/enginetest"
@@ -17,7 +17,7 @@ import (
 )
 
 func TestAFullPoolTakesOnlyMarkersThatHideAnObject(t *testing.T) {
-	core := coretest.Open(t, enginetest.Format(t, enginetest.Options{DriveSize: 20 << 20}), appliance.Config{})
+	core := coretest.Open(t, enginetest.Format(t, enginetest.Options{DriveSize: 20 << 20}), assembly.Config{})
 	b := &bucket{core.Objects, t, core}
 	_, err := b.CreateBucket(call(""), record.Bucket{Versioning: record.VersioningEnabled})
 	b.must(err)

@@ -57,11 +57,11 @@ func (p *cloudPool) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-func (p *cloudPool) attach(n *node) error {
+func (p *cloudPool) targets() map[string]cloud.Target {
 	if p == nil {
 		return nil
 	}
-	return n.Clouds.Set(map[string]cloud.Target{cloudName: {Server: endpoint.Server{URL: p.URL}, Bucket: cloudName}})
+	return map[string]cloud.Target{cloudName: {Server: endpoint.Server{URL: p.URL}, Bucket: cloudName}}
 }
 
 // checkEmpty finds no copy left behind, once every version has been deleted.

@@ -8,7 +8,7 @@ import (
 	"path/filepath"
 	"slices"
 
-	"github.com/basaltstore/basalt/appliance"
+	"github.com/basaltstore/basalt/appliance/internal/assembly"
 	"github.com/basaltstore/basalt/disk/device/sim"
 )
 
@@ -87,7 +87,7 @@ func (w *world) cure() {
 }
 
 // suspectDownDrives counts the members that are down as harmed.
-func (w *world) suspectDownDrives(core *appliance.Core) {
+func (w *world) suspectDownDrives(core *assembly.Parts) {
 	for _, d := range core.Pool.Drives() {
 		if !d.Up() {
 			w.harmed[d.Path()] = true

@@ -60,10 +60,14 @@ func (m *mirror) attach(n *node) error {
 			return nil
 		})
 	}
-	if err != nil {
-		return err
+	return err
+}
+
+func (m *mirror) endpoints() services.Endpoints {
+	if m == nil {
+		return nil
 	}
-	return n.Services.SetEndpoints(services.Endpoints{{Tenant: coretest.Tenant, URN: mirrorURN}: {URL: m.URL}})
+	return services.Endpoints{{Tenant: coretest.Tenant, URN: mirrorURN}: {URL: m.URL}}
 }
 
 // checkMirror waits until the outbox is empty, and finds every version in the mirror.

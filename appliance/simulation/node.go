@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
+	"io/fs"
 	"strings"
 	"time"
 
@@ -14,9 +14,11 @@ import (
 	"github.com/basaltstore/basalt/appliance/base/policy"
 	"github.com/basaltstore/basalt/appliance/coretest"
 	"github.com/basaltstore/basalt/appliance/files"
+	"github.com/basaltstore/basalt/appliance/internal/assembly"
+	"github.com/basaltstore/basalt/appliance/jobs/scanner"
+	"github.com/basaltstore/basalt/appliance/keys/keyring"
 	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/appliance/objects"
-	"github.com/basaltstore/basalt/appliance/storage/chunks"
 )
 
 // The buckets, of which each has a mount. One with Object Lock can't be mirrored.
@@ -38,32 +40,56 @@ func bucketOf(key string) string {
 
 // node is one life of the core, with the mounts' sessions on it.
 type node struct {
-	*appliance.Core
-	mounts map[string]*files.Session
-	mount  *files.Session // of the plain bucket
+	*assembly.Parts
+	core     *appliance.Core
+	scanner  *scanner.Scanner
+	settings appliance.Settings
+	mounts   map[string]*files.Session
+	mount    *files.Session // of the plain bucket
 }
 
 func call(bucket, key string) objects.Call {
 	return objects.Call{Actor: coretest.Root{}, Action: policy.GetObject, Bucket: bucket, Key: key}
 }
 
-// start opens the core as the daemon does, and makes the buckets if they aren't there yet.
+// open opens the core through the daemon's door.
+func (w *world) open(ctx context.Context) (n *node, err error) {
+	if _, err := keyring.Create(w.keyFile()); err != nil && !errors.Is(err, fs.ErrExist) {
+		return nil, err
+	}
+	n = &node{settings: w.settings(), mounts: map[string]*files.Session{}}
+	n.core, err = appliance.Open(ctx, appliance.Config{
+		Storage: w.storage(), Settings: n.settings, KeyFile: w.keyFile(), Now: w.clock,
+		Stepped: func(parts *assembly.Parts, s *scanner.Scanner) { n.Parts, n.scanner = parts, s },
+	})
+	return n, err
+}
+
+func (w *world) settings() appliance.Settings {
+	tenant := identity.TenantConfig{ID: coretest.Tenant, Name: "simulation"}
+	w.quota.impose(&tenant)
+	return appliance.Settings{
+		Identities: identity.Config{Tenants: []identity.TenantConfig{tenant}}, Clouds: w.cloud.targets(), Endpoints: w.mirror.endpoints(),
+		Compression: w.compression, AlwaysEncrypt: w.encrypt, RebuildAfter: pick(w.random, 0, time.Hour),
+	}
+}
+
+// start opens the core, and makes the buckets if they aren't there yet.
 func (w *world) start(ctx context.Context) (*node, error) {
-	core, err := appliance.Open(ctx, w.config())
+	n, err := w.open(ctx)
 	if err != nil {
 		return nil, fmt.Errorf("open: %w", err)
 	}
-	n := &node{Core: core, mounts: map[string]*files.Session{}}
 	if err := w.furnish(n); err != nil {
-		return nil, errors.Join(fmt.Errorf("start: %w", err), core.Close())
+		return nil, errors.Join(fmt.Errorf("start: %w", err), n.Close())
 	}
 	return n, nil
 }
 
-func (w *world) furnish(n *node) error {
-	if err := n.Content.UseMasterKeys(w.keys); err != nil {
-		return err
-	}
+// Close closes the core, and leaves the mounts as they are.
+func (n *node) Close() error { return n.core.Close() }
+
+func (w *world) furnish(n *node) (err error) {
 	locks := record.ObjectLock{Enabled: true, Mode: w.defaultMode}
 	if locks.Mode != record.Unlocked {
 		locks.Days = 1
@@ -79,23 +105,11 @@ func (w *world) furnish(n *node) error {
 			return err
 		}
 	}
-	if err := errors.Join(w.cloud.attach(n), w.mirror.attach(n)); err != nil {
+	if err := w.mirror.attach(n); err != nil {
 		return err
 	}
-	tenants, err := identity.Compile(identity.Config{Tenants: []identity.TenantConfig{{ID: coretest.Tenant, Name: "simulation"}}})
-	if err != nil {
-		return err
-	}
-	service, err := files.New(files.Config{
-		Catalog: n.Catalog, Clouds: n.Clouds, Protection: n.Protection, Identities: identity.NewRegistry(tenants, time.Now), Log: slog.New(slog.NewTextHandler(w.trace, nil)),
-		Space: func() (total, free int64) { return w.driveSize, n.Chunks.Usable(chunks.Placement{}) },
-	})
-	if err != nil {
-		return err
-	}
-	n.Protection.SetAlwaysEncrypt(w.encrypt)
 	for _, bucket := range buckets() {
-		n.mounts[bucket], err = service.Attach(bucket, files.Scope{Tenant: coretest.Tenant, Bucket: bucket, FileMode: 0o644, DirMode: 0o755}, noKernel{})
+		n.mounts[bucket], err = n.core.Files.Attach(bucket, files.Scope{Tenant: coretest.Tenant, Bucket: bucket, FileMode: 0o644, DirMode: 0o755}, noKernel{})
 		if err != nil {
 			return err
 		}

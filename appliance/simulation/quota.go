@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/basaltstore/basalt/appliance/auth/identity"
 	"github.com/basaltstore/basalt/appliance/coretest"
 	"github.com/basaltstore/basalt/appliance/namespace/catalog"
 	"github.com/basaltstore/basalt/appliance/namespace/record"
@@ -18,14 +19,12 @@ type quota struct {
 	bytes  int64
 }
 
-func (q quota) limits(_ record.TenantID, bucket string) catalog.Limits {
-	switch q.bucket {
-	case "":
-		return catalog.Limits{TenantBytes: q.bytes}
-	case bucket:
-		return catalog.Limits{BucketBytes: q.bytes}
+func (q quota) impose(tenant *identity.TenantConfig) {
+	if q.bucket == "" {
+		tenant.QuotaBytes = q.bytes
+	} else {
+		tenant.BucketQuotaBytes = map[string]int64{q.bucket: q.bytes}
 	}
-	return catalog.Limits{}
 }
 
 // usage is what the buckets hold, by name.

@@ -29,7 +29,6 @@ import (
 
 	"github.com/basaltstore/basalt/appliance"
 	"github.com/basaltstore/basalt/appliance/content/frame"
-	"github.com/basaltstore/basalt/appliance/keys/keyring"
 	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/appliance/storage/engine"
 	"github.com/basaltstore/basalt/disk/device"
@@ -59,7 +58,6 @@ type world struct {
 	// tight says that the pool is so small that it fills up.
 	tight       bool
 	compression frame.Compression
-	keys        keyring.Keys
 	encrypt     bool
 	mirror      *mirror
 	cloud       *cloudPool
@@ -131,7 +129,7 @@ func newWorld(seed uint64, dir string, events *Events) *world {
 	w := &world{
 		random: random, machine: sim.New(seed), dir: dir, trace: &trace{events: events}, source: newSource(random),
 		parity: pick(random, 1, 2, 2, 2, 3), driveSize: 128 * mib, tight: random.IntN(16) == 0,
-		compression: pick(random, frame.Off, frame.Fast), keys: keyring.Keys{{byte(seed), 1}}, encrypt: random.IntN(4) == 0,
+		compression: pick(random, frame.Off, frame.Fast), encrypt: random.IntN(4) == 0,
 		harmed: map[string]bool{}, images: map[string]sim.Image{}, began: time.Now().Truncate(time.Second),
 	}
 	if w.tight {
@@ -188,25 +186,26 @@ func (w *world) format(ctx context.Context) error {
 		return err
 	}
 	w.trace.note("cut in format", "%v", err)
-	if core, err := appliance.Open(ctx, w.config()); err == nil {
-		w.suspectDownDrives(core)
-		return core.Close()
+	if n, err := w.open(ctx); err == nil {
+		w.suspectDownDrives(n.Parts)
+		return n.Close()
 	}
 	options.Force = true
 	_, err = engine.Format(ctx, engine.Drives{Queue: w.machine}, options)
 	return err
 }
 
-func (w *world) config() appliance.Config {
+func (w *world) storage() appliance.Storage {
 	paths := w.machine.Paths()
 	w.random.Shuffle(len(paths), func(i, j int) { paths[i], paths[j] = paths[j], paths[i] })
-	return appliance.Config{Compression: w.compression, Limits: w.quota.limits, Now: w.clock, Config: engine.Config{
+	return appliance.Storage{
 		Drives: engine.Drives{Queue: w.queue}, Paths: paths, StateDir: w.stateDir(), Memory: 64 * mib,
-		RebuildAfter: pick(w.random, 0, time.Hour),
-		Progress:     w.trace.rebuilding,
-		Log:          slog.New(slog.NewTextHandler(w.trace, nil)),
-	}}
+		Progress: w.trace.rebuilding,
+		Log:      slog.New(slog.NewTextHandler(w.trace, nil)),
+	}
 }
+
+func (w *world) keyFile() string { return filepath.Join(w.dir, "master.key") }
 
 func (w *world) stateDir() string { return filepath.Join(w.dir, "state") }
 
@@ -318,11 +317,6 @@ func (w *world) meddle(ctx context.Context) error {
 // check is the offline check.
 func (w *world) check(ctx context.Context) error {
 	w.trace.note("check", "")
-	config := w.config()
-	config.ReadOnly = true
-	core, err := appliance.Open(ctx, config)
-	if err != nil {
-		return fmt.Errorf("open for a check: %w", err)
-	}
-	return errors.Join(core.Check(ctx), core.Close())
+	found, err := appliance.Check(ctx, w.storage(), false)
+	return errors.Join(err, found.Problems)
 }

@@ -2,22 +2,23 @@ package admin
 
 import (
 	"net/http"
+	"time"
 
 	"github.com/basaltstore/basalt/appliance/base/fault"
-	"github.com/basaltstore/basalt/s3api/server"
 )
 
-// callBytes is what a call reserves for its JSON, or for the metrics and their compression.
-const callBytes = 1 << 20
-
-// Metered makes each call wait its turn for the listener's memory.
-func Metered(next http.Handler) http.Handler {
+// inTurn runs at most so many calls at once, and has the others wait.
+func inTurn(calls int, next http.Handler) http.Handler {
+	slots := make(chan struct{}, calls)
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if server.AccountOf(w).Reserve(callBytes) != nil {
+		select {
+		case slots <- struct{}{}:
+			defer func() { <-slots }()
+			next.ServeHTTP(w, r)
+		case <-time.After(stallTimeout):
 			Fail(w, fault.New(fault.SlowDown, "too many calls are under way; try again"))
-			return
+		case <-r.Context().Done():
 		}
-		next.ServeHTTP(w, r)
 	})
 }
 

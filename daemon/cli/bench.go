@@ -18,8 +18,8 @@ import (
 
 	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/daemon/bench"
+	"github.com/basaltstore/basalt/daemon/certificate"
 	"github.com/basaltstore/basalt/daemon/config"
-	"github.com/basaltstore/basalt/s3api/server"
 )
 
 // benchSpace is the most that a measurement stores, and it takes no more than a quarter of what is free.
@@ -101,7 +101,7 @@ func (a *app) benchTarget(name string) (*bench.Target, error) {
 	case target.Address == "":
 		return nil, usagef("the configuration has no S3 listener")
 	case c.S3.Listen == "":
-		target.TLS, err = trustOnly(cmp.Or(c.S3.TLSCert, config.Path(server.GeneratedCertificate(string(c.StateDir)))))
+		target.TLS, err = trustOnly(cmp.Or(c.S3.TLSCert, config.Path(certificate.GeneratedFile(string(c.StateDir)))))
 	}
 	return target, err
 }

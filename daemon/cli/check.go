@@ -9,7 +9,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/basaltstore/basalt/appliance/storage/fsck"
 	"github.com/basaltstore/basalt/daemon/config"
 	"github.com/basaltstore/basalt/daemon/server"
 )
@@ -49,23 +48,19 @@ func (a *app) checkCommand() *cobra.Command {
 
 func runCheck(command *cobra.Command, stopped *server.Stopped, repair bool) error {
 	result := checkReport{Problems: []string{}}
-	var problems, err error
+	found, err := stopped.Check(command.Context(), repair)
+	showProgress("")
+	for _, problem := range found.Repaired {
+		result.Repaired = append(result.Repaired, problem.Error())
+	}
+	result.RepairedCount = found.RepairedCount
 	advice := "Run `basalt check --repair`"
 	if repair {
 		advice = "What is listed can't be repaired: restore or delete the objects that it names, or copy the data out"
-		var fixed fsck.List
-		fixed, problems, err = stopped.Repair(command.Context())
-		for _, problem := range fixed.First {
-			result.Repaired = append(result.Repaired, problem.Error())
-		}
-		result.RepairedCount = fixed.Count
-	} else {
-		problems, err = stopped.Check(command.Context())
 	}
-	showProgress("")
 	switch {
-	case problems != nil:
-		result.Problems = strings.Split(problems.Error(), "\n")
+	case found.Problems != nil:
+		result.Problems = strings.Split(found.Problems.Error(), "\n")
 		return errors.Join(report(command, result, printCheck), errors.New("the metadata is inconsistent. "+advice))
 	case err != nil:
 		return err

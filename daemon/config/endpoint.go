@@ -57,8 +57,8 @@ func (e *Endpoint) check(at *place) {
 	})
 }
 
-// Endpoints returns every tenant's endpoints.
-func (c *Config) Endpoints() services.Endpoints {
+// endpoints returns every tenant's endpoints.
+func (c *Config) endpoints() services.Endpoints {
 	all := services.Endpoints{}
 	for _, tenant := range c.Tenants {
 		for _, e := range tenant.Endpoints {

@@ -6,12 +6,14 @@ import (
 )
 
 // Identities compiles the tenants. It reaches no directory.
-func (c *Config) Identities() (*identity.Set, error) {
+func (c *Config) Identities() (*identity.Set, error) { return identity.Compile(c.declaredIdentities()) }
+
+func (c *Config) declaredIdentities() identity.Config {
 	declared := identity.Config{PreventClientModification: c.S3.PreventClientModification}
 	for i := range c.Tenants {
 		declared.Tenants = append(declared.Tenants, c.Tenants[i].declared())
 	}
-	return identity.Compile(declared)
+	return declared
 }
 
 func (t *Tenant) declared() identity.TenantConfig {

@@ -151,18 +151,13 @@ func (p *CloudPool) target() cloud.Target {
 	return cloud.Target{Server: p.server(), Bucket: p.Bucket, Class: p.StorageClass}
 }
 
-// CloudTargets returns the cloud pools by name.
-func (c *Config) CloudTargets() map[string]cloud.Target {
+// cloudTargets returns the cloud pools by name.
+func (c *Config) cloudTargets() map[string]cloud.Target {
 	targets := map[string]cloud.Target{}
 	for _, p := range c.ILM.CloudPools {
 		targets[p.Name] = p.target()
 	}
 	return targets
-}
-
-// HasTenant reports whether an account is configured.
-func (c *Config) HasTenant(id record.TenantID) bool {
-	return slices.ContainsFunc(c.Tenants, func(t Tenant) bool { return t.ID == string(id) })
 }
 
 // Policy returns the rules as the core follows them.

@@ -94,3 +94,10 @@ func follow(path, stop string) (resolved string, stopped bool) {
 	}
 	return resolved, false
 }
+
+// SameFile reports whether two paths lead to one file.
+func SameFile(a, b string) bool {
+	first, errA := os.Stat(a)
+	second, errB := os.Stat(b)
+	return a == b || errA == nil && errB == nil && os.SameFile(first, second)
+}

@@ -9,7 +9,6 @@ import (
 	"strconv"
 
 	"github.com/basaltstore/basalt/appliance/namespace/ilm"
-	"github.com/basaltstore/basalt/appliance/storage/chunks"
 	"github.com/basaltstore/basalt/disk/stripe"
 )
 
@@ -24,7 +23,8 @@ type Placement struct {
 var codePattern = regexp.MustCompile(`^([1-9]\d?) *\+ *(\d\d?)$`)
 
 func (p Placement) placement() ilm.Placement {
-	on := chunks.Placement{Class: p.Class}
+	on := ilm.Placement{Cloud: p.CloudPool}
+	on.Class = p.Class
 	if p.Class == StandardClass {
 		on.Class = ""
 	}
@@ -34,7 +34,7 @@ func (p Placement) placement() ilm.Placement {
 		on.Data, _ = strconv.Atoi(code[1]) // the pattern has let only digits through
 		on.Parity, _ = strconv.Atoi(code[2])
 	}
-	return ilm.Placement{Placement: on, Cloud: p.CloudPool}
+	return on
 }
 
 func (p Placement) checkPlacement(at *place, allowLess bool) {

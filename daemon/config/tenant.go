@@ -6,9 +6,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/basaltstore/basalt/appliance"
 	"github.com/basaltstore/basalt/appliance/auth/identity"
 	"github.com/basaltstore/basalt/appliance/base/policy"
-	"github.com/basaltstore/basalt/appliance/namespace/catalog"
 )
 
 // Credentials is a pair of keys, or neither.
@@ -83,7 +83,7 @@ func (t *Tenant) check(at *place) {
 		at.key("max_buckets").failf("must be at least 1")
 	}
 	for bucket := range t.BucketQuotas {
-		if err := catalog.CheckBucketName(bucket); err != nil {
+		if err := appliance.CheckBucketName(bucket); err != nil {
 			at.key("bucket_quotas").key(bucket).failf("%v", err)
 		}
 	}

@@ -2,6 +2,7 @@ package server
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -41,7 +42,7 @@ func (l layout) conflicts(c *config.Config) (found []string) {
 	}
 	// A glob may rightly match a member of another class: a spare, or a drive that was added with --class.
 	for _, named := range c.NamedDrives() {
-		if i := slices.IndexFunc(l.members, func(member config.Drive) bool { return sameFile(member.Path, named.Path) }); i >= 0 && l.members[i].Class != named.Class {
+		if i := slices.IndexFunc(l.members, func(member config.Drive) bool { return config.SameFile(member.Path, named.Path) }); i >= 0 && l.members[i].Class != named.Class {
 			found = append(found, fmt.Sprintf("%s is listed in the class %q, but is a member of %q, which only removing and adding it can change",
 				named.Path, named.Class, l.members[i].Class))
 		}
@@ -49,9 +50,9 @@ func (l layout) conflicts(c *config.Config) (found []string) {
 	return found
 }
 
-func (d *daemon) layout() layout {
-	l := layout{parity: d.core.Pool.Parity()}
-	for _, drive := range d.core.Pool.Drives() {
+func (s *service) layout() layout {
+	l := layout{parity: s.core.Drives.Parity()}
+	for _, drive := range s.core.Drives.Drives() {
 		member := config.Drive{Class: drive.Class()}
 		if drive.Up() {
 			member.Path = drive.Path()
@@ -63,37 +64,35 @@ func (d *daemon) layout() layout {
 
 // guardLayout refuses a reload that brings a new conflict. One that the daemon started with is
 // reported in the status, and doesn't hold up other changes, such as a key that is revoked.
-func (d *daemon) guardLayout() {
+func (s *service) guardLayout(context.Context) error {
+	d := s.daemon
 	var standing atomic.Pointer[[]string]
-	standing.Store(new(d.layout().conflicts(d.Config)))
+	standing.Store(new(s.layout().conflicts(s.config)))
 	for _, conflict := range *standing.Load() {
 		d.log.Warn("a setting has no effect", "reason", conflict)
 	}
-	d.onReload(func(next *config.Config) (func(), error) {
-		found, before := d.layout().conflicts(next), d.layout().conflicts(d.latest.Load())
+	s.onReload(func(next *config.Config) (func(), error) {
+		found, before := s.layout().conflicts(next), s.layout().conflicts(d.latest.Load())
 		if added := slices.DeleteFunc(slices.Clone(found), func(conflict string) bool { return slices.Contains(before, conflict) }); len(added) > 0 {
 			return nil, errors.New(strings.Join(added, "\n"))
 		}
-		return func() { standing.Store(&found) }, d.checkKeyFile(next)
+		return func() { standing.Store(&found) }, s.checkKeyFile(next)
 	})
-	d.onStatus(func(status *api.Status) error {
+	s.onStatus(func(status *api.Status) error {
 		status.Problems = append(status.Problems, *standing.Load()...)
 		status.NeedRestart = d.needRestart(d.latest.Load())
 		return nil
 	})
+	return nil
 }
 
 // checkKeyFile refuses another key file with which the next start would fail.
-func (d *daemon) checkKeyFile(next *config.Config) error {
+func (s *service) checkKeyFile(next *config.Config) error {
 	file := next.Encryption.KeyFile
-	if file == "" || file == d.latest.Load().Encryption.KeyFile {
+	if file == "" || file == s.daemon.latest.Load().Encryption.KeyFile {
 		return nil
 	}
-	keys, err := keyring.Load(string(file))
-	if err == nil {
-		err = d.core.Content.CheckMasterKeys(keys)
-	}
-	return explainKeyFile(err)
+	return explainKeyFile(s.core.CheckKeyFile(string(file)))
 }
 
 func explainKeyFile(err error) error {

@@ -1,34 +1,30 @@
-// Package server is the running daemon: it joins the configuration, the core, the front ends and
-// the admin API.
+// Package server starts, stops and reloads the daemon.
 //
-// The daemon is a list of parts, each with a file and a line in (*daemon).parts. A part's start
-// function may use every part before it, and registers what it needs: onStop, spawn, onReload,
-// onStatus, and routes on api or public. Parts stop in the reverse order.
+// There are two lifetimes. The daemon lives as long as the process, and has the listeners, the logs and
+// the watchers of the machine. A service lives as long as one open core, and has what needs that: the
+// S3 handler, the mounts, the admin routes and the monitor of the drives. A daemon may open many
+// services, one after the other.
+//
+// Each is a list of parts, with a file and a line in a list. A part's start function may use every part
+// before it, and registers what it needs with its lifetime. Parts stop in the reverse order.
 package server
 
 import (
 	"context"
 	"errors"
 	"io"
-	"net/http"
 	"os"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/basaltstore/basalt/appliance"
 	"github.com/basaltstore/basalt/appliance/auth/audit"
-	"github.com/basaltstore/basalt/appliance/auth/identity"
 	"github.com/basaltstore/basalt/appliance/base/pause"
-	"github.com/basaltstore/basalt/appliance/files"
-	"github.com/basaltstore/basalt/appliance/jobs/scanner"
-	"github.com/basaltstore/basalt/daemon/admin"
 	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/daemon/config"
 	"github.com/basaltstore/basalt/daemon/logging"
 	"github.com/basaltstore/basalt/daemon/metrics"
-	"github.com/basaltstore/basalt/firmware-hooks/monitor"
 	"github.com/basaltstore/basalt/firmware-hooks/program"
 	"github.com/basaltstore/basalt/firmware-hooks/systemd"
 )
@@ -43,190 +39,119 @@ type Options struct {
 	Ready   func(api.Status) // optional; called once all is served
 }
 
-// daemon is what the parts share. Its fields are set during the start, and only read after it.
+// daemon is what lives as long as the process. Its fields are set during the start, and only read after it.
 type daemon struct {
 	Options
+	lifetime
 	started time.Time
 	log     *logging.Log
 	manager systemd.Manager
 	metrics *metrics.Metrics
 	latest  atomic.Pointer[config.Config] // as of the last reload
+	poolID  atomic.Pointer[string]        // nil until a core has been opened
+	// quit stops the daemon cleanly.
+	quit context.CancelFunc
 
-	// quit stops the daemon: cleanly if the cause is nil.
-	quit context.CancelCauseFunc
+	audit *audit.Log // nil if there is none
+	hooks *program.Queue
+	gate  gate
+	s3    s3Listener
 
-	gate   gate
-	api    *http.ServeMux // on the control socket, and behind the token on the admin listener
-	public *http.ServeMux // on the admin listener, without the token
-
-	audit      *audit.Log // nil if there is none
-	identities *identity.Registry
-	scanner    *scanner.Scanner
-	core       *appliance.Core
-	files      *files.Service
-	hooks      *program.Queue
-	monitor    *monitor.Monitor
-
-	stops     []func() error
-	reporters []func(*api.Status) error
-	reloaders []reloader
 	reloading sync.Mutex
 }
 
-// parts lists the start functions, in order. Their context ends when the daemon is told to stop.
-func (d *daemon) parts() []func(context.Context) error {
-	return []func(context.Context) error{
+// partsBefore start before the first core is opened, which can take long.
+func (d *daemon) partsBefore() []part {
+	return []part{
 		d.lockStateDirectory,
 		d.governHeap,
 		d.openAudit,
-		d.loadIdentities,
+		d.runHooks,
 		d.serveControlSocket,
 		d.serveAdminListener,
-		d.openCore,
-		d.useMasterKeys,
-		d.serveAccess,
-		d.runHooks,
-		d.watchHardware,
-		d.reportPool,
-		d.manageDrives,
-		d.offerScrub,
-		d.offerBrowsing,
-		d.manageLifecycle,
-		d.deliverMessages,
-		d.serveMounts, // before S3, whose first answer says that the mounts are ready
-		d.serveS3,
+	}
+}
+
+// partsAfter start once it is open. So S3's first answer says that the mounts are ready too.
+func (d *daemon) partsAfter() []part {
+	return []part{
+		d.listenForS3,
 		d.acceptReloads,
 		d.watchPower,
 		d.feedWatchdogs,
-		d.openGate,
 	}
 }
-
-// indexFailure is a reason to stop that a new start mends, by rebuilding the index.
-type indexFailure struct{ error }
-
-// errDrivesReturned is a reason to start again: only recovery can tell what became of
-// the writes that were under way when too many drives went, or their host filled up.
-var errDrivesReturned = errors.New("the drives take writes again")
-
-// rebuildPause spaces out the rebuilds of a state directory that goes on failing. A run of an hour ends the row.
-func rebuildPause(inARow int) time.Duration { return time.Duration(min(inARow, 20)) * time.Second / 2 }
 
 // Run serves until ctx ends or a part fails, and then stops cleanly.
 func Run(ctx context.Context, options Options) error {
-	manager, log := systemd.Connect(), logging.New(options.LogTo, options.Config.Log)
-	for rebuilds := 0; ; {
-		began := time.Now()
-		applied, err := run(ctx, options, manager, log)
-		if time.Since(began) > time.Hour {
-			rebuilds = 0
-		}
-		switch _, mendable := errors.AsType[indexFailure](err); {
-		case ctx.Err() != nil:
-			return err
-		case errors.Is(err, errDrivesReturned):
-			log.Warn("starting again, to recover the journal", "cause", err)
-		case mendable:
-			log.Error("starting again, to rebuild the index from the drives", "cause", err, "times_before", rebuilds)
-			select {
-			case <-ctx.Done():
-				return err
-			case <-time.After(rebuildPause(rebuilds)):
-				rebuilds++
-			}
-		default:
-			return err
-		}
-		// The keys of the start may have been revoked since, and the file may hold what no reload has accepted.
-		options.Config = applied
-	}
-}
-
-// run starts and stops the parts once, and returns the configuration that was last applied.
-func run(ctx context.Context, options Options, manager systemd.Manager, log *logging.Log) (*config.Config, error) {
-	ctx, quit := context.WithCancelCause(ctx)
-	defer quit(nil)
-	failure := make(chan error, 1)
-	d := &daemon{
-		Options: options, started: time.Now(), manager: manager,
-		log: log, api: admin.NewMux(), public: http.NewServeMux(),
-		quit: func(cause error) {
-			select {
-			case failure <- cause:
-			default: // the first cause is the one to report
-			}
-			quit(cause)
-		},
-	}
+	d := &daemon{Options: options, started: time.Now(), manager: systemd.Connect(), log: logging.New(options.LogTo, options.Config.Log)}
+	ctx, d.quit = context.WithCancel(ctx)
+	defer d.quit()
 	d.metrics = metrics.New(d)
 	d.latest.Store(options.Config)
 
-	err := d.serve(ctx, failure)
-	return d.latest.Load(), err
-}
-
-func (d *daemon) serve(ctx context.Context, failure <-chan error) error {
-	if err := d.start(ctx); err != nil && ctx.Err() == nil {
-		return errors.Join(err, d.stop())
+	d.log.Info("starting", "version", d.Version, "config", d.Config.File)
+	err := startParts(ctx, d.partsBefore())
+	if err == nil {
+		err = d.serve(ctx)
 	}
-	<-ctx.Done()
-	d.quit(nil)
-	cause := <-failure
-	if cause == nil {
-		d.log.Info("stopping")
-		d.notify(d.manager.Stopping())
-	} else {
-		d.log.Warn("stopping", "cause", cause)
+	if ctx.Err() != nil && errors.Is(err, context.Canceled) { // told to stop during a start
+		err = nil
 	}
-	if err := errors.Join(cause, d.stop()); err != nil {
+	if err := errors.Join(err, d.stop()); err != nil {
 		return err
 	}
 	d.log.Info("stopped")
 	return nil
 }
 
-func (d *daemon) start(ctx context.Context) error {
-	d.log.Info("starting", "version", d.Version, "config", d.Config.File)
-	for _, start := range d.parts() {
-		if err := errors.Join(start(ctx), ctx.Err()); err != nil {
+// serve opens the core, and opens it again whenever it asks for that, until ctx ends.
+func (d *daemon) serve(ctx context.Context) error {
+	for first, rebuilds := true, 0; ; first = false {
+		began := time.Now()
+		s, err := d.openService(ctx)
+		if err != nil {
 			return err
 		}
+		if first {
+			err = startParts(ctx, d.partsAfter())
+		}
+		if err != nil {
+			return errors.Join(err, d.closeService(s))
+		}
+		d.announceService(s, began)
+
+		cause := s.core.AwaitReopening(ctx)
+		if cause == nil || ctx.Err() != nil {
+			d.log.Info("stopping")
+			d.notify(d.manager.Stopping())
+			d.s3.shutDown()
+			return d.closeService(s)
+		}
+		d.log.Warn("opening the pool again", "cause", cause)
+		if err := d.closeService(s); err != nil {
+			d.log.Warn("the pool was not closed cleanly", "error", err)
+		}
+		if time.Since(began) > time.Hour {
+			rebuilds = 0
+		}
+		if errors.Is(cause, appliance.ErrIndexFailed) {
+			pause.For(ctx, rebuildPause(rebuilds))
+			rebuilds++
+		}
 	}
-	status, err := d.Status(ctx)
-	if err != nil {
-		return err
-	}
-	d.log.Info("serving", "health", status.Health, "io", status.IO, "s3", status.S3, "took", time.Since(d.started).Round(time.Millisecond))
+}
+
+// rebuildPause spaces out the rebuilds of a state directory that goes on failing. A run of an hour ends the row.
+func rebuildPause(inARow int) time.Duration { return time.Duration(min(inARow, 20)) * time.Second / 2 }
+
+// announceService lets the admin's requests in, and tells all who wait that the daemon serves.
+func (d *daemon) announceService(s *service, began time.Time) {
+	d.gate.admit(s)
+	status := d.status(s)
+	d.log.Info("serving", "health", status.Health, "io", status.IO, "s3", status.S3, "took", time.Since(began).Round(time.Millisecond))
 	d.notify(d.manager.Ready())
 	if d.Ready != nil {
 		d.Ready(status)
 	}
-	return nil
-}
-
-func (d *daemon) stop() (err error) {
-	for _, stop := range slices.Backward(d.stops) {
-		err = errors.Join(err, stop())
-	}
-	return err
-}
-
-// onStop registers what undoes a part's start.
-func (d *daemon) onStop(stop func() error) { d.stops = append(d.stops, stop) }
-
-// spawn runs work in the background. When the part stops, its context ends and it is waited for.
-func (d *daemon) spawn(work func(context.Context)) {
-	ctx, cancel := context.WithCancel(context.Background())
-	var running sync.WaitGroup
-	running.Go(func() { work(ctx) })
-	d.onStop(func() error {
-		cancel()
-		running.Wait()
-		return nil
-	})
-}
-
-// every calls work at an interval, in the background.
-func (d *daemon) every(interval time.Duration, work func(context.Context)) {
-	d.spawn(func(ctx context.Context) { pause.Every(ctx, interval, work) })
 }

@@ -4,45 +4,77 @@ import (
 	"context"
 	"net/http"
 	"sync"
+	"time"
 
 	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/daemon/admin"
 )
 
-// gate keeps the admin's requests out while parts are starting or stopping, and tells them why.
+// state says where the daemon is between two services.
+type state int
+
+const (
+	starting state = iota
+	serving
+	stopping
+)
+
+// gate lets callers at the service while it is whole. At other times it tells them why not.
 type gate struct {
 	mu      sync.Mutex
-	open    context.Context // nil until the start is complete; ends when the stop begins
-	doing   string          // what the start is busy with
+	state   state
+	doing   string // what the start is busy with
+	shutAt  time.Time
+	service *service
+	open    context.Context // ends when the gate shuts
+	end     context.CancelFunc
 	callers sync.WaitGroup
 }
 
-func (d *daemon) openGate(context.Context) error {
-	open, shut := context.WithCancel(context.Background())
-	d.gate.mu.Lock()
-	defer d.gate.mu.Unlock()
-	d.gate.open = open
-	d.onStop(func() error {
-		d.gate.mu.Lock()
-		shut()
-		d.gate.mu.Unlock()
-		d.gate.callers.Wait()
-		return nil
-	})
-	return nil
+func (g *gate) setState(now state) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.state, g.doing = now, ""
+}
+
+// stoppingFor returns how long a service has been stopping, or zero.
+func (g *gate) stoppingFor() time.Duration {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.state != stopping {
+		return 0
+	}
+	return time.Since(g.shutAt)
 }
 
 // showProgress tells whoever asks what a slow start is doing.
-func (d *daemon) showProgress(doing string) {
-	d.gate.mu.Lock()
-	d.gate.doing = ": " + doing
-	d.gate.mu.Unlock()
-	d.notify(d.manager.Status(doing))
+func (g *gate) showProgress(doing string) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.doing = ": " + doing
+}
+
+func (g *gate) admit(s *service) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.state, g.service = serving, s
+	g.open, g.end = context.WithCancel(context.Background())
+}
+
+// shut ends the contexts of the callers that are inside, and waits for them to leave.
+func (g *gate) shut() {
+	g.mu.Lock()
+	if g.state == serving {
+		g.end()
+	}
+	g.state, g.service, g.shutAt = stopping, nil, time.Now()
+	g.mu.Unlock()
+	g.callers.Wait()
 }
 
 // pass runs call if the gate is open, with a context that ends when it shuts.
-func (g *gate) pass(ctx context.Context, call func(context.Context)) error {
-	open, err := g.enter()
+func (g *gate) pass(ctx context.Context, call func(context.Context, *service)) error {
+	s, open, err := g.enter()
 	if err != nil {
 		return err
 	}
@@ -50,27 +82,26 @@ func (g *gate) pass(ctx context.Context, call func(context.Context)) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(open, cancel)()
-	call(ctx)
+	call(ctx, s)
 	return nil
 }
 
-func (g *gate) enter() (context.Context, error) {
+func (g *gate) enter() (*service, context.Context, error) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if g.open == nil {
-		return nil, fault.New(fault.Unavailable, "the daemon is starting"+g.doing)
-	}
-	if g.open.Err() != nil {
-		return nil, fault.New(fault.Unavailable, "the daemon is stopping")
+	switch g.state {
+	case starting:
+		return nil, nil, fault.New(fault.Unavailable, "the daemon is starting"+g.doing)
+	case stopping:
+		return nil, nil, fault.New(fault.Unavailable, "the daemon is stopping")
 	}
 	g.callers.Add(1)
-	return g.open, nil
+	return g.service, g.open, nil
 }
 
-func (g *gate) guard(next http.Handler) http.Handler {
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if err := g.pass(r.Context(), func(ctx context.Context) { next.ServeHTTP(w, r.WithContext(ctx)) }); err != nil {
-			admin.Fail(w, err)
-		}
-	})
+// ServeHTTP passes a request on to the service's routes.
+func (g *gate) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if err := g.pass(r.Context(), func(ctx context.Context, s *service) { s.routes.ServeHTTP(w, r.WithContext(ctx)) }); err != nil {
+		admin.Fail(w, err)
+	}
 }

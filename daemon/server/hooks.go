@@ -26,7 +26,10 @@ func (d *daemon) runHooks(context.Context) error {
 
 // emit tells the admin's programs of an event. Only the parts after runHooks may call it.
 func (d *daemon) emit(e event.Event) {
-	e.Time, e.Pool = time.Now().UTC(), d.core.Pool.ID().String()
+	e.Time = time.Now().UTC()
+	if id := d.poolID.Load(); id != nil {
+		e.Pool = *id
+	}
 	e.Host, _ = os.Hostname()   // an event without it is still worth sending
 	input, _ := json.Marshal(e) // it holds nothing that can't be encoded
 	settings := d.latest.Load()

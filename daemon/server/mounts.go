@@ -25,32 +25,22 @@ type mount struct {
 	failure error
 }
 
-// serveMounts runs the file service even without a mount, since it recovers what an earlier one left.
-func (d *daemon) serveMounts(context.Context) (err error) {
-	d.files, err = files.New(files.Config{
-		Catalog: d.core.Catalog, Clouds: d.core.Clouds, Identities: d.identities, Space: d.usableSpace, Audit: d.audit, Log: d.log.Logger,
-		Protection: d.core.Protection, MaxInodes: int(d.Config.Pool.Memory) / 4 / files.InodeBytes,
-	})
-	if err != nil {
-		return err
-	}
-	d.spawn(d.files.Run)
-	for _, settings := range d.Config.Mounts {
-		m := &mount{service: d.files, options: fs.Options{
+func (s *service) serveMounts(context.Context) error {
+	d := s.daemon
+	for _, settings := range s.config.Mounts {
+		m := &mount{service: s.core.Files, options: fs.Options{
 			Path: string(settings.Path), AllowOther: settings.AllowOther, Log: d.log.Logger, Scope: files.Scope{
-				Tenant: record.TenantID(d.Config.Tenant(settings.Tenant).ID), Bucket: settings.Bucket, ReadOnly: settings.ReadOnly || d.Salvage,
+				Tenant: record.TenantID(s.config.Tenant(settings.Tenant).ID), Bucket: settings.Bucket, ReadOnly: settings.ReadOnly || d.Salvage,
 				UID: *cmp.Or(settings.UID, new(uint32(os.Geteuid()))), GID: *cmp.Or(settings.GID, new(uint32(os.Getegid()))),
 				FileMode: uint32(settings.FileMode), DirMode: uint32(settings.DirMode),
 			},
 		}}
 		m.ensure()
-		d.onStop(m.unmount)
-		d.onStatus(m.report)
-		d.onReload(func(next *config.Config) (func(), error) {
-			for _, tenant := range next.Tenants {
-				if record.TenantID(tenant.ID) == m.options.Scope.Tenant {
-					return m.ensure, nil
-				}
+		s.onStop(m.unmount)
+		s.onStatus(m.report)
+		s.onReload(func(next *config.Config) (func(), error) {
+			if removed, err := s.core.Removes(next.Settings(), m.options.Scope.Tenant); !removed {
+				return m.ensure, err
 			}
 			return nil, fmt.Errorf("%s is mounted for the tenant %s, so removing that tenant needs a restart", settings.Path, m.options.Scope.Tenant)
 		})

@@ -6,11 +6,8 @@ import (
 	"fmt"
 	"io/fs"
 	"log/slog"
-	"path/filepath"
 
 	"github.com/basaltstore/basalt/appliance"
-	"github.com/basaltstore/basalt/appliance/storage/engine"
-	"github.com/basaltstore/basalt/appliance/storage/fsck"
 	"github.com/basaltstore/basalt/daemon/config"
 	"github.com/basaltstore/basalt/disk/device"
 	"github.com/basaltstore/basalt/disk/device/host"
@@ -70,60 +67,33 @@ func (s *Stopped) Format(ctx context.Context, drives []config.Drive, force bool)
 			return made, fmt.Errorf("encryption.key_file: %w", err)
 		}
 	}
-	if _, err := engine.Format(ctx, engine.Drives{IO: host.Mode(s.config.Pool.IO), JournalClass: s.config.Pool.JournalClass}, options); err != nil {
+	if err := appliance.Format(ctx, driveAccess(s.config), options); err != nil {
 		return made, err
 	}
-	err = s.with(ctx, readOnly, func(core *appliance.Core) error {
-		made.PoolID, made.UsableBytes = core.Pool.ID().String(), core.Status().Usable
-		return nil
+	err = s.with(func(storage appliance.Storage) error {
+		id, usable, err := appliance.Describe(ctx, storage)
+		made.PoolID, made.UsableBytes = id.String(), usable
+		return err
 	})
 	return made, err
 }
 
-// Check returns what is wrong with the pool's metadata, or an error if it can't be opened. It writes to no drive.
-func (s *Stopped) Check(ctx context.Context) (problems, err error) {
-	err = s.with(ctx, readOnly, func(core *appliance.Core) error {
+// Check verifies the pool's metadata. With repair it first fixes what it can, and without it writes to no drive.
+func (s *Stopped) Check(ctx context.Context, repair bool) (found appliance.Findings, err error) {
+	err = s.with(func(storage appliance.Storage) (err error) {
 		s.progress("checking")
-		problems = core.Check(ctx)
-		return ctx.Err()
+		found, err = appliance.Check(ctx, storage, repair)
+		return err
 	})
-	return problems, err
+	return found, err
 }
 
-// Repair fixes what it can of what Check finds. It returns what it has fixed, and what is still wrong.
-func (s *Stopped) Repair(ctx context.Context) (fixed fsck.List, problems, err error) {
-	err = s.with(ctx, repairing, func(core *appliance.Core) (err error) {
-		s.progress("repairing")
-		if fixed, err = core.RepairMetadata(ctx); err != nil {
-			return err
-		}
-		s.progress("checking")
-		problems = core.Check(ctx)
-		return ctx.Err()
-	})
-	return fixed, problems, err
-}
-
-// opening says what may be done to the drives.
-type opening int
-
-const (
-	readOnly opening = iota
-	readWrite
-	repairing
-)
-
-func (s *Stopped) with(ctx context.Context, mode opening, use func(*appliance.Core) error) (err error) {
-	settings, err := coreConfig(s.config, s.log, s.progress)
+// with runs work that opens the pool.
+func (s *Stopped) with(work func(appliance.Storage) error) error {
+	storage, err := storageOf(s.config, s.log, s.progress)
 	if err != nil {
 		return err
 	}
-	settings.ReadOnly, settings.Repairing = mode == readOnly, mode == repairing
-	restoreOwner := keepOwner(filepath.Join(settings.StateDir, engine.IndexDir))
-	defer func() { err = errors.Join(err, restoreOwner()) }()
-	core, err := open(ctx, s.config, settings)
-	if err != nil {
-		return err
-	}
-	return errors.Join(use(core), core.Close())
+	restoreOwner := keepOwner(appliance.IndexDir(storage.StateDir))
+	return errors.Join(explainOpening(work(storage), s.config, false), restoreOwner())
 }

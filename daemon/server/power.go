@@ -32,24 +32,25 @@ func (d *daemon) watchPower(context.Context) error {
 		return nil
 	}
 	root := sysfs.Dir(d.Config.Hardware.Sysfs)
-	look := func(context.Context) {
+	look := func(ctx context.Context) {
 		before := *latest.Load()
 		now := conditions{power.Supply(root, d.latest.Load().Hardware.BatteryCritical), power.Heat(root, before.heat.Level)}
 		d.announce(event.Power, before.supply, now.supply)
 		d.announce(event.Temperature, before.heat, now.heat)
-		if now.level().Alarming() {
-			d.core.Repair.Pause()
-			d.scanner.SetPaused(true)
-			if err := d.files.SaveDrafts(); err != nil && !before.level().Alarming() {
-				d.log.Warn("could not save the mounts' buffered writes", "error", err)
-			}
-		} else if before.level().Alarming() {
-			d.core.Repair.Resume()
-			d.scanner.SetPaused(false)
+		if alarming := now.level().Alarming(); alarming || before.level().Alarming() {
+			_ = d.gate.pass(ctx, func(_ context.Context, s *service) { // without a core, nothing is at stake
+				s.core.SetPaused(alarming)
+				if !alarming {
+					return
+				}
+				if err := s.core.Files.SaveDrafts(); err != nil && !before.level().Alarming() {
+					d.log.Warn("could not save the mounts' buffered writes", "error", err)
+				}
+			})
 		}
 		latest.Store(&now)
 		if now.level() == power.Critical {
-			d.quit(nil)
+			d.quit()
 		}
 	}
 	d.every(powerInterval, look)

@@ -3,10 +3,8 @@ package server
 import (
 	"cmp"
 	"context"
-	"errors"
 	"time"
 
-	"github.com/basaltstore/basalt/appliance/storage/store"
 	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/firmware-hooks/watchdog"
 )
@@ -32,20 +30,16 @@ func (d *daemon) feed(name string, patience time.Duration, feed func() error) {
 		status.Machine.Watchdogs = append(status.Machine.Watchdogs, name)
 		return nil
 	})
-	d.every(patience/8, func(context.Context) {
-		d.awaitCommits()
+	d.every(patience/8, func(ctx context.Context) {
+		// A start may take as long as the index needs. A commit or a stop that hangs starves the watchdog.
+		_ = d.gate.pass(ctx, func(_ context.Context, s *service) { s.core.AwaitCommits() })
+		if d.gate.stoppingFor() > 2*drainTimeout {
+			return
+		}
 		if err := feed(); err != nil {
 			d.log.Error("could not feed a watchdog", "watchdog", name, "error", err)
 		}
 	})
-}
-
-// awaitCommits returns once the writer has been free and all that was applied has been settled, and
-// writes nothing. A refusal counts: a pool that is read-only is no better for a restart.
-func (d *daemon) awaitCommits() {
-	nothing := errors.New("nothing to write")
-	_ = d.core.Catalog.Store.Update(func(*store.Tx) error { return nothing })
-	_ = d.core.Catalog.Store.Sync()
 }
 
 // notify takes the outcome of a message to systemd, whose loss is no reason to stop serving.

@@ -14,7 +14,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/basaltstore/basalt/appliance/storage/repair"
+	"github.com/basaltstore/basalt/appliance/drives"
 	"github.com/basaltstore/basalt/disk/pool"
 	"github.com/basaltstore/basalt/firmware-hooks/enclosure"
 	"github.com/basaltstore/basalt/firmware-hooks/event"
@@ -36,8 +36,7 @@ type Policy struct {
 
 // Config is what a Monitor needs.
 type Config struct {
-	Pool           *pool.Pool
-	Repair         *repair.Service
+	Pool, Repair   *drives.Service
 	Policy         func() Policy
 	Sysfs          sysfs.Dir
 	Health         health.Reader
@@ -175,7 +174,7 @@ func (m *Monitor) change(drive *pool.Drive, edit func(*member)) {
 // admit starts to watch a member.
 func (m *Monitor) admit(drive *pool.Drive) {
 	known := member{up: true}
-	if last := m.Repair.LastScrub(); last != nil {
+	if last := m.Pool.LastScrub(); last != nil {
 		known.errors.scrubbed = last.Finished
 	}
 	m.mu.Lock()

@@ -95,7 +95,7 @@ func (m *Monitor) rejoinArrivals() {
 		if !m.awaits(path) {
 			continue
 		}
-		if _, err := m.Repair.Rejoin(path); err == nil {
+		if _, err := m.Pool.Rejoin(path); err == nil {
 			delete(m.arrivals.tries, path)
 		} else {
 			m.Log.Debug("a drive that arrived did not rejoin", "path", path, "error", err)

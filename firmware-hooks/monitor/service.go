@@ -65,10 +65,10 @@ func (m *Monitor) Online(ctx context.Context, drive *pool.Drive) error {
 	m.reportChanges()
 	defer m.reportChanges()
 	policy := m.Policy()
-	_, failure := m.Repair.Rejoin(drive.Path())
+	_, failure := m.Pool.Rejoin(drive.Path())
 	for _, path := range m.unused(slices.Concat(policy.Paths, policy.Spares)) {
 		if !drive.Up() {
-			_, _ = m.Repair.Rejoin(path) // the failure at its own path is the one that tells
+			_, _ = m.Pool.Rejoin(path) // the failure at its own path is the one that tells
 		}
 	}
 	if !drive.Up() {

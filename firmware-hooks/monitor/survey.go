@@ -50,7 +50,7 @@ type errorCount struct {
 // newErrors counts a member's errors since all of its shards were last checked.
 func (m *Monitor) newErrors(drive *pool.Drive) (count int64) {
 	var scrubbed time.Time
-	if last := m.Repair.LastScrub(); last != nil {
+	if last := m.Pool.LastScrub(); last != nil {
 		scrubbed = last.Finished
 	}
 	m.change(drive, func(known *member) {

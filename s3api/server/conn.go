@@ -41,8 +41,9 @@ type conn struct {
 	// doubtfulSince is the time from which a paused transfer, which has credit left, may or may not go on. It is zero
 	// if the client has been seen to go on after a pause.
 	doubtfulSince atomic.Int64
-	idle          atomic.Bool  // no request is under way
-	held          atomic.Int64 // its share of the owner's memory
+	idle          atomic.Bool   // no request is under way
+	answered      atomic.Uint64 // rises when a request has ended, and when the connection has
+	held          atomic.Int64  // its share of the owner's memory
 
 	// The rest belongs to its session.
 	unread        bool // the latest request was answered before its body ended
@@ -122,9 +123,6 @@ func (c *conn) ready(events int16) bool {
 	return ready
 }
 
-// hungUp reports whether the client has closed its side.
-func (c *conn) hungUp() bool { return c.ready(unix.POLLRDHUP) }
-
 // hasArrivals reports whether the server, rather than the client, is the one who is late with a read.
 func (c *conn) hasArrivals() bool { return !c.ignoresArrivals.Load() && c.ready(unix.POLLIN) }
 
@@ -133,6 +131,7 @@ func (c *conn) hasArrivals() bool { return !c.ignoresArrivals.Load() && c.ready(
 func (c *conn) Close() error {
 	if c.unread && c.failure == nil && c.CloseWrite() == nil {
 		c.idle.Store(true)
+		c.answered.Add(1)
 		c.ignoresArrivals.Store(true)
 		c.await(time.Now(), 0, c.owner.stall)
 		_, _ = io.Copy(io.Discard, c.TCPConn) // any end will do
@@ -140,6 +139,7 @@ func (c *conn) Close() error {
 	c.cancel()
 	_ = c.TCPConn.Close() // the client has all that it will get
 	c.owner.forget(c)
+	c.answered.Add(1)
 	return nil
 }
 

@@ -135,20 +135,3 @@ func (cs *connections) candidates(waiters []*waiter) (overdue, doubtful []candid
 	}
 	return overdue, append(refusable, doubtful...)
 }
-
-// cancelAbandoned ends the context of each request whose client has gone, until ctx ends.
-func (cs *connections) cancelAbandoned(ctx context.Context) {
-	const interval = 200 * time.Millisecond
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(interval):
-		}
-		for _, c := range cs.all() {
-			if c.hungUp() {
-				c.cancel()
-			}
-		}
-	}
-}

@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"os"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 )
@@ -127,18 +128,25 @@ func TestASteadySlowDownloadIsNotCutOff(t *testing.T) {
 	}
 }
 
-func TestAnAbandonedRequestIsCanceled(t *testing.T) {
-	begun, ended := make(chan context.Context), make(chan struct{})
-	defer close(ended)
-	s := start(t, Config{CancelAbandoned: true}, func(_ http.ResponseWriter, r *http.Request) {
-		begun <- r.Context()
-		<-ended
+func TestADrainEndsTheRequestsInFlightAndNoOthers(t *testing.T) {
+	begun, ended := make(chan struct{}), new(atomic.Bool)
+	s := start(t, Config{}, func(_ http.ResponseWriter, r *http.Request) {
+		if r.Method == http.MethodPut {
+			close(begun)
+			<-r.Context().Done()
+			ended.Store(true)
+		}
 	})
-	c := send(t, s, put(0))
-	ctx := <-begun
-	must(t, ctx.Err())
-	must(t, c.Close())
-	eventually(t, "the context to end", func() bool { return ctx.Err() != nil })
+	send(t, s, put(0))
+	<-begun
+	expired, cancel := context.WithCancel(t.Context())
+	cancel()
+	if err := s.Drain(expired); err == nil || !ended.Load() {
+		t.Errorf("the request has ended: %t; %v", ended.Load(), err)
+	}
+	if got, err := io.ReadAll(send(t, s, "GET / HTTP/1.0\r\n\r\n")); err != nil || !strings.Contains(string(got), " 200 ") {
+		t.Errorf("a later request got %q, %v", got, err)
+	}
 }
 
 func TestARequestKeepsNothingOfTheOneBefore(t *testing.T) {

@@ -3,7 +3,7 @@
 //
 // net/http parses all but the plainest requests, but its server isn't used. That starts a goroutine for
 // each request to watch the socket, sends a head and a large body in separate writes, and refuses
-// expectations that Amazon ignores. So unless Config.CancelAbandoned is set, a request's context doesn't
+// expectations that Amazon ignores. So a request's context doesn't
 // end when its client goes: a read or write fails instead. A handler must not keep a request or its
 // header, which are used again.
 package server
@@ -39,26 +39,22 @@ const (
 
 // Config says where and how to listen. Either address may be empty.
 type Config struct {
-	Address           string
-	TLSAddress        string
-	CertFile, KeyFile string // if empty, a certificate is generated in StateDir
-	StateDir          string
-	Hosts             []string // a generated certificate covers these and the buckets under them
-	MaxConnections    int
-	MemoryBytes       int64 // for all connections and their requests; see Account
-	StallTimeout      time.Duration
-	CancelAbandoned   bool // a request's context ends soon after its client closes the connection
-	Logger            *slog.Logger
+	Address        string
+	TLSAddress     string
+	TLS            *tls.Config // for TLSAddress
+	MaxConnections int
+	MemoryBytes    int64 // for all connections and their requests; see Account
+	StallTimeout   time.Duration
+	Logger         *slog.Logger
 }
 
 // Server is a set of bound listeners.
 type Server struct {
-	handler         http.Handler
-	log             *slog.Logger
-	plain, tls      *net.TCPListener
-	certificates    atomic.Pointer[certificates] // nil without TLS
-	connections     *connections
-	cancelAbandoned bool
+	handler     http.Handler
+	log         *slog.Logger
+	plain, tls  *net.TCPListener
+	secure      *tls.Config
+	connections *connections
 
 	closing atomic.Bool
 	closed  chan struct{}
@@ -71,16 +67,9 @@ type Server struct {
 func Listen(config Config, handler http.Handler) (s *Server, err error) {
 	config.Logger = cmp.Or(config.Logger, slog.Default())
 	s = &Server{
-		handler: handler, log: config.Logger, closed: make(chan struct{}), cancelAbandoned: config.CancelAbandoned,
+		handler: handler, log: config.Logger, closed: make(chan struct{}), secure: config.TLS,
 		connections: newConnections(cmp.Or(config.MaxConnections, DefaultMaxConnections),
 			cmp.Or(config.MemoryBytes, DefaultMemoryBytes), cmp.Or(config.StallTimeout, DefaultStallTimeout)),
-	}
-	if config.TLSAddress != "" {
-		first, err := newCertificates(config)
-		if err != nil {
-			return nil, err
-		}
-		s.certificates.Store(first)
 	}
 	if s.tls, err = listen(config.TLSAddress); err == nil {
 		s.plain, err = listen(config.Address)
@@ -119,16 +108,9 @@ func (s *Server) stopListening() {
 // Serve answers requests until Shutdown begins.
 func (s *Server) Serve() {
 	go s.connections.arbitrate(s.ctx)
-	if s.cancelAbandoned {
-		go s.connections.cancelAbandoned(s.ctx)
-	}
 	var accepting sync.WaitGroup
 	accepting.Go(func() { s.accept(s.plain, nil) })
-	// HTTP/2 isn't offered: its flow control throttles uploads, and Amazon's S3 lacks it too.
-	s.accept(s.tls, &tls.Config{
-		MinVersion: tls.VersionTLS12, NextProtos: []string{"http/1.1"},
-		GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return s.certificates.Load().get(), nil },
-	})
+	s.accept(s.tls, s.secure)
 	accepting.Wait()
 }
 
@@ -181,17 +163,24 @@ func (s *Server) Shutdown(ctx context.Context) error {
 	}
 }
 
-// PrepareCertificate reads these files, or the generated certificate if both names are empty.
-// New connections are served from them once apply has been called.
-func (s *Server) PrepareCertificate(certFile, keyFile string) (apply func(), err error) {
-	old := s.certificates.Load()
-	if old == nil {
-		return func() {}, nil
+// Drain waits for the requests that are in flight now, and goes on serving others. When ctx ends it cuts those off.
+func (s *Server) Drain(ctx context.Context) error {
+	busy := map[*conn]uint64{}
+	for _, c := range s.connections.all() {
+		if answered := c.answered.Load(); !c.idle.Load() {
+			busy[c] = answered
+		}
 	}
-	config := old.config
-	config.CertFile, config.KeyFile = certFile, keyFile
-	next, err := newCertificates(config)
-	return func() { s.certificates.Store(next) }, err
+	for ; len(busy) > 0; time.Sleep(shutdownPoll) {
+		for c, answered := range busy {
+			if c.answered.Load() != answered {
+				delete(busy, c)
+			} else if ctx.Err() != nil {
+				c.abort()
+			}
+		}
+	}
+	return ctx.Err()
 }
 
 // Address returns the bound address of plain HTTP, or "".

@@ -2,17 +2,14 @@ package server
 
 import (
 	"bufio"
-	"cmp"
 	"context"
-	"crypto/tls"
-	"crypto/x509"
 	"fmt"
 	"io"
 	"log/slog"
 	"net"
 	"net/http"
+	"net/http/httptest"
 	"os"
-	"path/filepath"
 	"strings"
 	"sync"
 	"testing"
@@ -33,7 +30,9 @@ func must(t *testing.T, err error) {
 func start(t *testing.T, config Config, handler http.HandlerFunc) *Server {
 	t.Helper()
 	config.Address, config.TLSAddress = "127.0.0.1:0", "127.0.0.1:0"
-	config.StateDir, config.Logger = cmp.Or(config.StateDir, t.TempDir()), slog.New(slog.DiscardHandler)
+	donor := httptest.NewTLSServer(nil)
+	donor.Close()
+	config.TLS, config.Logger = donor.TLS, slog.New(slog.DiscardHandler)
 	s, err := Listen(config, handler)
 	must(t, err)
 	var serving sync.WaitGroup
@@ -134,58 +133,4 @@ func TestHeadersHaveALimit(t *testing.T) {
 			t.Errorf("%d bytes: got %d, want %d", size, got, want)
 		}
 	}
-}
-
-// handshake fails unless the server shows the certificate in the file, and that covers the name.
-func handshake(t *testing.T, s *Server, certFile, name string) error {
-	t.Helper()
-	pem, err := readPEM(certFile)
-	must(t, err)
-	roots := x509.NewCertPool()
-	roots.AppendCertsFromPEM(pem)
-	c, err := tls.Dial("tcp", s.TLSAddress(), &tls.Config{RootCAs: roots, ServerName: name})
-	if err != nil {
-		return err
-	}
-	return c.Close()
-}
-
-func TestTheGeneratedCertificateLastsUntilItLacksAName(t *testing.T) {
-	config := Config{StateDir: t.TempDir(), Hosts: []string{"s3.test"}}
-	file, first := GeneratedCertificate(config.StateDir), start(t, config, answerAtOnce)
-	start(t, config, answerAtOnce)
-	must(t, handshake(t, first, file, "bucket.s3.test"))
-	config.Hosts = []string{"other.test"}
-	must(t, handshake(t, start(t, config, answerAtOnce), file, "other.test"))
-}
-
-func TestASuppliedCertificateIsFollowedButNeverToABadOne(t *testing.T) {
-	cert, key := filepath.Join(t.TempDir(), "cert"), filepath.Join(t.TempDir(), "key")
-	s := start(t, Config{}, answerAtOnce)
-	must(t, generate(cert, key, []string{"first.test"}))
-	if _, err := s.PrepareCertificate(key, cert); err == nil {
-		t.Fatal("a key was taken for a certificate")
-	}
-	apply, err := s.PrepareCertificate(cert, key)
-	must(t, err)
-	if handshake(t, s, cert, "first.test") == nil {
-		t.Fatal("the certificate is served before it is applied")
-	}
-	apply()
-	age := func() {
-		c := s.certificates.Load()
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		c.checked = c.checked.Add(-recheckInterval)
-	}
-	must(t, os.WriteFile(key, []byte("half written"), 0o600))
-	age()
-	must(t, handshake(t, s, cert, "first.test"))
-
-	must(t, generate(cert, key, []string{"second.test"}))
-	pem, err := os.ReadFile(cert)
-	must(t, err)
-	must(t, os.WriteFile(cert, []byte("\uFEFF"+strings.ReplaceAll(string(pem), "\n", "\r\n")), 0o600))
-	age()
-	must(t, handshake(t, s, cert, "second.test"))
 }

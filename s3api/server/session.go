@@ -58,6 +58,7 @@ func (s *Server) serve(socket *conn, secure *tls.Config) {
 	e.reader = bufio.NewReader(&e.limited)
 	for e.awaitRequest() && e.exchange() {
 		socket.idle.Store(true)
+		socket.answered.Add(1)
 		if !socket.await(time.Now(), evictionGrace, IdleTimeout) || s.closing.Load() {
 			return
 		}

@@ -238,11 +238,11 @@ func TestAMountIsTheRootThatDeniesStillBind(t *testing.T) {
 	if m.Authorize(policy.BypassGovernanceRetention, private, "k", nil) == nil {
 		t.Error("the mount bypasses governance")
 	}
-	m.Identities.Swap(identities(t, true).Current())
+	m.Identities.Swap(identities(t, true).Current(), nil)
 	if overwrites(private) || !m.Restricted(private) {
 		t.Error("prevent_client_modification doesn't reach the mount")
 	}
-	m.Identities.Swap(new(identity.Set))
+	m.Identities.Swap(new(identity.Set), nil)
 	if m.Authorize(policy.GetObject, private, "k", nil) == nil {
 		t.Error("the mount outlives its tenant")
 	}

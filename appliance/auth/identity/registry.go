@@ -15,6 +15,7 @@ import (
 
 	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/base/policy"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
 )
 
 // The reasons for which Lookup refuses a key. It may also fail with a fault.
@@ -32,6 +33,7 @@ type Registry struct {
 	warnings rate.Sometimes
 	doubts   rate.Sometimes
 	current  atomic.Pointer[Set]
+	previous atomic.Pointer[Set] // during a Swap
 	sealKey  atomic.Pointer[SealKey]
 	holders  holders
 	now      func() time.Time
@@ -47,11 +49,32 @@ func NewRegistry(set *Set, now func() time.Time) *Registry {
 // Current returns the identities in force.
 func (r *Registry) Current() *Set { return r.current.Load() }
 
-// Swap puts a freshly compiled set in force for every request that begins from now on.
-func (r *Registry) Swap(set *Set) {
-	set.inherit(r.Current())
+// Swap puts a freshly compiled set in force for every request that begins from now on, and then calls
+// settle, which may be nil. A tenant that comes back counts as removed until settle has returned, so
+// that it never meets rules that were written without it. Calls must not overlap.
+func (r *Registry) Swap(set *Set, settle func()) {
+	old := r.Current()
+	set.inherit(old)
+	r.previous.Store(old)
+	defer r.previous.Store(nil)
 	r.current.Store(set)
+	if settle != nil {
+		settle()
+	}
 }
+
+// Removed reports whether the owner of a bucket is no tenant at present. Nobody can reach
+// such a bucket, and no rule changes it. Only the registry may decide this.
+func (r *Registry) Removed(id record.TenantID) bool {
+	if r.RemovedUnder(r.Current(), id) {
+		return true
+	}
+	previous := r.previous.Load()
+	return previous != nil && r.RemovedUnder(previous, id)
+}
+
+// RemovedUnder reports whether a tenant would be removed if another set were in force.
+func (*Registry) RemovedUnder(set *Set, id record.TenantID) bool { return set.TenantByID(id) == nil }
 
 // Lookup returns what an access key stands for; token is the session token, or empty. It may wait for a
 // directory, so it is never called inside a transaction.

@@ -47,7 +47,7 @@ func (f *fixture) reload() {
 	f.t.Helper()
 	set, err := Compile(f.config)
 	f.want(err, nil)
-	f.Swap(set)
+	f.Swap(set, nil)
 }
 
 func (f *fixture) want(got, want error) {

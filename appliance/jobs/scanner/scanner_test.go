@@ -12,10 +12,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/basaltstore/basalt/appliance"
 	"github.com/basaltstore/basalt/appliance/base/checksum"
 	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/coretest"
+	"github.com/basaltstore/basalt/appliance/internal/assembly"
 	"github.com/basaltstore/basalt/appliance/jobs/scanner"
 	"github.com/basaltstore/basalt/appliance/namespace/catalog"
 	"github.com/basaltstore/basalt/appliance/namespace/ilm"
@@ -28,7 +28,7 @@ import (
 
 // world is a core with one bucket, and a clock that the test moves.
 type world struct {
-	*appliance.Core
+	*assembly.Parts
 	t       testing.TB
 	pool    *enginetest.Pool
 	scanner *scanner.Scanner
@@ -45,7 +45,7 @@ func newWorld(t testing.TB, seed uint64, bucket record.Bucket) *world {
 }
 
 func (w *world) open() {
-	w.Core = coretest.Open(w.t, w.pool, appliance.Config{Now: func() time.Time {
+	w.Parts = coretest.Open(w.t, w.pool, assembly.Config{Now: func() time.Time {
 		if hook := w.onClock.Swap(nil); hook != nil {
 			(*hook)()
 		}
@@ -88,7 +88,7 @@ func (w *world) setLifecycle(rule string) {
 func (w *world) setRules(rules ...ilm.Rule) {
 	policy := ilm.Default()
 	policy.Rules = rules
-	w.Objects.SetPolicy(policy)
+	w.Protection.SetPolicy(policy)
 }
 
 // expect scans on a day, and compares what is left: each version's key, with "!" for a delete marker.

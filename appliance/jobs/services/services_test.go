@@ -16,9 +16,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/basaltstore/basalt/appliance"
 	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/coretest"
+	"github.com/basaltstore/basalt/appliance/internal/assembly"
 	"github.com/basaltstore/basalt/appliance/jobs/services"
 	"github.com/basaltstore/basalt/appliance/jobs/services/mirror"
 	"github.com/basaltstore/basalt/appliance/jobs/services/notify"
@@ -45,7 +45,7 @@ func must(t *testing.T, err error) {
 }
 
 // configured makes a bucket with a setting.
-func configured(t *testing.T, core *appliance.Core, versioning record.Versioning, kind record.Setting, document string) objects.Call {
+func configured(t *testing.T, core *assembly.Parts, versioning record.Versioning, kind record.Setting, document string) objects.Call {
 	t.Helper()
 	call := objects.Call{Actor: coretest.Root{}, Bucket: "bucket"}
 	_, err := core.Objects.CreateBucket(call, record.Bucket{})
@@ -57,7 +57,7 @@ func configured(t *testing.T, core *appliance.Core, versioning record.Versioning
 	return call
 }
 
-func put(t *testing.T, core *appliance.Core, call objects.Call, body []byte) error {
+func put(t *testing.T, core *assembly.Parts, call objects.Call, body []byte) error {
 	_, err := core.Objects.Put(t.Context(), call, new(objects.Write), objects.Body{Reader: bytes.NewReader(body), Size: int64(len(body))})
 	return err
 }
@@ -83,7 +83,7 @@ func expectOneLeft(t *testing.T, urn string, kind record.Setting, document strin
 }
 
 // awaitQueue waits until the only queue has a backlog, and an error that contains a text.
-func awaitQueue(t *testing.T, core *appliance.Core, backlog int64, text string) {
+func awaitQueue(t *testing.T, core *assembly.Parts, backlog int64, text string) {
 	t.Helper()
 	for deadline := time.Now().Add(time.Minute); ; time.Sleep(5 * time.Millisecond) {
 		queues, err := core.Services.Status()
@@ -244,7 +244,7 @@ func TestAMirrorsFilterHasNoUnknownCondition(t *testing.T) {
 func TestABacklogCannotKeepAFullPoolFromBeingEmptied(t *testing.T) {
 	const rule = "<TopicConfiguration><Topic>urn:a:webhook:::down</Topic><Event>s3:ObjectRemoved:*</Event></TopicConfiguration>"
 	const toLimit = outbox.MaxBacklogWhenFull / notify.MaxRules
-	core := coretest.Open(t, enginetest.Format(t, enginetest.Options{DriveSize: 64 << 20}), appliance.Config{})
+	core := coretest.Open(t, enginetest.Format(t, enginetest.Options{DriveSize: 64 << 20}), assembly.Config{})
 	call := configured(t, core, 0, record.SettingNotification, "<NotificationConfiguration>"+strings.Repeat(rule, notify.MaxRules)+"</NotificationConfiguration>")
 	for i := range toLimit + 20 {
 		call.Key = fmt.Sprint(i)

@@ -6,11 +6,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/basaltstore/basalt/appliance"
 	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/base/policy"
 	"github.com/basaltstore/basalt/appliance/content"
 	"github.com/basaltstore/basalt/appliance/coretest"
+	"github.com/basaltstore/basalt/appliance/internal/assembly"
 	"github.com/basaltstore/basalt/appliance/namespace/catalog"
 	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/appliance/storage/engine/enginetest"
@@ -19,7 +19,7 @@ import (
 
 // bucket is a bucket in a core of its own, which is checked when the test ends. Its clock stands still.
 type bucket struct {
-	*appliance.Core
+	*assembly.Parts
 	t      *testing.T
 	name   string
 	actor  catalog.Actor
@@ -29,7 +29,7 @@ type bucket struct {
 
 func newBucket(t *testing.T, template record.Bucket) *bucket {
 	b := &bucket{t: t, name: "bucket", actor: coretest.Root{}, now: time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)}
-	b.Core = coretest.Open(t, enginetest.Format(t, enginetest.Options{}), appliance.Config{
+	b.Parts = coretest.Open(t, enginetest.Format(t, enginetest.Options{}), assembly.Config{
 		Now:    func() time.Time { return b.now },
 		Limits: func(record.TenantID, string) catalog.Limits { return b.limits },
 	})

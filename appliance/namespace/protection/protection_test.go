@@ -9,12 +9,12 @@ import (
 	"testing"
 	"time"
 
-	"github.com/basaltstore/basalt/appliance"
 	"github.com/basaltstore/basalt/appliance/auth/identity"
 	"github.com/basaltstore/basalt/appliance/base/checksum"
 	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/coretest"
 	"github.com/basaltstore/basalt/appliance/files"
+	"github.com/basaltstore/basalt/appliance/internal/assembly"
 	"github.com/basaltstore/basalt/appliance/keys/keyring"
 	"github.com/basaltstore/basalt/appliance/namespace/catalog"
 	"github.com/basaltstore/basalt/appliance/namespace/ilm"
@@ -30,7 +30,7 @@ const piece = 100_000
 
 // world is a core with a master key, one bucket and a mount of it.
 type world struct {
-	*appliance.Core
+	*assembly.Parts
 	t     *testing.T
 	pool  *enginetest.Pool
 	files *files.Service
@@ -45,7 +45,7 @@ func (noKernel) Drop([]files.Notice) []files.Notice { return nil }
 
 func newWorld(t *testing.T) *world {
 	w := &world{t: t, pool: enginetest.Format(t, enginetest.Options{})}
-	w.Core = coretest.Open(t, w.pool, appliance.Config{Now: func() time.Time { return time.Now().AddDate(0, 0, w.days) }})
+	w.Parts = coretest.Open(t, w.pool, assembly.Config{Now: func() time.Time { return time.Now().AddDate(0, 0, w.days) }})
 	w.must(w.Content.UseMasterKeys(keyring.Keys{keyring.NewKey()}))
 	_, err := w.Objects.CreateBucket(call(""), record.Bucket{})
 	w.must(err)
@@ -189,7 +189,7 @@ func writers() []writer {
 // endsEncrypted reports whether the last byte of "key" needs the master key. The world can't be used afterwards.
 func (w *world) endsEncrypted() bool {
 	w.must(errors.Join(w.mount.Close(), w.Close()))
-	w.Core = coretest.Open(w.t, w.pool, appliance.Config{})
+	w.Parts = coretest.Open(w.t, w.pool, assembly.Config{})
 	o := w.object("key")
 	defer o.Close()
 	_, err := o.ReadAt(w.t.Context(), make([]byte, 1), o.Version.Size-1)

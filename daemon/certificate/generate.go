@@ -1,4 +1,4 @@
-package server
+package certificate
 
 import (
 	"crypto/ecdsa"
@@ -20,18 +20,15 @@ const (
 	renewBefore       = 30 * 24 * time.Hour
 )
 
-// GeneratedCertificate returns the path of the self-signed certificate, which clients take as their CA file.
-func GeneratedCertificate(stateDir string) string { return filepath.Join(stateDir, "tls", "cert.pem") }
+// GeneratedFile returns the path of the self-signed certificate, which clients take as their CA file.
+func GeneratedFile(stateDir string) string { return filepath.Join(stateDir, "tls", "cert.pem") }
 
 // ensureGenerated keeps the certificate that clients may trust already, unless it is damaged, nearly
 // expired or lacks a configured name.
 func ensureGenerated(config Config) (certFile, keyFile string, err error) {
-	certFile = GeneratedCertificate(config.StateDir)
+	certFile = GeneratedFile(config.StateDir)
 	keyFile = filepath.Join(filepath.Dir(certFile), "key.pem")
 	names := []string{"localhost", "127.0.0.1", "::1"}
-	if host, _, err := net.SplitHostPort(config.TLSAddress); err == nil && host != "" && !net.ParseIP(host).IsUnspecified() {
-		names = append(names, host)
-	}
 	names = append(names, config.Hosts...)
 	if old, err := tls.LoadX509KeyPair(certFile, keyFile); err == nil && !expiresSoon(old.Leaf) &&
 		!slices.ContainsFunc(names, func(name string) bool { return old.Leaf.VerifyHostname(name) != nil }) {

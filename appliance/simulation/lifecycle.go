@@ -4,9 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 
-	"github.com/basaltstore/basalt/appliance/jobs/scanner"
 	"github.com/basaltstore/basalt/appliance/namespace/ilm"
 	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/appliance/objects"
@@ -29,10 +27,12 @@ func (w *world) placing(to ilm.Placement) *ilm.Policy {
 }
 
 func (w *world) scan(ctx context.Context, n *node, rules *ilm.Policy) error {
-	n.Objects.SetPolicy(rules)
-	return scanner.New(scanner.Config{
-		Catalog: n.Catalog, Objects: n.Objects, Clouds: n.Clouds, Activity: func() uint64 { return 0 }, Log: slog.New(slog.NewTextHandler(w.trace, nil)),
-	}).Scan(ctx)
+	next := n.settings
+	next.ILM = rules
+	if err := n.core.Apply(next); err != nil {
+		return err
+	}
+	return n.scanner.Scan(ctx)
 }
 
 // scanAll reaches every version, although the first scan may only finish one that a crash has interrupted.

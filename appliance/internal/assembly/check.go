@@ -1,4 +1,4 @@
-package appliance
+package assembly
 
 import (
 	"context"
@@ -19,7 +19,7 @@ import (
 // Check verifies the journal, the index, the namespace, the reference counts
 // and the free map against each other. It reads no object's bytes, and clients
 // must not be writing. The error joins the problems that it finds.
-func (c *Core) Check(ctx context.Context) error {
+func (c *Parts) Check(ctx context.Context) error {
 	var problems fsck.List
 	var missing []chunks.ID
 	err := errors.Join(c.Engine.Check(ctx), c.Store.View(func(tx *store.Tx) (err error) {
@@ -35,7 +35,7 @@ func (c *Core) Check(ctx context.Context) error {
 
 // checkRecords checks the namespace, and then the references that its records hold. It returns
 // some of the chunks that they name in vain.
-func (c *Core) checkRecords(ctx context.Context, tx *store.Tx, namespace, references fsck.Report) (missing []chunks.ID, err error) {
+func (c *Parts) checkRecords(ctx context.Context, tx *store.Tx, namespace, references fsck.Report) (missing []chunks.ID, err error) {
 	checker := c.Content.NewChecker(tx, references)
 	err = c.eachHolder(tx, namespace, func(name func() string, held content.Content) error {
 		if err := checker.Hold(held); err != nil {
@@ -50,7 +50,7 @@ func (c *Core) checkRecords(ctx context.Context, tx *store.Tx, namespace, refere
 }
 
 // Owners names up to limit of the objects, parts and open files that have bytes in some chunks.
-func (c *Core) Owners(ctx context.Context, ids []chunks.ID, limit int) (names []string, err error) {
+func (c *Parts) Owners(ctx context.Context, ids []chunks.ID, limit int) (names []string, err error) {
 	if len(ids) == 0 {
 		return nil, nil
 	}
@@ -75,7 +75,7 @@ func (c *Core) Owners(ctx context.Context, ids []chunks.ID, limit int) (names []
 }
 
 // eachHolder calls visit with every record that holds a content, and reports those that are wrong.
-func (c *Core) eachHolder(tx *store.Tx, report fsck.Report, visit func(name func() string, held content.Content) error) error {
+func (c *Parts) eachHolder(tx *store.Tx, report fsck.Report, visit func(name func() string, held content.Content) error) error {
 	partBytes := func(b *catalog.Bucket) (int64, error) { return objects.CheckUploads(tx, b, report) }
 	err := c.Catalog.Check(tx, report, partBytes, func(b *catalog.Bucket, key string, v *record.Version) error {
 		return visit(func() string {

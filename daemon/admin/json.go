@@ -1,5 +1,3 @@
-// Package admin is the HTTP side of the admin API: JSON routes, the token, one-time links and
-// the control socket. What the routes do is up to the caller.
 package admin
 
 import (

@@ -1,4 +1,4 @@
-package server
+package admin
 
 import (
 	"cmp"
@@ -8,14 +8,12 @@ import (
 	"github.com/basaltstore/basalt/appliance/auth/access"
 	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/base/policy"
-	"github.com/basaltstore/basalt/appliance/namespace/catalog"
 	"github.com/basaltstore/basalt/appliance/objects"
-	"github.com/basaltstore/basalt/appliance/storage/store"
 	"github.com/basaltstore/basalt/daemon/api"
 )
 
-func (d *daemon) explain(ctx context.Context, q api.Question) (api.Explanation, error) {
-	actor, err := d.askerOf(ctx, q)
+func (s *Service) explain(ctx context.Context, q api.Question) (api.Explanation, error) {
+	actor, err := s.askerOf(ctx, q)
 	if err != nil {
 		return api.Explanation{}, err
 	}
@@ -31,7 +29,7 @@ func (d *daemon) explain(ctx context.Context, q api.Question) (api.Explanation, 
 		}
 		facts[key] = values
 	}
-	target, err := d.targetOf(q, action)
+	target, err := s.targetOf(q, action)
 	if err != nil {
 		return api.Explanation{}, err
 	}
@@ -46,8 +44,8 @@ func (d *daemon) explain(ctx context.Context, q api.Question) (api.Explanation, 
 	return answer, nil
 }
 
-func (d *daemon) askerOf(ctx context.Context, q api.Question) (actor *access.Actor, err error) {
-	actor = &access.Actor{Identities: d.identities.Current(), Now: time.Now()}
+func (s *Service) askerOf(ctx context.Context, q api.Question) (actor *access.Actor, err error) {
+	actor = &access.Actor{Identities: s.Core.Identities.Current(), Now: time.Now()}
 	if q.Tenant == "" {
 		return actor, nil
 	}
@@ -55,38 +53,24 @@ func (d *daemon) askerOf(ctx context.Context, q api.Question) (actor *access.Act
 	if tenant == nil {
 		return nil, fault.Newf(fault.InvalidArgument, "there is no tenant named %q", q.Tenant)
 	}
-	actor.Principal, err = d.identities.Find(ctx, tenant, cmp.Or(q.User, "root"))
+	actor.Principal, err = s.Core.Identities.Find(ctx, tenant, cmp.Or(q.User, "root"))
 	return actor, err
 }
 
 // targetOf returns what the question is about. The object need not exist.
-func (d *daemon) targetOf(q api.Question, action policy.Action) (o objects.Object, err error) {
+func (s *Service) targetOf(q api.Question, action policy.Action) (o objects.Object, err error) {
 	switch {
 	case action == policy.ListAllMyBuckets || action == policy.CreateBucket:
 		return objects.Object{Key: q.Bucket}, nil
 	case q.Bucket == "" || action.OnObject() && q.Key == "":
 		return o, fault.Newf(fault.InvalidArgument, "%s needs a bucket and, if it acts on an object, a key", action)
 	case !action.OnObject():
-		o.Bucket, err = d.core.Objects.Lookup(q.Bucket)
+		o.Bucket, err = s.Core.Objects.Lookup(q.Bucket)
 		return o, err
 	}
 	id, err := parseVersion(q.Version)
 	if err != nil {
 		return o, err
 	}
-	o.Key = q.Key
-	err = d.core.Catalog.Store.View(func(tx *store.Tx) error {
-		if o.Bucket, err = d.core.Catalog.Bucket(tx, q.Bucket); err != nil {
-			return err
-		}
-		place, err := catalog.Find(tx, o.Bucket, q.Key)
-		if err != nil {
-			return err
-		}
-		if o.Version, err = catalog.VersionAt(tx, o.Bucket, place, id); o.Version != nil && o.Version.DeleteMarker {
-			o.Version = nil
-		}
-		return err
-	})
-	return o, err
+	return s.Core.Find(q.Bucket, q.Key, id)
 }

@@ -1,4 +1,4 @@
-package appliance
+package assembly
 
 import (
 	"context"
@@ -17,7 +17,7 @@ const maxFixes = 100_000
 //
 // It works in rounds: a check, and then the fixes of the earliest stage. Each fix is a transaction
 // that leaves the pool no worse, so an interrupted repair can be run again.
-func (c *Core) RepairMetadata(ctx context.Context) (fixed fsck.List, err error) {
+func (c *Parts) RepairMetadata(ctx context.Context) (fixed fsck.List, err error) {
 	for {
 		fixes, err := c.nextFixes(ctx)
 		if err != nil {
@@ -41,7 +41,7 @@ func (c *Core) RepairMetadata(ctx context.Context) (fixed fsck.List, err error) 
 }
 
 // nextFixes returns the fixes of the earliest stage that has any.
-func (c *Core) nextFixes(ctx context.Context) (fixes []fsck.Fixable, err error) {
+func (c *Parts) nextFixes(ctx context.Context) (fixes []fsck.Fixable, err error) {
 	offer := func(problem error) {
 		next, ok := errors.AsType[fsck.Fixable](problem)
 		switch {

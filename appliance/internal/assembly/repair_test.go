@@ -1,4 +1,4 @@
-package appliance_test
+package assembly_test
 
 import (
 	"bytes"
@@ -11,11 +11,11 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/basaltstore/basalt/appliance"
 	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/base/policy"
 	"github.com/basaltstore/basalt/appliance/base/table"
 	"github.com/basaltstore/basalt/appliance/coretest"
+	"github.com/basaltstore/basalt/appliance/internal/assembly"
 	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/appliance/objects"
 	"github.com/basaltstore/basalt/appliance/storage/chunks"
@@ -25,7 +25,7 @@ import (
 
 // misled is a bucket that is written by transactions that have read one record as missing or old.
 type misled struct {
-	*appliance.Core
+	*assembly.Parts
 	t       *testing.T
 	pool    *enginetest.Pool
 	random  *rand.Rand
@@ -53,13 +53,13 @@ func newMisled(t *testing.T, seed uint64, versioning record.Versioning) *misled 
 }
 
 func (m *misled) reopen(repairing bool) {
-	if m.Core != nil {
+	if m.Parts != nil {
 		must(m.t, m.Close())
 	}
-	config := appliance.Config{Config: m.pool.Config}
+	config := assembly.Config{Config: m.pool.Config}
 	config.Paths, config.Repairing = m.pool.Machine.Paths(), repairing
 	var err error
-	m.Core, err = appliance.Open(m.t.Context(), config)
+	m.Parts, err = assembly.Open(m.t.Context(), config)
 	must(m.t, err)
 }
 

@@ -1,16 +1,55 @@
-package server
+// Package certificate gives the S3 and admin listeners their TLS certificate: the admin's own, or a generated one.
+package certificate
 
 import (
 	"bytes"
 	"crypto/tls"
 	"fmt"
+	"log/slog"
 	"os"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
 // recheckInterval is how often, at most, a handshake looks whether the certificate's files have changed.
 const recheckInterval = time.Second
+
+// Config says where a certificate comes from.
+type Config struct {
+	CertFile, KeyFile string // if empty, a certificate is generated in StateDir
+	StateDir          string
+	Hosts             []string // a generated certificate covers these and the buckets under them
+	Logger            *slog.Logger
+}
+
+// Source is a listener's certificate.
+type Source struct{ files atomic.Pointer[certificates] }
+
+// Open reads or generates the certificate.
+func Open(config Config) (*Source, error) {
+	files, err := newCertificates(config)
+	s := new(Source)
+	s.files.Store(files)
+	return s, err
+}
+
+// Prepare reads other files, or the generated certificate if both names are empty.
+// New connections are served from them once apply has been called.
+func (s *Source) Prepare(certFile, keyFile string) (apply func(), err error) {
+	config := s.files.Load().config
+	config.CertFile, config.KeyFile = certFile, keyFile
+	next, err := newCertificates(config)
+	return func() { s.files.Store(next) }, err
+}
+
+// TLS returns a listener's settings. HTTP/2 isn't offered: its flow control throttles uploads, and Amazon's S3 lacks it too.
+func (s *Source) TLS() *tls.Config {
+	return &tls.Config{
+		MinVersion: tls.VersionTLS12, NextProtos: []string{"http/1.1"},
+		GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return s.files.Load().get(), nil },
+	}
+}
 
 // certificates serves the certificate in a pair of files, and follows them when they are renewed.
 type certificates struct {

@@ -1,4 +1,4 @@
-package server
+package admin
 
 import (
 	"cmp"
@@ -7,64 +7,50 @@ import (
 	"fmt"
 	"io/fs"
 	"net/http"
-	"os"
 	"path/filepath"
 	"slices"
 
 	"github.com/basaltstore/basalt/appliance/base/fault"
-	"github.com/basaltstore/basalt/daemon/admin"
 	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/daemon/config"
 	"github.com/basaltstore/basalt/disk/pool"
 )
 
-func (d *daemon) manageDrives(context.Context) error {
-	admin.Handle(d.api, api.RouteDriveAdd, d.addDrive)
-	admin.Handle(d.api, api.RouteDriveReplace, d.replaceDrive)
-	admin.Handle(d.api, api.RouteDriveRemove, d.removeDrive)
-	admin.Report(d.api, api.RouteDriveWait, func(ctx context.Context) (api.Done, error) {
-		if err := d.writable(); err != nil {
-			return api.Done{}, err
-		}
-		return api.Done{Message: "The data has moved."}, d.core.Repair.WaitIdle(ctx)
-	})
-	return nil
+func (s *Service) awaitDrives(ctx context.Context) (api.Done, error) {
+	if err := s.writable(); err != nil {
+		return api.Done{}, err
+	}
+	return api.Done{Message: "The data has moved."}, s.Core.Drives.WaitIdle(ctx)
 }
 
 // writable refuses what would wait for background jobs, which a salvaged pool doesn't run.
-func (d *daemon) writable() error {
-	if d.Salvage {
+func (s *Service) writable() error {
+	if s.Salvage {
 		return fault.New(fault.ReadOnly, "the pool is being salvaged, and nothing is written to it")
 	}
 	return nil
 }
 
 // member finds a drive by its id, or by any path that leads to it.
-func (d *daemon) member(name string) (*pool.Drive, error) {
+func (s *Service) member(name string) (*pool.Drive, error) {
 	if name == "" {
 		return nil, fault.New(fault.InvalidArgument, "no drive is named")
 	}
-	drive, err := d.core.Pool.Find(name)
+	drive, err := s.Core.Drives.Find(name)
 	if !errors.Is(err, pool.ErrNoSuchDrive) {
 		return drive, explainRefusal(err)
 	}
-	if filepath.IsAbs(name) && !d.Config.UnderMount(name) {
+	if filepath.IsAbs(name) && !s.Started.UnderMount(name) {
 		// The last path of a drive that is down may lead to another member by now.
 		for _, up := range []bool{true, false} {
-			for _, drive := range d.core.Pool.Drives() {
-				if drive.Up() == up && sameFile(drive.Path(), name) {
+			for _, drive := range s.Core.Drives.Drives() {
+				if drive.Up() == up && config.SameFile(drive.Path(), name) {
 					return drive, nil
 				}
 			}
 		}
 	}
 	return nil, explainRefusal(fmt.Errorf("%w; `basalt drive list` shows the members", err))
-}
-
-func sameFile(a, b string) bool {
-	first, errA := os.Stat(a)
-	second, errB := os.Stat(b)
-	return a == b || errA == nil && errB == nil && os.SameFile(first, second)
 }
 
 // explainRefusal tells the admin's mistakes from the daemon's failures.
@@ -82,7 +68,7 @@ func explainRefusal(err error) error {
 
 // explainUnfit puts a failure to join down to the drive that was offered: one in use, too small or no drive at all.
 func explainUnfit(err error) error {
-	if err = explainRefusal(err); admin.StatusOf(err) == http.StatusInternalServerError {
+	if err = explainRefusal(err); StatusOf(err) == http.StatusInternalServerError {
 		return &api.Error{Status: http.StatusConflict, Message: err.Error()}
 	}
 	return err
@@ -95,8 +81,8 @@ type newDrive struct {
 	listed bool
 }
 
-func (d *daemon) newDrive(change api.DriveChange) (newDrive, error) {
-	c := d.latest.Load()
+func (s *Service) newDrive(change api.DriveChange) (newDrive, error) {
+	c := s.Config()
 	drive := newDrive{
 		NewDrive: pool.NewDrive{Path: filepath.Clean(change.Path), Class: change.Class},
 		intake:   pool.Intake{ImageSize: int64(c.Pool.ImageSize), Force: change.Force},
@@ -104,7 +90,7 @@ func (d *daemon) newDrive(change api.DriveChange) (newDrive, error) {
 	if !filepath.IsAbs(drive.Path) {
 		return drive, fault.Newf(fault.InvalidArgument, "%q is not an absolute path", change.Path)
 	}
-	if d.Config.UnderMount(drive.Path) {
+	if s.Started.UnderMount(drive.Path) {
 		return drive, fault.Newf(fault.InvalidArgument, "%s is under the daemon's own mount", drive.Path)
 	}
 	if drive.Class != "" && drive.Class != config.StandardClass &&
@@ -113,7 +99,7 @@ func (d *daemon) newDrive(change api.DriveChange) (newDrive, error) {
 	}
 	configured, err := c.Drives()
 	for _, other := range configured {
-		if sameFile(other.Path, drive.Path) {
+		if config.SameFile(other.Path, drive.Path) {
 			drive.Path, drive.Class, drive.listed = other.Path, cmp.Or(drive.Class, other.Class), true
 		}
 	}
@@ -128,34 +114,34 @@ func (n newDrive) reminder() string {
 	return " Add it to the configuration too, so that it is found if its path changes."
 }
 
-func (d *daemon) addDrive(_ context.Context, change api.DriveChange) (api.Done, error) {
-	drive, err := d.newDrive(change)
+func (s *Service) addDrive(_ context.Context, change api.DriveChange) (api.Done, error) {
+	drive, err := s.newDrive(change)
 	if err == nil {
-		_, err = d.core.Repair.Add(drive.NewDrive, drive.intake)
+		_, err = s.Core.Drives.Add(drive.NewDrive, drive.intake)
 	}
 	return api.Done{Message: fmt.Sprintf("%s is in the pool.%s", drive.Path, drive.reminder())}, explainUnfit(err)
 }
 
-func (d *daemon) replaceDrive(_ context.Context, change api.DriveChange) (api.Done, error) {
-	old, err := d.member(change.Drive)
+func (s *Service) replaceDrive(_ context.Context, change api.DriveChange) (api.Done, error) {
+	old, err := s.member(change.Drive)
 	if err != nil {
 		return api.Done{}, err
 	}
-	drive, err := d.newDrive(change)
+	drive, err := s.newDrive(change)
 	if err == nil {
-		_, err = d.core.Repair.Replace(old.UUID().String(), drive.Path, drive.intake)
+		_, err = s.Core.Drives.Replace(old.UUID().String(), drive.Path, drive.intake)
 	}
 	return api.Done{Message: fmt.Sprintf("%s is taking over from %s.%s", drive.Path, old.Path(), drive.reminder())}, explainUnfit(err)
 }
 
-func (d *daemon) removeDrive(_ context.Context, change api.DriveChange) (api.Done, error) {
-	old, err := d.member(change.Drive)
-	if (err != nil || old.Draining()) && d.monitor.ForgetDrained(change.Drive) {
+func (s *Service) removeDrive(_ context.Context, change api.DriveChange) (api.Done, error) {
+	old, err := s.member(change.Drive)
+	if (err != nil || old.Draining()) && s.Monitor.ForgetDrained(change.Drive) {
 		return api.Done{Message: "The pool goes on without " + change.Drive + ". Take it out of the configuration too."}, nil
 	}
 	if err != nil {
 		return api.Done{}, err
 	}
-	_, err = d.core.Repair.Remove(old.UUID().String())
+	_, err = s.Core.Drives.Remove(old.UUID().String())
 	return api.Done{Message: old.Path() + " leaves the pool once its data has moved. Take it out of the configuration then."}, explainRefusal(err)
 }

@@ -1,0 +1,121 @@
+// Package assembly joins the tiers that need no settings, identities or keys: the storage engine, the
+// contents on it, the catalog that holds the rules about objects, and the services over that.
+// It knows the order in which they start and stop, and checks them against each other.
+package assembly
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/basaltstore/basalt/appliance/base/damage"
+	"github.com/basaltstore/basalt/appliance/content"
+	"github.com/basaltstore/basalt/appliance/content/frame"
+	"github.com/basaltstore/basalt/appliance/jobs/services"
+	"github.com/basaltstore/basalt/appliance/namespace/catalog"
+	"github.com/basaltstore/basalt/appliance/namespace/protection"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
+	"github.com/basaltstore/basalt/appliance/objects"
+	"github.com/basaltstore/basalt/appliance/remote/cloud"
+	"github.com/basaltstore/basalt/appliance/storage/chunks"
+	"github.com/basaltstore/basalt/appliance/storage/engine"
+	"github.com/basaltstore/basalt/disk/pool"
+)
+
+// Config says which pool to open, and how.
+type Config struct {
+	engine.Config
+	Compression frame.Compression
+	// Limits gives the quotas; nil means that there are none.
+	Limits func(tenant record.TenantID, bucket string) catalog.Limits
+	Now    func() time.Time // nil means time.Now
+}
+
+// Parts is an open pool with the tiers that stand on it.
+type Parts struct {
+	*engine.Engine
+	Content    *content.Store
+	Catalog    *catalog.Catalog
+	Clouds     *cloud.Pools
+	Protection *protection.Rules
+	Objects    *objects.Service
+	Services   *services.Services
+
+	stop    context.CancelFunc
+	running sync.WaitGroup
+}
+
+// Open recovers a pool and, unless it is opened read-only, starts freeing what is no longer held.
+func Open(ctx context.Context, config Config) (*Parts, error) {
+	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
+	if config.Now == nil {
+		config.Now = time.Now
+	}
+	if config.Limits == nil {
+		config.Limits = func(record.TenantID, string) catalog.Limits { return catalog.Limits{} }
+	}
+	e, err := engine.Open(ctx, config.Config)
+	if err != nil {
+		return nil, err
+	}
+	c := &Parts{Engine: e}
+	c.Content = content.New(content.Config{Store: e.Store, Chunks: e.Chunks, Buffers: e.Buffers, Compression: config.Compression, Log: config.Log})
+	c.Catalog = catalog.New(catalog.Config{Store: e.Store, Content: c.Content, Now: config.Now, Limits: config.Limits, Damage: damage.NewRegister(config.Log)})
+	c.Clouds = cloud.New(e.Store, c.Catalog.Damage, config.Log)
+	c.Protection = protection.New(c.Catalog, drives{e}.Fits)
+	c.Objects = objects.New(objects.Config{Catalog: c.Catalog, Clouds: c.Clouds, Protection: c.Protection, Drives: drives{e}, Log: config.Log})
+	c.Services = services.New(c.Catalog, c.Objects, drives{e}.full, config.Log)
+
+	ctx, c.stop = context.WithCancel(context.WithoutCancel(ctx))
+	if !config.ReadOnly && !config.Salvage && !config.Repairing {
+		c.running.Go(func() { c.Content.Run(ctx) })
+		c.running.Go(func() { c.Objects.Run(ctx) })
+		c.running.Go(func() { c.Clouds.Run(ctx) })
+	}
+	return c, nil
+}
+
+// drives answers for the engine what the objects ask about its drives.
+type drives struct{ *engine.Engine }
+
+// count returns how many of a class's drives take new data, and whether all are up.
+func (d drives) count(class string) (accepting int, whole bool) {
+	whole = true
+	for _, drive := range d.Pool.Drives() {
+		if drive.Class() != cmp.Or(class, pool.StandardClass) {
+			continue
+		}
+		if whole = whole && drive.Up(); drive.Accepts() {
+			accepting++
+		}
+	}
+	return accepting, whole
+}
+
+func (d drives) full() bool { return d.Chunks.Admit(0) != nil }
+
+func (d drives) Whole(class string) bool {
+	_, whole := d.count(class)
+	return whole
+}
+
+func (d drives) Fits(p chunks.Placement, size int64) bool {
+	shards := p.Data + p.Parity
+	if p.Data == 0 {
+		shards = 1 + d.Pool.Parity()
+	}
+	accepting, _ := d.count(p.Class)
+	return accepting >= shards && d.Chunks.Usable(p) > max(size, 0)
+}
+
+// Close makes every change durable and releases the drives. The front ends must
+// have stopped. It may be called twice.
+func (c *Parts) Close() error {
+	err := c.Services.Close()
+	c.stop()
+	c.running.Wait()
+	return errors.Join(err, c.Engine.Close())
+}

@@ -1,0 +1,69 @@
+// Package admin is the admin API: its routes, the token, one-time links, and the two places where it
+// is served, which are the control socket and the admin listener. Both run on net/http's server.
+package admin
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"sync/atomic"
+
+	"github.com/basaltstore/basalt/appliance"
+	"github.com/basaltstore/basalt/appliance/auth/audit"
+	"github.com/basaltstore/basalt/daemon/api"
+	"github.com/basaltstore/basalt/daemon/config"
+	"github.com/basaltstore/basalt/firmware-hooks/monitor"
+)
+
+// Parts is what a Service works on.
+type Parts struct {
+	Core    *appliance.Core
+	Monitor *monitor.Monitor
+	// Started is the configuration that the core was opened with, and Config returns that of the last reload.
+	Started *config.Config
+	Config  func() *config.Config
+	Salvage bool
+	Audit   *audit.Log // may be nil
+	Log     *slog.Logger
+}
+
+// Service serves the routes that need an open core, and lives as long as that.
+type Service struct {
+	Parts
+	routes     *http.ServeMux
+	namedScrub atomic.Pointer[api.Scrub]
+}
+
+// NewService adds its routes to a mux. Whoever serves that must ask for the token on all but api.RouteLink.
+func NewService(parts Parts, routes *http.ServeMux) *Service {
+	s := &Service{Parts: parts, routes: routes}
+	Report(routes, api.RouteTenants, s.Tenants)
+	Handle(routes, api.RouteVersions, s.browse)
+	s.offerDownloads()
+	Handle(routes, api.RouteExplain, s.explain)
+	Handle(routes, api.RouteSimulate, s.simulate)
+	Report(routes, api.RouteKeyRotate, s.rotateMasterKey)
+	Report(routes, api.RouteScrub, s.startScrub)
+	Report(routes, api.RouteScrubWait, s.awaitScrub)
+	Handle(routes, api.RouteDriveAdd, s.addDrive)
+	Handle(routes, api.RouteDriveReplace, s.replaceDrive)
+	Handle(routes, api.RouteDriveRemove, s.removeDrive)
+	Report(routes, api.RouteDriveWait, s.awaitDrives)
+	Handle(routes, api.RouteDriveLocate, s.locate)
+	Handle(routes, api.RouteDriveOffline, s.takeOffline)
+	Handle(routes, api.RouteDriveOnline, s.bringOnline)
+	return s
+}
+
+func (s *Service) rotateMasterKey(context.Context) (api.Done, error) {
+	if err := s.writable(); err != nil {
+		return api.Done{}, err
+	}
+	key, err := s.Core.RotateMasterKey()
+	if err != nil {
+		return api.Done{}, explainRefusal(err)
+	}
+	s.Log.Info("rotated the master key", "key", key)
+	return api.Done{Message: fmt.Sprintf("The master key is now %s. Back up %s again: earlier copies no longer open this pool.", key, s.Started.Encryption.KeyFile)}, nil
+}
