@@ -88,7 +88,8 @@ func (p *Pool) Get(ctx context.Context, n int) (*Buffer, error) {
 	w := &waiter{size: size, grant: make(chan *Buffer, 1)}
 	p.waiters = append(p.waiters, w)
 	p.mu.Unlock()
-	if p.recall(w); len(w.grant) == 0 {
+	p.recall(w)
+	if len(w.grant) == 0 {
 		p.waits.Add(1)
 	}
 
@@ -215,7 +216,8 @@ func (p *Pool) release(b *Buffer) {
 	}
 	b.held = false
 	size := Cost(b.length)
-	if p.inUse -= int64(size); b.borrowed {
+	p.inUse -= int64(size)
+	if b.borrowed {
 		b.borrowed, p.borrowed = false, p.borrowed-int64(size)
 	}
 	switch {

@@ -65,10 +65,12 @@ func TestNobodyOvertakesACallerThatWaits(t *testing.T) {
 	if p.TryGet(4096) != nil {
 		t.Error("a small request went first")
 	}
-	if cancel(); !errors.Is(<-outcomes, context.Canceled) {
+	cancel()
+	if !errors.Is(<-outcomes, context.Canceled) {
 		t.Error("a wait outlasted its context")
 	}
-	if first.Release(); <-outcomes != nil {
+	first.Release()
+	if <-outcomes != nil {
 		t.Error("the room that was freed didn't reach the next caller")
 	}
 }

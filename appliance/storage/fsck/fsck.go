@@ -34,8 +34,8 @@ const (
 	Release
 )
 
-// Fixable is a problem that its fix ends. The fix may rely on nothing but fixes having been
-// written since the problem was found.
+// Fixable is a problem that comes with a fix. The fix may assume that only other fixes have been written
+// since the problem was found.
 type Fixable struct {
 	error
 	Stage Stage
@@ -75,7 +75,8 @@ func (l *List) Add(problem error) {
 	if problem == nil {
 		return
 	}
-	if l.Count++; len(l.First) < MaxListed {
+	l.Count++
+	if len(l.First) < MaxListed {
 		l.First = append(l.First, problem)
 	}
 }

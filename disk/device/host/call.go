@@ -83,7 +83,8 @@ func (c *call) route(t *transfer) error {
 
 func (c *call) Wait() error {
 	q := c.queue
-	// Whoever waits for a write mostly does so for many, who have better use for the processor.
+	// Only a read waits in the kernel. A write is usually made for many requests, which have better use for the
+	// processor.
 	if len(c.batch) > 0 && c.requests[0].Op == device.Read {
 		q.ring.Linger(&c.outstanding)
 	}

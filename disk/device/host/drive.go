@@ -21,8 +21,8 @@ import (
 // drive can't take the threads that the others need.
 const depth = 64
 
-// closePatience is how long Close waits for the kernel, which may ask a sick drive first.
-const closePatience = 500 * time.Millisecond
+// closeTimeout is how long Close waits for the kernel, which may ask a sick drive first.
+const closeTimeout = 500 * time.Millisecond
 
 // drive is an open block device or image file.
 type drive struct {
@@ -208,7 +208,7 @@ func (d *drive) Close() error {
 	select {
 	case err := <-released:
 		return err
-	case <-time.After(closePatience):
+	case <-time.After(closeTimeout):
 		return nil
 	}
 }

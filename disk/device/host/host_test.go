@@ -159,7 +159,8 @@ func TestAnObserverReadsADriveInUseAndCannotWrite(t *testing.T) {
 	for _, drive := range []device.Device{newImage(t, owner, t.TempDir(), mib), open(t, owner, looptest.New(t, mib, 512).Path)} {
 		request := []device.Request{{Device: open(t, observer, drive.Path()), Op: device.Read, Data: buffer.Aligned(4096)}}
 		must(t, observer.Do(request))
-		if request[0].Op = device.Write; observer.Do(request) == nil {
+		request[0].Op = device.Write
+		if observer.Do(request) == nil {
 			t.Errorf("it wrote to %s", drive.Path())
 		}
 	}

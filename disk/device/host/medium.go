@@ -18,7 +18,8 @@ func (d *drive) learnMedium() {
 	q := d.queue
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if q.hosts[stat.Dev] = true; len(q.hosts) > 1 {
+	q.hosts[stat.Dev] = true
+	if len(q.hosts) > 1 {
 		q.severalHosts.Store(true)
 	}
 }

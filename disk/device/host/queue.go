@@ -99,7 +99,8 @@ func (q *Queue) Close() (err error) {
 	return err
 }
 
-// watch lists a call that was started after so many abandonments.
+// watch adds a call to those whose deadlines are kept. It is given the count of abandonments from when the
+// call began.
 func (q *Queue) watch(c *call, abandonments uint64) {
 	q.mu.Lock()
 	defer q.mu.Unlock()

@@ -133,8 +133,9 @@ func (r *Ring) Submit(ops ...*Operation) {
 		r.mu.Unlock()
 		return
 	}
-	if r.submitting = true; busy {
-		// Ringing a drive's doorbell costs more than a request does, so those who are ready to run get to join.
+	r.submitting = true
+	if busy {
+		// A submission costs more than a request does, so goroutines that are ready to run get to add theirs first.
 		r.mu.Unlock()
 		runtime.Gosched()
 		r.mu.Lock()
