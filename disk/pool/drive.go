@@ -240,13 +240,6 @@ type Set [MaxDrives / 64]uint64
 // Add puts a drive into the set.
 func (s *Set) Add(id DriveID) { s[id%MaxDrives/64] |= 1 << (id % 64) }
 
-// Merge adds all of other.
-func (s *Set) Merge(other Set) {
-	for i := range s {
-		s[i] |= other[i]
-	}
-}
-
 // Has reports whether the drive is in the set.
 func (s Set) Has(id DriveID) bool { return s[id%MaxDrives/64]&(1<<(id%64)) != 0 }
 

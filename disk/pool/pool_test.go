@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -358,6 +359,18 @@ func TestAFinishedChangeOutranksAllThatCrashesLeave(t *testing.T) {
 	}
 }
 
+// waitsForMutex reports whether a goroutine is blocked on a mutex inside a function.
+// synctest.Wait can't tell, because it doesn't count such a goroutine as blocked.
+func waitsForMutex(function string) bool {
+	stacks := make([]byte, mib)
+	for stack := range strings.SplitSeq(string(stacks[:runtime.Stack(stacks, true)]), "\n\n") {
+		if strings.Contains(stack, "[sync.Mutex.Lock") && strings.Contains(stack, function) {
+			return true
+		}
+	}
+	return false
+}
+
 func TestNoRecordMayNameANewDriveBeforeTheLabelsDo(t *testing.T) {
 	m, p := used(t, 4, 1)
 	m.Drive("d1").Stall()
@@ -368,7 +381,9 @@ func TestNoRecordMayNameANewDriveBeforeTheLabelsDo(t *testing.T) {
 	}()
 	<-joined
 	go func() { settled <- p.Settle() }()
-	time.Sleep(20 * time.Millisecond)
+	for len(settled) == 0 && !waitsForMutex("(*Pool).Settle") {
+		runtime.Gosched()
+	}
 	if len(settled) > 0 {
 		t.Error("the pool settled while its labels were being written")
 	}
