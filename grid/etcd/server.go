@@ -1,0 +1,183 @@
+package etcd
+
+import (
+	"context"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"net"
+	"net/url"
+	"runtime"
+	"slices"
+	"strconv"
+	"time"
+
+	"go.etcd.io/etcd/client/pkg/v3/transport"
+	"go.etcd.io/etcd/server/v3/embed"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/basaltstore/basalt/grid/trust"
+)
+
+const (
+	clientPort = 1 // after grid.listen
+	peerPort   = 2
+
+	// Only the last minutes' history is kept, so the database stays far below this.
+	quotaBytes = 2 << 30
+	// etcd keeps this many entries of its log in memory, and half as many again. Each may be a root.
+	entriesPerSnapshot = 128
+	stopTimeout        = 30 * time.Second
+)
+
+// portAfter returns the address of one of etcd's ports, given a node's.
+func portAfter(address string, offset int) string {
+	host, port, _ := net.SplitHostPort(address)
+	number, _ := strconv.Atoi(port)
+	return net.JoinHostPort(host, strconv.Itoa(number+offset))
+}
+
+func (c Config) peerURL() string { return "https://" + portAfter(c.Address, peerPort) }
+
+// bootstrap is how a member without data finds its cluster. A member with data ignores it.
+type bootstrap struct {
+	members string // as NAME=URL,NAME=URL
+	token   string // set to found a cluster, and makes its id unique
+}
+
+// writeTLS stores the node's credentials as files, which is the only way that etcd takes them.
+func (c Config) writeTLS() (transport.TLSInfo, error) {
+	path := c.path("tls.pem")
+	encode := func(kind string, der []byte) []byte { return pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der}) }
+	info := transport.TLSInfo{CertFile: path, KeyFile: path, TrustedCAFile: c.path("authority.pem"), ClientCertAuth: true,
+		// A node's certificate names no address, so that the node can move.
+		ServerName: trust.NodeHost, AllowedHostnames: []string{trust.NodeHost}, SkipClientSANVerify: true}
+	return info, errors.Join(
+		trust.WriteFile(path, slices.Concat(encode("CERTIFICATE", c.Identity.Certificate), encode("PRIVATE KEY", c.Identity.Key))),
+		trust.WriteFile(info.TrustedCAFile, encode("CERTIFICATE", c.Identity.Authority)))
+}
+
+func (c Config) embedded(from bootstrap) (*embed.Config, error) {
+	bind, err := net.ResolveTCPAddr("tcp", c.Address)
+	if err != nil {
+		return nil, err
+	}
+	urls := func(address string, offset int) []url.URL {
+		return []url.URL{{Scheme: "https", Host: portAfter(address, offset)}}
+	}
+	e := embed.NewConfig()
+	e.Name, e.Dir = c.Identity.Name, c.path(dataFolder)
+	e.ListenClientUrls, e.AdvertiseClientUrls = urls(bind.String(), clientPort), urls(c.Address, clientPort)
+	e.ListenPeerUrls, e.AdvertisePeerUrls = urls(bind.String(), peerPort), urls(c.Address, peerPort)
+	e.InitialCluster, e.ClusterState = from.members, embed.ClusterStateFlagExisting
+	if from.members == "" {
+		e.InitialCluster = e.Name + "=" + c.peerURL()
+	}
+	if from.token != "" {
+		e.InitialClusterToken, e.ClusterState = from.token, embed.ClusterStateFlagNew
+	}
+	e.TickMs, e.ElectionMs = uint(c.Heartbeat.Milliseconds()), uint(c.Election.Milliseconds())
+	e.AutoCompactionMode, e.AutoCompactionRetention, e.QuotaBackendBytes = embed.CompactorModePeriodic, "1m", quotaBytes
+	e.SnapshotCount, e.SnapshotCatchUpEntries = entriesPerSnapshot, entriesPerSnapshot/2
+	e.MaxSnapFiles, e.MaxWalFiles = 2, 2
+	// One learner at a time makes the nodes take turns. The strict check would admit none within seconds
+	// of another, or while a member is down. A learner can't cost the quorum, and RemoveMember has its own check.
+	e.MaxLearners, e.StrictReconfigCheck = 1, false
+	e.EnableGRPCGateway, e.TlsMinVersion = false, "TLS1.3"
+	e.GRPCAdditionalServerOptions = []grpc.ServerOption{grpc.ChainUnaryInterceptor(recoverCall), grpc.ChainStreamInterceptor(recoverStream)}
+	e.ClientTLSInfo, err = c.writeTLS()
+	e.PeerTLSInfo = e.ClientTLSInfo
+	return e, err
+}
+
+// A member that has stopped, as it does when it is removed, closes its database under the calls in progress.
+func recoverCall(ctx context.Context, request any, _ *grpc.UnaryServerInfo, handler grpc.UnaryHandler) (_ any, err error) {
+	defer recoverAs(&err)
+	return handler(ctx, request)
+}
+
+func recoverStream(service any, stream grpc.ServerStream, _ *grpc.StreamServerInfo, handler grpc.StreamHandler) (err error) {
+	defer recoverAs(&err)
+	return handler(service, stream)
+}
+
+func recoverAs(err *error) {
+	if cause := recover(); cause != nil {
+		*err = status.Errorf(codes.Internal, "etcd failed: %v", cause)
+	}
+}
+
+// server is a running member.
+type server struct {
+	*embed.Etcd
+	election time.Duration
+	life     context.Context // ends, with the cause, when the member fails or stops
+}
+
+// startServer starts a member, and doesn't wait for a quorum.
+func startServer(c Config, from bootstrap) (*server, error) {
+	config, err := c.embedded(from)
+	if err != nil {
+		return nil, err
+	}
+	life, fail := context.WithCancelCause(context.Background())
+	config.ZapLoggerBuilder = embed.NewZapLoggerBuilder(newLogger(c.Log, fail))
+	s, started := &server{election: c.Election, life: life}, make(chan struct{})
+	go func() {
+		defer close(started)
+		defer recoverAs(&err)
+		s.Etcd, err = embed.StartEtcd(config)
+	}()
+	if <-started; err != nil || s.Etcd == nil {
+		fail(err)
+		// A start that was cut short has left its listeners open, and only their finalizers can close them.
+		runtime.GC()
+		return nil, context.Cause(life)
+	}
+	go func() {
+		select {
+		case err := <-s.Err():
+			fail(errors.Join(errors.New("its port has closed"), err))
+		case <-s.Server.StoppingNotify():
+			fail(errors.New("it has stopped"))
+		case <-life.Done():
+			s.Server.HardStop()
+		}
+	}()
+	return s, nil
+}
+
+// ready reports whether the member has been in touch with a quorum since it started.
+func (s *server) ready() bool {
+	select {
+	case <-s.Server.ReadyNotify():
+		return true
+	default:
+		return false
+	}
+}
+
+// stop hands the leadership on, if that is quick, and ends the member.
+func (s *server) stop() error {
+	closed := make(chan struct{})
+	go func() {
+		defer close(closed)
+		_ = s.Server.TryTransferLeadershipOnShutdown() // Otherwise the others hold an election.
+		s.Close()
+	}()
+	if s.ready() {
+		select {
+		case <-closed:
+		case <-time.After(4 * s.election):
+		}
+	}
+	go s.Server.HardStop() // Close waits for a quorum until then.
+	select {
+	case <-closed:
+		return nil
+	case <-time.After(stopTimeout):
+		return fmt.Errorf("the embedded etcd hasn't stopped within %v", stopTimeout)
+	}
+}
