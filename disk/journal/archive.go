@@ -3,6 +3,7 @@ package journal
 import (
 	"context"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -44,6 +45,7 @@ type archive struct {
 	pieces     []piece // the snapshot's, then the segments
 	pages      []page
 	unreadable error // in a salvage, why pieces is incomplete
+	snapshots  int   // counts those written since the opening
 
 	snapshot atomic.Uint64 // the last record that it includes
 	bytes    atomic.Int64  // of all pieces, before parity
@@ -118,7 +120,7 @@ func (j *Journal) Stripes() []stripe.Stripe { return *j.archive.stripes.Load() }
 func (j *Journal) read(ctx context.Context, s stripe.Stripe, use func([]byte) error) error {
 	image, err := j.stripes.Fetch(ctx, s, s.DataShards(), 0)
 	if err != nil {
-		if ctx.Err() == nil {
+		if ctx.Err() == nil && !errors.Is(err, stripe.ErrUnreachable) {
 			err = fmt.Errorf("%w: %w", ErrDamaged, err)
 		}
 		return err

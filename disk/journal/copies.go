@@ -44,6 +44,17 @@ func driveIDs(copies []replica) []pool.DriveID {
 // seat returns parity+1 intact copies on the best drives, making those that
 // don't exist yet. The caller holds ring.mu, and has the manifest name them.
 func (j *Journal) seat() ([]replica, error) {
+	for {
+		changed := j.pool.Changed()
+		copies, err := j.trySeat()
+		// In a grid a node may have gone and come back meanwhile, and its drives are then worth another try.
+		if err == nil || !j.pool.InGrid() || j.pool.Writable() != nil || j.pool.Changed() == changed {
+			return copies, err
+		}
+	}
+}
+
+func (j *Journal) trySeat() ([]replica, error) {
 	var copies []replica
 	var errs []error
 	for left := j.candidates(); len(copies) <= j.pool.Parity(); {

@@ -32,6 +32,9 @@ const MaxRecord = 2 << 20
 // ErrDamaged reports that records which were durable can't be read.
 var ErrDamaged = errors.New("the journal is damaged beyond repair")
 
+// ErrSuperseded reports that a newer snapshot has replaced what a reader wanted. It may start again from that one.
+var ErrSuperseded = errors.New("a newer snapshot has been written")
+
 // ErrClosed is what a closed journal answers.
 var ErrClosed = errors.New("the journal is closed")
 

@@ -34,7 +34,8 @@ func (j *Journal) Uses(id pool.DriveID) bool {
 }
 
 // Evacuate moves all of the journal off the drives that are down, draining or gone.
-func (j *Journal) Evacuate(ctx context.Context) error {
+// Shards stay on a drive that is only away, unless it is among those given up.
+func (j *Journal) Evacuate(ctx context.Context, givenUp ...pool.DriveID) error {
 	if err := cmp.Or(j.pool.Writable(), j.Err()); err != nil {
 		return err
 	}
@@ -44,9 +45,13 @@ func (j *Journal) Evacuate(ctx context.Context) error {
 	if err := j.reseat(); err != nil {
 		return err
 	}
+	leaves := func(id pool.DriveID) bool {
+		d := j.pool.Drive(id)
+		return !d.Accepts() && (!d.Away() || d.Draining() || slices.Contains(givenUp, id))
+	}
 	var report Report
 	err := j.revise(ctx, &report, func(s stripe.Stripe) (*stripe.Image, error) {
-		if s.On(func(id pool.DriveID) bool { return !j.pool.Drive(id).Accepts() }) == 0 {
+		if s.On(leaves) == 0 {
 			return nil, nil
 		}
 		return j.stripes.Fetch(ctx, s, s.DataShards(), 0)

@@ -90,51 +90,66 @@ func (j *Journal) writeSegment(records []header) (segment piece, err error) {
 		return segment, err
 	}
 	defer buf.Release()
-	b := buf.Bytes()[:0]
-	segment.first = records[0].number
-	for i := 0; i < len(records) && len(b)+lengthSize+int(records[i].length) <= maxPiece; i++ {
-		b = append(binary.LittleEndian.AppendUint32(b, records[i].length), j.ring.payload(&records[i])...)
-		segment.last = records[i].number
-	}
+	segment, b := j.ring.appendSegment(buf.Bytes()[:0], records)
 	segment.stripe, err = j.stripes.Write(j.ctx, buf, len(b), j.shape(), space.Journal)
 	return segment, err
 }
 
-// Replay visits the durable records that follow the one given, in order. That
-// one must not be before the snapshot's. A payload is valid until visit returns.
+// appendSegment encodes as many of the records as a segment takes into b, which is empty.
+func (r *ring) appendSegment(b []byte, records []header) (piece, []byte) {
+	segment := piece{first: records[0].number}
+	for i := 0; i < len(records) && len(b)+lengthSize+int(records[i].length) <= maxPiece; i++ {
+		b = append(binary.LittleEndian.AppendUint32(b, records[i].length), r.payload(&records[i])...)
+		segment.last = records[i].number
+	}
+	return segment, b
+}
+
+// Replay visits the records that follow the one given and were durable at the call, in order. That one
+// must not be before the snapshot's. A payload is valid until visit returns. A slow visit holds nothing
+// up, but Replay fails with ErrSuperseded if a new snapshot drops records that it has yet to visit.
 func (j *Journal) Replay(after uint64, visit func(number uint64, payload []byte) error) error {
-	j.archive.mu.Lock()
-	defer j.archive.mu.Unlock()
+	end := j.ring.durable.Load()
 	next := func(number uint64, payload []byte) error {
-		switch {
-		case number <= after:
+		if number <= after || number > end {
 			return nil
-		case number > after+1:
-			return j.lacks(after + 1)
 		}
 		after = number
 		return visit(number, payload)
 	}
-	for _, p := range j.archive.pieces {
-		if p.last > after {
-			if err := j.read(j.ctx, p.stripe, func(b []byte) error { return p.each(b, next) }); err != nil {
-				return err
-			}
+	var memory []byte
+	for after < end {
+		segment, b, err := j.copyRecords(after+1, memory[:0])
+		if err == nil {
+			err = segment.each(b, next)
 		}
-	}
-	for _, h := range j.ring.durableRecords() {
-		if err := next(h.number, j.ring.payload(&h)); err != nil {
+		if err != nil {
 			return err
 		}
-	}
-	if after < j.last {
-		return j.lacks(after + 1)
+		memory = b
 	}
 	return nil
 }
 
-func (j *Journal) lacks(number uint64) error {
-	return cmp.Or(j.archive.unreadable, fmt.Errorf("the journal no longer has record %d", number))
+// copyRecords appends to b, in the form of a segment, a run of records that includes the one given.
+func (j *Journal) copyRecords(number uint64, b []byte) (piece, []byte, error) {
+	a := &j.archive
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if i := slices.IndexFunc(a.pieces, func(p piece) bool { return p.last >= number }); i >= 0 && a.pieces[i].first <= number {
+		err := j.read(j.ctx, a.pieces[i].stripe, func(segment []byte) error {
+			b = append(b, segment...)
+			return nil
+		})
+		return a.pieces[i], b, err
+	}
+	records := j.ring.durableRecords()
+	i := slices.IndexFunc(records, func(h header) bool { return h.number == number })
+	if i < 0 {
+		return piece{}, nil, cmp.Or(a.unreadable, fmt.Errorf("%w: the journal no longer has record %d", ErrSuperseded, number))
+	}
+	segment, b := j.ring.appendSegment(b, records[i:])
+	return segment, b, nil
 }
 
 // each visits the records in a segment's bytes.

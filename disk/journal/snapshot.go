@@ -47,6 +47,7 @@ func (j *Journal) WriteSnapshot(number uint64, write func(io.Writer) error) erro
 		}
 	}
 	j.archive.broken.Store(false)
+	j.archive.snapshots++
 	return j.publish(pieces, w.stripes, nil, func(m *manifest) { m.Snapshot = number })
 }
 
@@ -95,38 +96,55 @@ func (w *snapshotWriter) emit() {
 	w.buffer, w.filled = nil, 0
 }
 
-// ReadSnapshot calls read with the snapshot's bytes, each verified before it is handed out.
+// ReadSnapshot calls read with the snapshot's bytes, each verified before it is handed out. A slow
+// reader holds nothing up, but gets ErrSuperseded if the snapshot is replaced before it is through.
 func (j *Journal) ReadSnapshot(read func(io.Reader) error) error {
-	j.archive.mu.Lock()
-	defer j.archive.mu.Unlock()
-	if err := j.archive.unreadable; err != nil {
+	a := &j.archive
+	a.mu.Lock()
+	r, err := &snapshotReader{journal: j, snapshot: a.snapshots}, a.unreadable
+	for r.pieces < len(a.pieces) && !a.pieces[r.pieces].isSegment() {
+		r.pieces++
+	}
+	a.mu.Unlock()
+	if err != nil {
 		return err
 	}
-	return read(&snapshotReader{journal: j, pieces: j.archive.pieces})
+	return read(r)
 }
 
 type snapshotReader struct {
-	journal *Journal
-	pieces  []piece
-	memory  []byte
-	unread  []byte
+	journal      *Journal
+	snapshot     int // what archive.snapshots was at the start
+	pieces, next int
+	memory       []byte
+	unread       []byte
 }
 
 func (r *snapshotReader) Read(p []byte) (int, error) {
 	if len(r.unread) == 0 {
-		if len(r.pieces) == 0 || r.pieces[0].isSegment() {
+		if r.next == r.pieces {
 			return 0, io.EOF
 		}
-		err := r.journal.read(r.journal.ctx, r.pieces[0].stripe, func(b []byte) error {
-			r.memory = append(r.memory[:0], b...)
-			return nil
-		})
-		if err != nil {
+		if err := r.load(); err != nil {
 			return 0, err
 		}
-		r.pieces, r.unread = r.pieces[1:], r.memory
 	}
 	n := copy(p, r.unread)
 	r.unread = r.unread[n:]
 	return n, nil
+}
+
+// load reads the next piece. A repair may have moved it since the last, but keeps its place in the list.
+func (r *snapshotReader) load() error {
+	j := r.journal
+	j.archive.mu.Lock()
+	defer j.archive.mu.Unlock()
+	if j.archive.snapshots != r.snapshot {
+		return ErrSuperseded
+	}
+	return j.read(j.ctx, j.archive.pieces[r.next].stripe, func(b []byte) error {
+		r.memory = append(r.memory[:0], b...)
+		r.next, r.unread = r.next+1, r.memory
+		return nil
+	})
 }

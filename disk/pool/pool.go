@@ -33,6 +33,8 @@ import (
 const (
 	MaxDrives = 256
 	MaxParity = 8
+	// MaxDataShards is the most shards of a stripe that hold data.
+	MaxDataShards = 16
 	// MaxManifest is the most bytes that SetManifest takes.
 	MaxManifest = 640 << 10
 )

@@ -1,5 +1,7 @@
 package space
 
+import "math"
+
 // Priority says how far an allocation may reach into the room that is kept back.
 type Priority uint8
 
@@ -51,6 +53,9 @@ func (s *Space) shareOut() {
 		}
 	}
 	share := s.keep / int64(max(1, members-2*s.config.Parity))
+	if s.config.Grid {
+		share = int64(float64(s.keep) / max(1, s.keepWidth))
+	}
 	for _, d := range s.drives {
 		if d.Class == s.config.JournalClass {
 			d.journalShare = share
@@ -64,6 +69,9 @@ func (s *Space) Admit(bytes int64) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	class, parity := s.config.JournalClass, s.config.Parity
+	if s.config.Grid {
+		return s.admitInGrid(bytes)
+	}
 	if len(s.candidates(class, Client, nil)) <= parity {
 		return ErrTooFewDrives
 	}
@@ -74,11 +82,44 @@ func (s *Space) Admit(bytes int64) error {
 	return nil
 }
 
+func (s *Space) admitInGrid(bytes int64) error {
+	class, parity := s.config.JournalClass, s.config.Parity
+	fits := func(withAway bool) bool {
+		return s.usable(class, s.gather(class, Client, nil, withAway), parity, bytes+1) > bytes &&
+			s.usable(class, s.gather(class, Journal, nil, withAway), parity, s.keep+bytes) >= s.keep+bytes
+	}
+	switch {
+	case fits(false):
+		return nil
+	case s.layoutOf(class, s.gather(class, Client, nil, false), parity).width() <= parity:
+		return errTooFewNodes
+	case fits(true):
+		return errRoomIsAway
+	}
+	return ErrFull
+}
+
 // Usable returns the bytes of large chunks that clients can still store in a class with this parity.
 func (s *Space) Usable(class string, parity int) int64 {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return usable(s.candidates(class, Client, nil), parity)
+	return s.usable(class, s.candidates(class, Client, nil), parity, math.MaxInt64)
+}
+
+// HasRoom reports whether Usable exceeds so many bytes, and in a grid is much quicker.
+func (s *Space) HasRoom(class string, parity int, bytes int64) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.usable(class, s.candidates(class, Client, nil), parity, min(bytes, math.MaxInt64-1)+1) > bytes
+}
+
+// usable returns what stripes can hold on some drives of a class, or in a grid any figure from
+// enough up to that. Outside a grid the drives must be sorted, and inside one their room is used up.
+func (s *Space) usable(class string, drives []candidate, parity int, enough int64) int64 {
+	if s.config.Grid {
+		return s.layoutOf(class, drives, parity).usable(enough)
+	}
+	return usable(drives, parity)
 }
 
 // usable counts stripes that are as wide as the drives that still have room.

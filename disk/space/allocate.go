@@ -16,38 +16,41 @@ type Request struct {
 	Priority Priority
 	// Avoid names drives that must not be chosen.
 	Avoid []pool.DriveID
+	// Beside names the drives of the stripe's other shards, and Parity is the stripe's.
+	// Those drives aren't chosen either, and in a grid they count against their domains.
+	Beside []pool.DriveID
+	Parity int
+}
+
+func (r Request) excludes(id pool.DriveID) bool {
+	return slices.Contains(r.Avoid, id) || slices.Contains(r.Beside, id)
 }
 
 // candidate is a drive with the bytes that a request may take from it.
 type candidate struct {
 	*drive
 	room int64
+	need int64 // see layout.choose
 }
 
 // candidates returns the writable drives of a class, the roomiest first. The
 // result is valid while s.mu is held.
-func (s *Space) candidates(class string, priority Priority, avoid []pool.DriveID) []candidate {
-	list := s.scratch[:0]
-	for _, d := range s.drives {
-		if d.Writable && d.Class == class && !slices.Contains(avoid, d.ID) {
-			list = append(list, candidate{d, max(0, d.free.bytes+d.lent-d.floor(priority))})
-		}
-	}
+func (s *Space) candidates(class string, priority Priority, excluded func(pool.DriveID) bool) []candidate {
+	list := s.gather(class, priority, excluded, false)
 	slices.SortFunc(list, func(a, b candidate) int { return cmp.Compare(b.room, a.room) })
-	s.scratch = list
 	return list
 }
 
-// Writable returns how many drives of a class take new shards.
-func (s *Space) Writable(class string) (n int) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
+// gather is candidates in no order, and with the drives that are away if that is asked for. Excluded may be nil.
+func (s *Space) gather(class string, priority Priority, excluded func(pool.DriveID) bool, withAway bool) []candidate {
+	list := s.scratch[:0]
 	for _, d := range s.drives {
-		if d.Writable && d.Class == class {
-			n++
+		if (d.Writable || withAway && d.Away) && d.Class == class && (excluded == nil || !excluded(d.ID)) {
+			list = append(list, candidate{drive: d, room: max(0, d.free.bytes+d.lent-d.floor(priority))})
 		}
 	}
-	return n
+	s.scratch = list
+	return list
 }
 
 var errLent = errors.New("the room is being discarded")
@@ -64,6 +67,18 @@ func (s *Space) Allocate(r Request) ([]Place, error) {
 	return places, err
 }
 
+// choose returns a drive for each shard, which may yet lack the room for it.
+func (s *Space) choose(r Request) ([]candidate, error) {
+	if s.config.Grid {
+		return s.chooseInGrid(r)
+	}
+	n, drives := len(r.Lengths), s.candidates(r.Class, r.Priority, r.excludes)
+	if len(drives) < n {
+		return nil, fmt.Errorf("%w: class %q has %d, and %d are needed", ErrTooFewDrives, r.Class, len(drives), n)
+	}
+	return drives[:n], nil
+}
+
 func (s *Space) allocate(r Request) ([]Place, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -71,12 +86,12 @@ func (s *Space) allocate(r Request) ([]Place, error) {
 		return nil, ErrNotLoaded
 	}
 	n := len(r.Lengths)
-	chosen := s.candidates(r.Class, r.Priority, r.Avoid)
-	if len(chosen) < n {
-		return nil, fmt.Errorf("%w: class %q has %d, and %d are needed", ErrTooFewDrives, r.Class, len(chosen), n)
+	chosen, err := s.choose(r)
+	if err != nil {
+		return nil, err
 	}
 	longest := slices.Max(r.Lengths)
-	for _, c := range chosen[:n] {
+	for _, c := range chosen {
 		if c.room < longest {
 			return nil, ErrFull
 		}

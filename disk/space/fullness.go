@@ -2,6 +2,7 @@ package space
 
 import (
 	"cmp"
+	"math"
 	"slices"
 )
 
@@ -22,19 +23,22 @@ func (s *Space) Classes(emptyKeep int64) (classes []ClassUsage) {
 			classes = append(classes, s.classUsage(d.Class, emptyKeep))
 		}
 	}
+	if s.config.Grid { // a class that lies on one node takes no stripe, which is not to say that it is full
+		return slices.DeleteFunc(classes, func(c ClassUsage) bool { return c.Capacity == 0 })
+	}
 	return classes
 }
 
 func (s *Space) classUsage(class string, emptyKeep int64) ClassUsage {
 	drives := s.candidates(class, Client, nil)
 	parity := min(s.config.Parity, len(drives)-1) // a small class may hold copies with less protection
-	usage := ClassUsage{Class: class, Usable: usable(drives, parity)}
+	usage := ClassUsage{Class: class, Usable: s.usable(class, slices.Clone(drives), parity, math.MaxInt64)}
 	scale := float64(emptyKeep) / float64(max(1, s.keep))
 	for i, c := range drives {
 		forRepairs := c.floor(Client) - c.floor(Repair)
 		drives[i].room = max(0, c.size()-forRepairs-int64(scale*float64(c.journalShare)))
 	}
 	slices.SortFunc(drives, func(a, b candidate) int { return cmp.Compare(b.room, a.room) })
-	usage.Capacity = max(usage.Usable, usable(drives, parity))
+	usage.Capacity = max(usage.Usable, s.usable(class, drives, parity, math.MaxInt64))
 	return usage
 }

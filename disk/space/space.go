@@ -24,6 +24,12 @@ var (
 	ErrNotLoaded    = errors.New("the free map has not been loaded")
 )
 
+// In a grid, a pool that lacks room only because a node is away is not full.
+var (
+	errTooFewNodes = fmt.Errorf("%w: a node or a site takes no more of a stripe's shards than it has parity", ErrTooFewDrives)
+	errRoomIsAway  = fmt.Errorf("%w: the drives that have room are on a node that is away", ErrTooFewDrives)
+)
+
 // Drive is what the allocator knows of a member of the pool.
 type Drive struct {
 	ID         pool.DriveID
@@ -31,6 +37,8 @@ type Drive struct {
 	Start, End int64 // the data area
 	Writable   bool  // it takes new shards
 	Leaving    bool  // it is vacated or draining, so parity others may fail as well
+	Domain     pool.Domain
+	Away       bool // it would take new shards if its node could be reached
 }
 
 // Place is where one shard lies: its extents, in the order of its bytes.
@@ -58,6 +66,8 @@ type Config struct {
 	Parity int
 	// JournalClass is the class of the drives that hold segments and snapshots.
 	JournalClass string
+	// Grid limits the shards that a stripe has in one failure domain to its parity.
+	Grid bool
 }
 
 // Space is the allocator of one pool. It is safe for concurrent use.
@@ -66,20 +76,24 @@ type Space struct {
 	// discarding is held while free runs are out of the map for a discard.
 	discarding sync.Mutex
 
-	mu      sync.Mutex
-	drives  []*drive
-	byID    map[pool.DriveID]*drive
-	loaded  bool
-	keep    int64
-	turn    int
-	scratch []candidate
-	holds   holds
-	sweeps  uint64
+	mu     sync.Mutex
+	drives []*drive
+	byID   map[pool.DriveID]*drive
+	loaded bool
+	keep   int64
+	// keepWidth is what journalWidth returned for the present drives.
+	keepWidth float64
+	turn      int
+	scratch   []candidate
+	holds     holds
+	sweeps    uint64
 }
 
 type drive struct {
 	Drive
 	free freeMap
+	// domain numbers the drive's Domain among the pool's.
+	domain int
 	// lent is the free bytes that are out of the map for a discard.
 	lent int64
 	// journalShare is this drive's part of the room kept for the journal.
@@ -108,7 +122,12 @@ func (s *Space) SetDrives(drives []Drive) {
 			d = &drive{Drive: given, free: newFreeMap(given.Start, given.End), freed: make(map[int64]uint64)}
 		}
 		d.Class, d.Writable, d.Leaving = given.Class, given.Writable, given.Leaving
+		d.Away = given.Away
 		s.drives, s.byID[d.ID] = append(s.drives, d), d
+	}
+	if s.config.Grid {
+		s.numberDomains()
+		s.keepWidth = s.journalWidth()
 	}
 	s.shareOut()
 }

@@ -35,7 +35,7 @@ type IO struct {
 func New(p *pool.Pool, memoryBytes int64) *IO {
 	io := &IO{
 		pool:   p,
-		space:  space.New(space.Config{Parity: p.Parity(), JournalClass: p.JournalClass()}),
+		space:  space.New(space.Config{Parity: p.Parity(), JournalClass: p.JournalClass(), Grid: p.InGrid()}),
 		zeros:  make([]byte, MaxData*block),
 		parity: buffer.NewElasticPool(memoryBytes / 3),
 		images: buffer.NewElasticPool(memoryBytes / 3 * 2),
@@ -70,6 +70,7 @@ func (io *IO) follow() <-chan struct{} {
 			drives = append(drives, space.Drive{
 				ID: d.ID(), Class: d.Class(), Start: d.Data().Start, End: d.Data().End,
 				Writable: d.Accepts(), Leaving: d.Vacated() || d.Draining(),
+				Domain: d.Domain(), Away: d.Away() && !d.Vacated() && !d.Draining(),
 			})
 		}
 		io.space.SetDrives(drives)

@@ -13,6 +13,8 @@ const (
 	smallShard = 64 << 10
 	// maxMerged bounds the bytes of the writes that go out together.
 	maxMerged = 4 << 20
+	// remoteBatches is how many batches may be under way in a grid, where each waits for a round trip and a flush.
+	remoteBatches = 4
 )
 
 // merger joins the small writes to one class of drives. Stripes that are
@@ -20,10 +22,11 @@ const (
 // that arrive while the drives are busy go out as one request a drive. A write
 // that finds them idle waits for nobody.
 type merger struct {
-	turn sync.Mutex // held while a batch is with the drives
+	turns [remoteBatches]sync.Mutex // each is held while a batch is with the drives
 
-	mu   sync.Mutex
-	open *batch
+	mu      sync.Mutex
+	open    *batch
+	batches int // counts them in a grid, where they use the turns in rotation
 }
 
 type batch struct {
@@ -44,22 +47,25 @@ func (io *IO) writeMerged(class string, requests []device.Request) error {
 	leads := m.open == nil || m.open.bytes >= maxMerged
 	if leads {
 		m.open = &batch{done: make(chan struct{})}
+		if io.pool.InGrid() {
+			m.batches++
+		}
 	}
-	b := m.open
+	b, turn := m.open, &m.turns[m.batches%remoteBatches]
 	for i := range requests {
 		b.requests, b.bytes = append(b.requests, &requests[i]), b.bytes+len(requests[i].Data)
 	}
 	m.mu.Unlock()
 
 	if leads {
-		m.turn.Lock()
+		turn.Lock()
 		m.mu.Lock()
 		if m.open == b {
 			m.open = nil
 		}
 		m.mu.Unlock()
 		io.writeBatch(b)
-		m.turn.Unlock()
+		turn.Unlock()
 		close(b.done)
 	}
 	<-b.done

@@ -15,7 +15,7 @@ func (f fixture) writeTogether(count int) {
 	const size = 64 << 10
 	m := new(merger)
 	f.mergers.Store(pool.StandardClass, m)
-	m.turn.Lock()
+	m.turns[0].Lock()
 	stripes := make([]Stripe, count)
 	var writers sync.WaitGroup
 	for i := range stripes {
@@ -35,7 +35,7 @@ func (f fixture) writeTogether(count int) {
 		}
 		m.mu.Unlock()
 	}
-	m.turn.Unlock()
+	m.turns[0].Unlock()
 	writers.Wait()
 	for i, s := range stripes {
 		f.mustLoad(s, bytes.Repeat([]byte{byte(i), 1, 2, 3}, size/4), 0)

@@ -14,6 +14,9 @@ import (
 // ErrLost reports a stripe that has too few sound shards left.
 var ErrLost = errors.New("more shards are lost than parity can replace")
 
+// ErrUnreachable reports a stripe that can't be read without shards whose nodes are away.
+var ErrUnreachable = fmt.Errorf("too few of a stripe's shards are within reach: %w", device.ErrUnreachable)
+
 // Span returns the whole blocks that hold the bytes [from, to).
 func Span(from, to int) (offset, length int) {
 	offset = from &^ (block - 1)
@@ -63,6 +66,7 @@ type Image struct {
 	shards [][]byte
 	column int // the offset in each shard at which they start
 	read   Set // the shards whose read succeeded
+	away   Set // those of Missing whose drives have not failed
 }
 
 // Bytes returns the stripe's bytes, if it was loaded with its data shards.
@@ -136,6 +140,9 @@ func (io *IO) countDamage(id pool.DriveID) {
 
 func (io *IO) restore(m *Image, bad Set) error {
 	s := m.stripe
+	if bad.Count() > s.Parity() && (bad&^m.away).Count() <= s.Parity() {
+		return ErrUnreachable
+	}
 	if bad.Count() > s.Parity() {
 		return fmt.Errorf("%w: of %d+%d, %d are damaged and %d are on missing drives",
 			ErrLost, s.Data, s.Parity(), m.Damaged.Count(), m.Missing.Count())
@@ -198,8 +205,11 @@ func (io *IO) readShards(m *Image, want Set) error {
 	}
 	_ = io.pool.Do(requests) // each shard has its own outcome
 	for i := range s.Shards {
-		if device.FirstError(requests[ends[i]:ends[i+1]]) != nil {
+		if err := device.FirstError(requests[ends[i]:ends[i+1]]); err != nil {
 			m.read &^= 1 << i
+			if io.pool.InGrid() && errors.Is(err, device.ErrGone) {
+				m.Missing = m.Missing.With(i) // even if its node is back by now
+			}
 		}
 		if device.Abandoned(requests[ends[i]:ends[i+1]]) != nil {
 			m.Stuck = m.Stuck.With(i)
@@ -209,6 +219,9 @@ func (io *IO) readShards(m *Image, want Set) error {
 		return device.Abandoned(requests)
 	}
 	m.Missing |= want &^ m.read &^ s.On(io.up)
+	if io.pool.InGrid() {
+		m.away = m.Missing & s.On(func(id pool.DriveID) bool { return io.pool.Drive(id).Away() || io.up(id) })
+	}
 	m.Damaged = want &^ m.read &^ m.Missing
 	for i := range s.Shards {
 		if m.read.Has(i) && width == s.stride() && !m.sound(i) {

@@ -44,6 +44,9 @@ func (io *IO) Recover(ctx context.Context, s Stripe, offset int, dst []byte, val
 			break
 		}
 	}
+	if m.away != 0 && (m.read|m.away).Count() >= s.Data {
+		return ErrUnreachable
+	}
 	return ErrLost
 }
 

@@ -21,9 +21,9 @@ import (
 
 // Limits of a stripe.
 const (
-	MaxSize   = 4<<20 + 64<<10 // bytes, before parity
-	MaxData   = 16             // data shards
-	MaxParity = pool.MaxParity // parity shards
+	MaxSize   = 4<<20 + 64<<10     // bytes, before parity
+	MaxData   = pool.MaxDataShards // data shards
+	MaxParity = pool.MaxParity     // parity shards
 )
 
 const block = device.BlockSize

@@ -34,7 +34,7 @@ func (h Shape) Validate() error {
 
 // Width returns the data shards that size bytes get when every drive has room.
 func (io *IO) Width(size int, shape Shape) int {
-	return width(size, shape, io.Space().Writable(shape.Class))
+	return width(size, shape, io.Space().Width(shape.Class, shape.Parity))
 }
 
 func width(size int, shape Shape, drives int) int {
@@ -96,12 +96,7 @@ func (io *IO) allocate(size int, shape Shape, priority space.Priority) (Stripe, 
 
 // allocateWidest reserves the widest stripe that has room on the drives that aren't to be avoided.
 func (io *IO) allocateWidest(size int, shape Shape, priority space.Priority, avoid []pool.DriveID) (s Stripe, err error) {
-	drives := io.space.Writable(shape.Class)
-	for _, id := range avoid {
-		if d := io.pool.Drive(id); d.Accepts() && d.Class() == shape.Class {
-			drives--
-		}
-	}
+	drives := io.space.Width(shape.Class, shape.Parity, avoid...)
 	var lengths [MaxData + MaxParity]int64
 	for s = (Stripe{Size: size, Data: width(size, shape, drives)}); s.Data > 0; s.Data-- {
 		if s.shardLength(s.Data-1) <= 0 {
@@ -112,7 +107,7 @@ func (io *IO) allocateWidest(size int, shape Shape, priority space.Priority, avo
 			lengths[i] = int64(s.shardLength(i))
 		}
 		var places []space.Place
-		if places, err = io.space.Allocate(space.Request{Class: shape.Class, Lengths: lengths[:n], Priority: priority, Avoid: avoid}); err == nil {
+		if places, err = io.space.Allocate(space.Request{Class: shape.Class, Lengths: lengths[:n], Priority: priority, Avoid: avoid, Parity: shape.Parity}); err == nil {
 			s.Shards = make([]Shard, n)
 			for i, p := range places {
 				s.Shards[i].Place = p
@@ -170,17 +165,18 @@ func (io *IO) put(write func([]device.Request) error, s Stripe, set Set, shards 
 }
 
 // Mend writes the shards in replace anew, on drives of the class that hold none
-// of the others and aren't in avoid. The image must have been loaded with those
+// of the others, aren't in avoid, and leave no failure domain with too many.
+// The image must have been loaded with those
 // shards. It returns the new stripe, unflushed, and frees nothing of the old.
 func (io *IO) Mend(image *Image, replace Set, class string, priority space.Priority, avoid ...pool.DriveID) (Stripe, error) {
 	old := image.stripe
-	request := space.Request{Class: class, Priority: priority, Avoid: avoid[:len(avoid):len(avoid)]}
+	request := space.Request{Class: class, Priority: priority, Avoid: avoid, Parity: old.Parity()}
 	shards := make([][]byte, len(old.Shards))
 	for i, shard := range old.Shards {
 		if shards[i] = image.shards[i][:old.shardLength(i)]; replace.Has(i) {
 			request.Lengths = append(request.Lengths, shard.Length())
 		} else {
-			request.Avoid = append(request.Avoid, shard.Drive)
+			request.Beside = append(request.Beside, shard.Drive)
 		}
 	}
 	return io.retry(func() (Stripe, error) {

@@ -27,7 +27,7 @@ func (m *Monitor) relieve(ctx context.Context, policy Policy) {
 	for _, drive := range m.Pool.Drives() {
 		known := m.member(drive)
 		switch {
-		case drive.Draining() || known.offline || known.spared:
+		case drive.Draining() || drive.Away() || known.offline || known.spared:
 		case !drive.Up():
 			late := time.Since(drive.DownSince()) >= policy.grace(drive.State(), drive.MayReturn())
 			m.useSpare(ctx, drive, policy, func(spare string) bool { return late || m.arrivals.tries[spare] > 0 })

@@ -17,6 +17,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/storage/store"
 	"github.com/basaltstore/basalt/disk/buffer"
+	"github.com/basaltstore/basalt/disk/device"
 	"github.com/basaltstore/basalt/disk/pool"
 	"github.com/basaltstore/basalt/disk/space"
 	"github.com/basaltstore/basalt/disk/stripe"
@@ -113,6 +114,9 @@ func (s *Store) shape(p Placement) stripe.Shape {
 	if p.Data == 0 && p.Parity == 0 {
 		p.Parity = s.pool.Parity()
 	}
+	if s.pool.InGrid() {
+		p.Parity = max(1, p.Parity) // a grid can lose any one node, whatever a rule asks for
+	}
 	return stripe.Shape{Class: cmp.Or(p.Class, pool.StandardClass), Data: p.Data, Parity: p.Parity}
 }
 
@@ -128,6 +132,12 @@ func (s *Store) Usable(p Placement) int64 {
 	return s.stripes.Space().Usable(shape.Class, shape.Parity)
 }
 
+// Fits reports whether a placement has room for so many bytes, and the drives for all the shards that it asks for.
+func (s *Store) Fits(p Placement, size int64) bool {
+	shape, room := s.shape(p), s.stripes.Space()
+	return room.Width(shape.Class, shape.Parity) >= max(1, shape.Data)+shape.Parity && room.HasRoom(shape.Class, shape.Parity, max(size, 0))
+}
+
 // Unplaced reports whether a write failed because its placement lacks drives or room.
 func Unplaced(err error) bool {
 	return errors.Is(err, space.ErrTooFewDrives) || errors.Is(err, space.ErrFull)
@@ -140,10 +150,20 @@ func (s *Store) explain(err error) error {
 		return nil
 	case s.pool.Writable() != nil:
 		return fmt.Errorf("%w: %w", fault.New(fault.ReadOnly, "the pool takes no writes"), s.pool.Writable())
+	case device.Away(err):
+		return explainAbsence(err)
 	case errors.Is(err, space.ErrFull):
 		return fault.Wrap(fault.Full, "there is no room for the data", err)
 	case errors.Is(err, space.ErrTooFewDrives):
 		return fault.Wrap(fault.Unavailable, "the data can't be given its parity", err)
+	}
+	return err
+}
+
+// explainAbsence gives its code to a failure that a node's absence has caused.
+func explainAbsence(err error) error {
+	if device.Away(err) {
+		return fault.Wrap(fault.Unavailable, "a node that has some of the data can't be reached", err)
 	}
 	return err
 }

@@ -79,7 +79,8 @@ func (w window) valid() bool {
 
 // Read returns count frames from first on, back to back and verified. They
 // are valid until buf, which needs [Chunk.Room], is released. Damage is read
-// around, and reported for healing; beyond that the error is fault.Damaged.
+// around, and reported for healing; beyond that the error is fault.Damaged,
+// or fault.Unavailable if the shards on nodes that are away might make up for it.
 func (s *Store) Read(ctx context.Context, c *Chunk, first, count int, buf *buffer.Buffer) ([]byte, error) {
 	if first < 0 || count <= 0 || count > c.Frames()-first || c.Room(first, count) > len(buf.Bytes()) {
 		return nil, fmt.Errorf("chunk %d has no %d frames from %d on that fit %d bytes", c.id, count, first, len(buf.Bytes()))
@@ -110,7 +111,7 @@ func (s *Store) Read(ctx context.Context, c *Chunk, first, count int, buf *buffe
 		s.suspect(c.id)
 	}
 	if err != nil {
-		return nil, err
+		return nil, explainAbsence(err)
 	}
 	return w.frames(w.first, w.end), nil
 }
@@ -146,7 +147,7 @@ func (s *Store) readWider(w window) bool {
 	defer buf.Release()
 	wide := c.window(first, end-first, buf.Bytes())
 	err := s.stripes.Read(c.stripe, wide.offset, wide.blocks)
-	if device.Quarantine(err, buf) {
+	if device.Quarantine(err, buf) || device.Away(err) {
 		return false
 	}
 	if err != nil || !wide.valid() {

@@ -41,6 +41,9 @@ type Order struct {
 // Mend replaces a committed chunk's shards as ordered, and returns how many it
 // found damaged. If no drive can take them, the whole chunk is written as a
 // narrower stripe with the same parity. Beyond repair, the error is fault.Damaged.
+//
+// A shard that is only away is not worth a narrower stripe. It stays if there is no place for it, and
+// the error is then fault.Unavailable or fault.Full, unless there were other shards to replace.
 func (s *Store) Mend(ctx context.Context, id ID, order Order) (damaged int, err error) {
 	err = s.rewrite(ctx, id, func(c *Chunk) (next *Chunk, err error) {
 		next, damaged, err = s.mend(ctx, c, order)
@@ -65,18 +68,27 @@ func (s *Store) mend(ctx context.Context, c *Chunk, order Order) (next *Chunk, d
 	damaged = image.Damaged.Count()
 	var mended stripe.Stripe
 	// A bad sector can make a drive hang, and would do so again at every verification.
-	replace := leave | image.Damaged | image.Stuck
+	replace := leave | image.Damaged | image.Stuck&^c.stripe.On(s.onlyAway)
 	if replace != 0 {
 		mended, err = s.stripes.Mend(image, replace, c.shape.Class, space.Repair)
 	}
+	urgent := replace &^ (leave & c.stripe.On(s.onlyAway))
+	if Unplaced(err) && urgent != 0 && urgent != replace {
+		mended, err = s.stripes.Mend(image, urgent, c.shape.Class, space.Repair)
+	}
 	image.Release()
 	switch {
-	case errors.Is(err, space.ErrTooFewDrives), errors.Is(err, space.ErrFull):
+	case Unplaced(err) && urgent != 0:
 		next, err = s.restripe(ctx, c, c.shape, space.Repair)
 	case err == nil && replace != 0:
 		next = c.at(c.shape, mended)
 	}
 	return next, damaged, err
+}
+
+func (s *Store) onlyAway(id pool.DriveID) bool {
+	d := s.pool.Drive(id)
+	return d.Away() && !d.Draining()
 }
 
 // Move takes a committed chunk's shard from one drive to another.

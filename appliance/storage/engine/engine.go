@@ -94,6 +94,9 @@ func Open(ctx context.Context, config Config) (*Engine, error) {
 		})
 	}
 	if err != nil {
+		if config.Head != nil {
+			err = explain(err)
+		}
 		return nil, errors.Join(err, e.Close())
 	}
 	if !config.Repairing {

@@ -3,6 +3,7 @@ package engine
 import (
 	"errors"
 	"fmt"
+	"io"
 
 	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/disk/device"
@@ -27,10 +28,16 @@ func (j storeJournal) Append(payload []byte, flush []uint32) func() error {
 	return func() error { return explain(wait()) }
 }
 
+func (j storeJournal) WriteSnapshot(number uint64, write func(io.Writer) error) error {
+	return explain(j.Journal.WriteSnapshot(number, write))
+}
+
 func explain(err error) error {
 	switch {
 	case err == nil:
 		return nil
+	case device.Away(err) && !errors.Is(err, pool.ErrReadOnly):
+		return fault.Wrap(fault.Unavailable, "a node can't be reached", err)
 	case errors.Is(err, space.ErrFull), errors.Is(err, device.ErrNoSpace):
 		return fmt.Errorf("%w: %w", fault.New(fault.Full, "there is no room for more metadata"), err)
 	case errors.Is(err, pool.ErrReadOnly), errors.Is(err, pool.ErrTooFewDrives), errors.Is(err, space.ErrTooFewDrives):

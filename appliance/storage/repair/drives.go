@@ -33,11 +33,12 @@ type tending struct {
 // plan is the work that the drives' states call for.
 type plan struct {
 	down      []pool.DriveID // they may yet return, and only the journal leaves them
+	away      []pool.DriveID // their nodes may yet return, and only the ring leaves them
 	leave     []pool.DriveID
 	verify    []returned
 	rebalance int
 	writable  bool
-	// expires is when a drive in down will have been so for too long.
+	// expires is when a drive in down or away will have been so for too long.
 	expires time.Time
 }
 
@@ -59,10 +60,16 @@ func (s *Service) plan() plan {
 		case dev != nil && d.Stale():
 			p.verify = append(p.verify, returned{d.ID(), dev})
 		case dev != nil || d.Vacated():
+		case d.Away() && !s.stripes.Space().FullWidth(d.Class()):
+			p.away = append(p.away, d.ID()) // a rebuild would narrow its stripes for good
 		case !time.Now().Before(due):
 			p.leave = append(p.leave, d.ID())
 		default:
-			p.down = append(p.down, d.ID())
+			if d.Away() {
+				p.away = append(p.away, d.ID())
+			} else {
+				p.down = append(p.down, d.ID())
+			}
 			if p.expires.IsZero() || due.Before(p.expires) {
 				p.expires = due
 			}
@@ -72,7 +79,7 @@ func (s *Service) plan() plan {
 }
 
 func (p plan) equal(other plan) bool {
-	return slices.Equal(p.down, other.down) && slices.Equal(p.leave, other.leave) && slices.Equal(p.verify, other.verify) &&
+	return slices.Equal(p.down, other.down) && slices.Equal(p.away, other.away) && slices.Equal(p.leave, other.leave) && slices.Equal(p.verify, other.verify) &&
 		p.rebalance == other.rebalance && p.writable == other.writable
 }
 

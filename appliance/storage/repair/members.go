@@ -98,6 +98,9 @@ func (s *Service) drain(d *pool.Drive) error {
 
 // canHoldWithout refuses a removal after which the class's data would not fit, with full parity.
 func (s *Service) canHoldWithout(d *pool.Drive) error {
+	if s.pool.InGrid() {
+		return s.canGridHoldWithout(d)
+	}
 	var sizes []int64
 	var used, leaving int64
 	holders := 0
@@ -130,7 +133,35 @@ func (s *Service) canHoldWithout(d *pool.Drive) error {
 	}
 	width := min(holders, len(sizes)+1)
 	if data := used / int64(width) * int64(max(1, width-parity)); data > room {
-		return fault.Newf(fault.Full, "without %s about %d MiB would have to fit into %d MiB: add a drive or delete data first", d, data>>20, room>>20)
+		return errNoRoomWithout(d, data, room)
 	}
 	return nil
+}
+
+func (s *Service) canGridHoldWithout(d *pool.Drive) error {
+	allocator, parity := s.stripes.Space(), s.pool.Parity()
+	leaving := s.used(func(id pool.DriveID) bool { return id == d.ID() })
+	room, width := allocator.CapacityWithout(d.Class(), d.ID())
+	if width <= parity && (leaving > 0 || d.Class() == pool.StandardClass || d.Class() == s.pool.JournalClass()) {
+		return fault.Newf(fault.InvalidRequest, "without %s the class %q can't hold %d shards with at most %d on a node: replace the drive instead",
+			d, d.Class(), parity+1, parity)
+	}
+	if leaving == 0 {
+		return nil
+	}
+	var used int64
+	for _, u := range allocator.Usage() {
+		if u.Class == d.Class() {
+			used += u.Used
+		}
+	}
+	_, before := allocator.CapacityWithout(d.Class(), 0)
+	if data := used / int64(before) * int64(before-parity); data > room {
+		return errNoRoomWithout(d, data, room)
+	}
+	return nil
+}
+
+func errNoRoomWithout(d *pool.Drive, data, room int64) error {
+	return fault.Newf(fault.Full, "without %s about %d MiB would have to fit into %d MiB: add a drive or delete data first", d, data>>20, room>>20)
 }

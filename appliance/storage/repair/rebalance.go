@@ -7,6 +7,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/storage/chunks"
 	"github.com/basaltstore/basalt/disk/pool"
+	"github.com/basaltstore/basalt/disk/stripe"
 )
 
 // balance has, for each drive that takes new shards and isn't slow, the bytes by which it is
@@ -14,8 +15,9 @@ import (
 type balance map[pool.DriveID]excess
 
 type excess struct {
-	class string
-	bytes int64
+	class  string
+	domain pool.Domain
+	bytes  int64
 }
 
 func (s *Service) balance() balance {
@@ -30,7 +32,7 @@ func (s *Service) balance() balance {
 	b := make(balance)
 	for _, u := range usage {
 		if u.Writable && s.pool.Drive(u.ID).Slow() == nil {
-			b[u.ID] = excess{u.Class, u.Used - int64(float64(u.Used+u.Free)*used[u.Class]/size[u.Class])}
+			b[u.ID] = excess{u.Class, u.Domain, u.Used - int64(float64(u.Used+u.Free)*used[u.Class]/size[u.Class])}
 		}
 	}
 	return b
@@ -46,7 +48,7 @@ func (b balance) surplus() (bytes int64) {
 
 // move chooses a shard of the chunk and a drive for it, if that brings the two
 // drives nearer to each other, and counts it as moved.
-func (b balance) move(e chunks.Entry) (from, to pool.DriveID, ok bool) {
+func (b balance) move(e chunks.Entry, domainOf func(pool.DriveID) pool.Domain) (from, to pool.DriveID, ok bool) {
 	var length int64
 	for _, shard := range e.Stripe.Shards {
 		if b[shard.Drive].bytes > b[from].bytes {
@@ -55,16 +57,25 @@ func (b balance) move(e chunks.Entry) (from, to pool.DriveID, ok bool) {
 	}
 	for id, other := range b {
 		holds := e.Stripe.On(func(d pool.DriveID) bool { return d == id }) != 0
-		if !holds && other.class == b[from].class && other.bytes < b[to].bytes {
+		if !holds && other.class == b[from].class && other.bytes < b[to].bytes && mayMove(e.Stripe, from, other.domain, domainOf) {
 			to = id
 		}
 	}
 	if from == 0 || to == 0 || b[from].bytes-b[to].bytes <= length {
 		return 0, 0, false
 	}
-	b[from], b[to] = excess{b[from].class, b[from].bytes - length}, excess{b[to].class, b[to].bytes + length}
+	source, target := b[from], b[to]
+	source.bytes, target.bytes = source.bytes-length, target.bytes+length
+	b[from], b[to] = source, target
 	return from, to, true
 }
+
+// mayMove reports whether a failure domain can take the shard that a stripe has on a drive.
+func mayMove(st stripe.Stripe, from pool.DriveID, to pool.Domain, domainOf func(pool.DriveID) pool.Domain) bool {
+	return to == "" || st.On(func(id pool.DriveID) bool { return id != from && domainOf(id) == to }).Count() < st.Parity()
+}
+
+func (s *Service) domainOf(id pool.DriveID) pool.Domain { return s.pool.Drive(id).Domain() }
 
 // rebalance moves single shards from the fuller drives of a class to the emptier, in one pass.
 func (s *Service) rebalance(ctx context.Context, p plan) error {
@@ -75,7 +86,7 @@ func (s *Service) rebalance(ctx context.Context, p plan) error {
 	err := s.walk(ctx, pass{
 		rest: idleRest,
 		choose: func(e chunks.Entry) task {
-			from, to, ok := b.move(e)
+			from, to, ok := b.move(e, s.domainOf)
 			if !ok {
 				return nil
 			}

@@ -67,7 +67,7 @@ func (s *Service) mendTask(order chunks.Order) func(chunks.Entry) task {
 // the record of a chunk that has been rebuilt no longer names them.
 func (s *Service) rebuild(ctx context.Context, p plan) error {
 	s.reportLeft(Rebuild, s.used(p.leaves))
-	journalErr := s.journal.Evacuate(ctx)
+	journalErr := s.journal.Evacuate(ctx, p.leave...)
 	if len(p.leave) == 0 {
 		return journalErr
 	}

@@ -18,6 +18,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/base/pause"
 	"github.com/basaltstore/basalt/appliance/storage/chunks"
 	"github.com/basaltstore/basalt/appliance/storage/store"
+	"github.com/basaltstore/basalt/disk/device"
 	"github.com/basaltstore/basalt/disk/journal"
 	"github.com/basaltstore/basalt/disk/pool"
 	"github.com/basaltstore/basalt/disk/stripe"
@@ -108,6 +109,8 @@ func (s *Service) heal(ctx context.Context, id chunks.ID) {
 	damaged, err := s.chunks.Mend(ctx, id, chunks.Order{Verify: all, Leave: s.plan().leaves})
 	switch {
 	case gone(err) || ctx.Err() != nil:
+	case device.Away(err), damaged == 0 && len(s.pool.NodesAway()) > 0 && chunks.Unplaced(err):
+		s.log.Debug("a chunk can't be checked or moved while a node is away", "chunk", id, "error", err)
 	case err != nil:
 		s.log.Error("a damaged chunk can't be healed; run `basalt scrub --wait`", "chunk", id, "error", err)
 	case damaged > 0:

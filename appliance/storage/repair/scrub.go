@@ -8,6 +8,7 @@ import (
 
 	"github.com/basaltstore/basalt/appliance/base/pause"
 	"github.com/basaltstore/basalt/appliance/storage/chunks"
+	"github.com/basaltstore/basalt/disk/device"
 )
 
 const (
@@ -44,6 +45,8 @@ func (r *Report) add(o outcome) {
 		if r.Lost++; len(r.LostIDs) < MaxLostIDs {
 			r.LostIDs = append(r.LostIDs, o.ID)
 		}
+	case device.Away(o.err):
+		r.note(o.err) // nothing is known against the chunk
 	case o.err != nil:
 		r.Unrepaired++
 		r.note(o.err)
