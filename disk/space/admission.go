@@ -70,7 +70,14 @@ func (s *Space) Admit(bytes int64) error {
 	defer s.mu.Unlock()
 	class, parity := s.config.JournalClass, s.config.Parity
 	if s.config.Grid {
-		return s.admitInGrid(bytes)
+		err := s.admitInGrid(bytes)
+		if s.lacksRoom(err) {
+			s.awaitLoading()
+			if err = s.admitInGrid(bytes); s.lacksRoom(err) {
+				err = s.loadErr
+			}
+		}
+		return err
 	}
 	if len(s.candidates(class, Client, nil)) <= parity {
 		return ErrTooFewDrives
@@ -101,7 +108,7 @@ func (s *Space) admitInGrid(bytes int64) error {
 
 // Usable returns the bytes of large chunks that clients can still store in a class with this parity.
 func (s *Space) Usable(class string, parity int) int64 {
-	s.mu.Lock()
+	s.lockLoaded()
 	defer s.mu.Unlock()
 	return s.usable(class, s.candidates(class, Client, nil), parity, math.MaxInt64)
 }
@@ -110,7 +117,12 @@ func (s *Space) Usable(class string, parity int) int64 {
 func (s *Space) HasRoom(class string, parity int, bytes int64) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.usable(class, s.candidates(class, Client, nil), parity, min(bytes, math.MaxInt64-1)+1) > bytes
+	enough := min(bytes, math.MaxInt64-1) + 1
+	if s.usable(class, s.candidates(class, Client, nil), parity, enough) > bytes {
+		return true
+	}
+	s.awaitLoading()
+	return s.usable(class, s.candidates(class, Client, nil), parity, enough) > bytes
 }
 
 // usable returns what stripes can hold on some drives of a class, or in a grid any figure from

@@ -70,7 +70,14 @@ func (s *Space) Allocate(r Request) ([]Place, error) {
 // choose returns a drive for each shard, which may yet lack the room for it.
 func (s *Space) choose(r Request) ([]candidate, error) {
 	if s.config.Grid {
-		return s.chooseInGrid(r)
+		chosen, err := s.chooseInGrid(r)
+		if s.lacksRoom(err) {
+			s.awaitLoading()
+			if chosen, err = s.chooseInGrid(r); s.lacksRoom(err) {
+				err = s.loadErr
+			}
+		}
+		return chosen, err
 	}
 	n, drives := len(r.Lengths), s.candidates(r.Class, r.Priority, r.excludes)
 	if len(drives) < n {

@@ -61,6 +61,12 @@ func (s *Space) release(p Place) {
 		return
 	}
 	for _, e := range p.Extents {
+		if d.withholds(e) {
+			if s.loading != nil {
+				s.loading.freed = append(s.loading.freed, Place{p.Drive, []Extent{e}})
+			}
+			continue
+		}
 		d.mustRelease(e)
 		d.freed[e.Region()] = s.sweeps
 	}

@@ -22,9 +22,12 @@ func newFreeMap(start, end int64) freeMap {
 	start, end = (start+block-1)/block*block, end/block*block
 	count := max(1, (end+RegionSize-1)/RegionSize)
 	m := freeMap{regions: make([]runs, count), longest: make([]uint16, 2<<bits.Len64(uint64(count-1)))}
+	whole := make(runs, count) // one allocation for all regions, of which a large drive has half a million
 	for start < end {
 		e := Extent{start, min(end-start, RegionSize-start%RegionSize)}
-		m.regions[e.Region()] = runs{e.run()}
+		i := e.Region()
+		whole[i] = e.run()
+		m.regions[i] = whole[i : i+1 : i+1]
 		m.changed(e.Region(), e.Length)
 		start += e.Length
 	}

@@ -16,7 +16,7 @@ type ClassUsage struct {
 
 // Classes reports each class that has a writable drive. emptyKeep is what Keep is told in an empty pool.
 func (s *Space) Classes(emptyKeep int64) (classes []ClassUsage) {
-	s.mu.Lock()
+	s.lockLoaded()
 	defer s.mu.Unlock()
 	for _, d := range s.drives {
 		if d.Writable && !slices.ContainsFunc(classes, func(c ClassUsage) bool { return c.Class == d.Class }) {

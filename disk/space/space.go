@@ -81,6 +81,9 @@ type Space struct {
 	byID   map[pool.DriveID]*drive
 	loaded bool
 	keep   int64
+	// loading is nil unless allocation has begun ahead of the claims, and loadErr says why those stopped short.
+	loading *loading
+	loadErr error
 	// keepWidth is what journalWidth returned for the present drives.
 	keepWidth float64
 	turn      int
@@ -92,6 +95,8 @@ type Space struct {
 type drive struct {
 	Drive
 	free freeMap
+	// withheld has the free runs of the first regions, which are out of the map until all claims are in.
+	withheld []runs
 	// domain numbers the drive's Domain among the pool's.
 	domain int
 	// lent is the free bytes that are out of the map for a discard.
@@ -142,18 +147,11 @@ func (s *Space) Claim(p Place) error {
 		return nil
 	}
 	for _, e := range p.Extents {
-		if err := d.free.claim(e); err != nil {
+		if err := d.claim(e); err != nil {
 			return fmt.Errorf("drive %v: %w", d.ID, err)
 		}
 	}
 	return nil
-}
-
-// Loaded says that all that is committed has been claimed, so that allocation may begin.
-func (s *Space) Loaded() {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.loaded = true
 }
 
 // Usage is the space of one drive's data area, in bytes.
@@ -166,7 +164,7 @@ type Usage struct {
 
 // Usage reports every member, in the order of SetDrives.
 func (s *Space) Usage() []Usage {
-	s.mu.Lock()
+	s.lockLoaded()
 	defer s.mu.Unlock()
 	usage := make([]Usage, len(s.drives))
 	for i, d := range s.drives {

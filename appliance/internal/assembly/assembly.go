@@ -8,6 +8,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"slices"
 	"sync"
 	"time"
 
@@ -81,35 +82,16 @@ func Open(ctx context.Context, config Config) (*Parts, error) {
 // drives answers for the engine what the objects ask about its drives.
 type drives struct{ *engine.Engine }
 
-// count returns how many of a class's drives take new data, and whether all are up.
-func (d drives) count(class string) (accepting int, whole bool) {
-	whole = true
-	for _, drive := range d.Pool.Drives() {
-		if drive.Class() != cmp.Or(class, pool.StandardClass) {
-			continue
-		}
-		if whole = whole && drive.Up(); drive.Accepts() {
-			accepting++
-		}
-	}
-	return accepting, whole
-}
-
 func (d drives) full() bool { return d.Chunks.Admit(0) != nil }
 
+// Whole reports whether all of a class's drives are up.
 func (d drives) Whole(class string) bool {
-	_, whole := d.count(class)
-	return whole
+	return !slices.ContainsFunc(d.Pool.Drives(), func(drive *pool.Drive) bool {
+		return drive.Class() == cmp.Or(class, pool.StandardClass) && !drive.Up()
+	})
 }
 
-func (d drives) Fits(p chunks.Placement, size int64) bool {
-	shards := p.Data + p.Parity
-	if p.Data == 0 {
-		shards = 1 + d.Pool.Parity()
-	}
-	accepting, _ := d.count(p.Class)
-	return accepting >= shards && d.Chunks.Usable(p) > max(size, 0)
-}
+func (d drives) Fits(p chunks.Placement, size int64) bool { return d.Chunks.Fits(p, size) }
 
 // Close makes every change durable and releases the drives. The front ends must
 // have stopped. It may be called twice.

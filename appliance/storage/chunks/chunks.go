@@ -12,6 +12,8 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"log/slog"
+	"sync"
 	"sync/atomic"
 
 	"github.com/basaltstore/basalt/appliance/base/fault"
@@ -62,6 +64,10 @@ type Config struct {
 	CacheBytes int64
 	// Repairing works the free map out from the chunks, as the stored one may be wrong.
 	Repairing bool
+	// Hurried has Open return before the free map is loaded, which takes longer the more the pool
+	// holds. A failure to load it then goes to Log.
+	Hurried bool
+	Log     *slog.Logger
 }
 
 // Store holds the chunks of one pool. It is safe for concurrent use.
@@ -79,6 +85,9 @@ type Store struct {
 	ownTransactions atomic.Uint64
 	// salvage lends the one buffer in which a chunk is put together frame by frame.
 	salvage *buffer.Pool
+	// stopLoading is nil unless the free map is loaded in the background.
+	stopLoading func()
+	loading     sync.WaitGroup
 }
 
 // Open loads the free map and lets allocation begin. The journal must have
@@ -91,6 +100,12 @@ func Open(config Config) (*Store, error) {
 		suspects: make(chan ID, maxSuspects),
 		overflow: make(chan struct{}, 1),
 		salvage:  buffer.NewPool(int64(buffer.Cost(MaxSize))),
+	}
+	if config.Hurried && !config.Repairing {
+		if err := s.loadInBackground(config.Log); err != nil {
+			return nil, fmt.Errorf("load the free map: %w", err)
+		}
+		return s, nil
 	}
 	claim := s.claimRegions
 	if config.Repairing {
@@ -105,6 +120,10 @@ func Open(config Config) (*Store, error) {
 
 // Close frees the store's own memory.
 func (s *Store) Close() {
+	if s.stopLoading != nil {
+		s.stopLoading()
+		s.loading.Wait()
+	}
 	s.hot.close()
 	s.salvage.Close()
 }

@@ -200,7 +200,10 @@ func (e *Engine) openStore(ctx context.Context, config Config) (err error) {
 	}
 	e.closers = append(e.closers, e.Store.Close)
 	e.Journal.Expect(e.Store.Stats().Bytes)
-	e.Chunks, err = chunks.Open(chunks.Config{Store: e.Store, Stripes: e.Stripes, Buffers: e.Buffers, CacheBytes: memory / 32, Repairing: config.Repairing})
+	e.Chunks, err = chunks.Open(chunks.Config{
+		Store: e.Store, Stripes: e.Stripes, Buffers: e.Buffers, CacheBytes: memory / 32,
+		Repairing: config.Repairing, Hurried: config.Head != nil, Log: config.Log,
+	})
 	if err != nil {
 		return err
 	}
