@@ -11,6 +11,7 @@ import (
 
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
@@ -134,6 +135,8 @@ func (c *client) try(ctx context.Context, e *endpoint, request func(context.Cont
 		e.rank.Store(0)
 	case staleToken(err):
 		e.token.Store(nil)
+	case status.Code(err) == codes.DeadlineExceeded && time.Since(start) < c.attempt/4:
+		// The caller's time was nearly up, which says nothing against the member.
 	case !errors.Is(ctx.Err(), context.Canceled) && refusal(err, true) == nil:
 		// A slow failure counts for longer than a quick one, since it costs more to meet again.
 		e.rank.Store(int64(time.Since(c.began) + time.Since(start)))

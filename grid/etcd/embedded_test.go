@@ -122,12 +122,17 @@ func TestAMemberWithoutUsableDataIsReplaced(t *testing.T) {
 	g.settle(g.nodes[1], 3)
 	n := g.nodes[0]
 	eventually(t, "it has stored its peers", func() bool { return len(must(n.Folder.Peers())) == 3 })
+	damage := func(pattern string, offset int) error {
+		path := must(filepath.Glob(filepath.Join(n.path(dataFolder), "member", pattern)))[0]
+		file := must(os.OpenFile(path, os.O_WRONLY, 0))
+		must(file.WriteAt(bytes.Repeat([]byte{7}, 1<<20), int64(offset)))
+		return file.Close()
+	}
 	for harm, do := range map[string]func() error{
-		"all is lost":      func() error { return os.RemoveAll(n.path("")) },
-		"the data is lost": func() error { return os.RemoveAll(n.path(dataFolder)) },
-		"the database is damaged": func() error {
-			return os.WriteFile(filepath.Join(n.path(dataFolder), "member/snap/db"), bytes.Repeat([]byte{7}, 1<<16), 0o600)
-		},
+		"all is lost":                      func() error { return os.RemoveAll(n.path("")) },
+		"the data is lost":                 func() error { return os.RemoveAll(n.path(dataFolder)) },
+		"the database's pages are damaged": func() error { return damage("snap/db", 2*os.Getpagesize()) },
+		"the log is damaged":               func() error { return damage("wal/*.wal", 0) },
 	} {
 		t.Log(harm)
 		former := must(n.loadRecord()).Member
@@ -137,6 +142,20 @@ func TestAMemberWithoutUsableDataIsReplaced(t *testing.T) {
 		g.settle(g.nodes[1], 3, former)
 		g.intact(n)
 	}
+}
+
+func TestHistoryBeyondASnapshotReachesANewMemberAndSurvivesARestart(t *testing.T) {
+	t.Parallel()
+	g := newGrid(t, 3)
+	first := g.nodes[0]
+	for range 2 * entriesPerSnapshot {
+		must(first.registry().SetConfig(g.ctx, first.Identity.Secret, nil))
+	}
+	g.start(g.nodes[1:]...)
+	g.settle(first, 3)
+	g.stop(g.nodes...)
+	g.start(g.nodes[1:]...)
+	g.intact(g.nodes[2])
 }
 
 func TestLearnersThatCrashedBlockNobody(t *testing.T) {

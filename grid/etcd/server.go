@@ -1,13 +1,13 @@
 package etcd
 
 import (
+	"cmp"
 	"context"
 	"encoding/pem"
 	"errors"
 	"fmt"
 	"net"
 	"net/url"
-	"runtime"
 	"slices"
 	"strconv"
 	"time"
@@ -119,21 +119,34 @@ type server struct {
 // startServer starts a member, and doesn't wait for a quorum.
 func startServer(c Config, from bootstrap) (*server, error) {
 	config, err := c.embedded(from)
-	if err != nil {
+	if err = cmp.Or(err, c.checkDatabase(), c.checkLog()); err != nil {
 		return nil, err
 	}
 	life, fail := context.WithCancelCause(context.Background())
 	config.ZapLoggerBuilder = embed.NewZapLoggerBuilder(newLogger(c.Log, fail))
-	s, started := &server{election: c.Election, life: life}, make(chan struct{})
+	s, started := &server{election: c.Election, life: life}, make(chan *embed.Etcd)
 	go func() {
-		defer close(started)
+		var err error
+		defer func() {
+			if err != nil {
+				fail(err)
+			}
+		}()
 		defer recoverAs(&err)
-		s.Etcd, err = embed.StartEtcd(config)
+		e, err := embed.StartEtcd(config)
+		if err != nil {
+			return
+		}
+		select {
+		case started <- e:
+		case <-life.Done():
+			e.Server.HardStop()
+			e.Close()
+		}
 	}()
-	if <-started; err != nil || s.Etcd == nil {
-		fail(err)
-		// A start that was cut short has left its listeners open, and only their finalizers can close them.
-		runtime.GC()
+	select {
+	case s.Etcd = <-started:
+	case <-life.Done():
 		return nil, context.Cause(life)
 	}
 	go func() {

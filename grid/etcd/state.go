@@ -1,6 +1,8 @@
 package etcd
 
 import (
+	"bytes"
+	"cmp"
 	"crypto/rand"
 	"encoding/json"
 	"errors"
@@ -8,8 +10,11 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"runtime/debug"
 
+	"go.etcd.io/bbolt"
 	"go.etcd.io/etcd/server/v3/storage/wal"
+	"go.uber.org/zap"
 
 	"github.com/basaltstore/basalt/grid/trust"
 )
@@ -29,7 +34,9 @@ type record struct {
 
 func (c Config) path(name string) string { return filepath.Join(string(c.Folder), "etcd", name) }
 
-func (c Config) hasData() bool { return wal.Exist(filepath.Join(c.path(dataFolder), "member", "wal")) }
+func (c Config) logFolder() string { return filepath.Join(c.path(dataFolder), "member", "wal") }
+
+func (c Config) hasData() bool { return wal.Exist(c.logFolder()) }
 
 func (c Config) loadRecord() (r record, _ error) {
 	data, err := os.ReadFile(c.path(recordFile))
@@ -51,6 +58,56 @@ func (c Config) saveRecord(r record) error {
 		return err
 	}
 	return trust.WriteFile(c.path(recordFile), data)
+}
+
+// checkDatabase reads all of the member's database. etcd opens it in goroutines of its own, where damage
+// would end the process, or leave the start waiting for ever.
+func (c Config) checkDatabase() (err error) {
+	path := filepath.Join(c.path(dataFolder), "member", "snap", "db")
+	if info, err := os.Stat(path); err != nil || info.Size() == 0 {
+		return nil // etcd makes it, or says what is wrong.
+	}
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = fmt.Errorf("%s is damaged: %v", path, cause)
+		}
+	}()
+	db, err := bbolt.Open(path, 0o600, &bbolt.Options{ReadOnly: true, Timeout: c.Attempt})
+	if err != nil {
+		return fmt.Errorf("opening %s: %w", path, err)
+	}
+	defer db.Close()
+	return db.View(func(tx *bbolt.Tx) error {
+		return tx.ForEach(func(_ []byte, bucket *bbolt.Bucket) error {
+			var last []byte
+			return bucket.ForEach(func(key, _ []byte) error {
+				if bytes.Compare(key, last) <= 0 {
+					return fmt.Errorf("%s is damaged: its keys are out of order", path)
+				}
+				last = key
+				return nil
+			})
+		})
+	})
+}
+
+// checkLog reads the member's log. A start that fails on it would keep the ports until the process ends.
+// A torn last record passes, and etcd repairs it.
+func (c Config) checkLog() (err error) {
+	if !c.hasData() {
+		return nil
+	}
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = fmt.Errorf("%s is damaged: %v", c.logFolder(), cause)
+		}
+	}()
+	snapshots, err := wal.ValidSnapshotEntries(zap.NewNop(), c.logFolder())
+	if err != nil || len(snapshots) == 0 {
+		return fmt.Errorf("%s is damaged: %w", c.logFolder(), cmp.Or(err, errors.New("its beginning is missing")))
+	}
+	return nil
 }
 
 // setDataAside makes room for a new member. Only data that has a record is worth keeping.

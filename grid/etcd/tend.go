@@ -305,7 +305,9 @@ func (t *tender) waitFor(ctx context.Context, learner member) error {
 func (t *tender) checkPorts() error {
 	for _, offset := range []int{clientPort, peerPort} {
 		listener, err := net.Listen("tcp", portAfter(t.config.Address, offset))
-		if err != nil {
+		if err != nil && t.failures > 0 {
+			return fmt.Errorf("a member of etcd that has failed may still hold its ports, so restart this node: %w", err)
+		} else if err != nil {
 			return fmt.Errorf("the embedded etcd needs the two ports after grid.listen: %w", err)
 		}
 		listener.Close()
