@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"time"
 
 	"github.com/zeebo/xxh3"
@@ -140,9 +141,13 @@ func (s *Store) acknowledge(sent <-chan *group, buffers chan<- []byte) {
 				lost = s.breakOff(err)
 			}
 		}
+		var record []byte
+		if s.feeding.Load() {
+			record = bytes.Clone(g.payload) // its buffer is about to be used again
+		}
 		buffers <- g.payload
 		if lost == nil {
-			s.markDurable(g)
+			s.markDurable(g, record)
 			close(g.done)
 			continue
 		}
@@ -152,13 +157,17 @@ func (s *Store) acknowledge(sent <-chan *group, buffers chan<- []byte) {
 	}
 }
 
-func (s *Store) markDurable(g *group) {
+// markDurable is given a copy of the group's record if the feeds want one.
+func (s *Store) markDurable(g *group, record []byte) {
 	for _, hook := range g.onDurable {
 		hook()
 	}
 	s.mu.Lock()
 	s.durable.advance(g.header, g.hash)
 	s.durableSeq = g.seq
+	for _, f := range s.feeds {
+		f.enqueue(record)
+	}
 	frozen := s.layers.frozen
 	s.mu.Unlock()
 	if len(frozen) > 0 && frozen[len(frozen)-1] <= g.seq {

@@ -22,7 +22,8 @@ type Journal interface {
 	// ReadSnapshot calls read with the snapshot's bytes.
 	ReadSnapshot(read func(io.Reader) error) error
 	// Replay visits the records after the one given, which is not before the
-	// snapshot's, in order. A payload is valid until visit returns.
+	// snapshot's, in order. A payload is valid until visit returns. A feed calls
+	// it beside Append and WriteSnapshot, with a visit that never waits.
 	Replay(after uint64, visit func(number uint64, payload []byte) error) error
 
 	// Admit is asked before each transaction that writes, and must not block.

@@ -32,6 +32,22 @@ type Config struct {
 	// OverlayBytes bounds the writes that are not in the index yet, give or take
 	// four transactions. Zero means 32 MiB.
 	OverlayBytes int
+	// Lease, if set, returns an error unless this node is certain that no other has taken the pool
+	// over. Every transaction but Glance calls it after reading, unless a durable record of its own
+	// proves the same. It may block briefly, and is called without locks.
+	Lease func() error
+	// Follower, if set, is the one that has been keeping the index in Dir. Open takes the index from
+	// it as it is, in a time that doesn't depend on its size. The follower must not be used again
+	// until the store is closed or Open has failed.
+	Follower *Follower
+}
+
+// withDefaults fills in what was left out.
+func (c Config) withDefaults() Config {
+	c.CacheBytes = cmp.Or(c.CacheBytes, 32<<20)
+	c.OverlayBytes = cmp.Or(c.OverlayBytes, 32<<20)
+	c.Log = cmp.Or(c.Log, slog.New(slog.DiscardHandler))
+	return c
 }
 
 func (c Config) index() index.Config {
@@ -41,9 +57,7 @@ func (c Config) index() index.Config {
 // Open brings the index up to the journal's end, rebuilding it if it is missing,
 // stale or damaged, and starts the store. It writes nothing to the journal.
 func Open(ctx context.Context, config Config) (*Store, error) {
-	config.CacheBytes = cmp.Or(config.CacheBytes, 32<<20)
-	config.OverlayBytes = cmp.Or(config.OverlayBytes, 32<<20)
-	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
+	config = config.withDefaults()
 	r, err := recoverIndex(ctx, config)
 	if err != nil {
 		return nil, fmt.Errorf("open the metadata store in %s: %w", config.Dir, err)
@@ -59,7 +73,7 @@ func Open(ctx context.Context, config Config) (*Store, error) {
 		durable:     *r.at,
 		groups:      make(chan *group, maxQueuedGroups),
 		wakeIndexer: make(chan struct{}, 1), wakeSnapshots: make(chan struct{}, 1),
-		failed: make(chan struct{}),
+		failed: make(chan struct{}), closing: make(chan struct{}),
 	}
 	s.room.L = &s.writer
 	_, epoch := config.Journal.Identity()
@@ -78,13 +92,18 @@ func recoverIndex(ctx context.Context, config Config) (*recovery, error) {
 		return salvage(ctx, config)
 	}
 	r, err := resume(ctx, config)
-	if !errors.Is(err, index.ErrDamaged) && !errors.Is(err, errStale) && !errors.Is(err, os.ErrNotExist) {
+	if !useless(err) {
 		return r, err
 	}
 	if _, last := config.Journal.Bounds(); last > 0 {
 		config.Log.Warn("rebuilding the metadata index from the drives", "directory", config.Dir, "reason", err)
 	}
 	return rebuild(ctx, config)
+}
+
+// useless reports whether err says that there is no index worth keeping.
+func useless(err error) bool {
+	return errors.Is(err, index.ErrDamaged) || errors.Is(err, errStale) || errors.Is(err, os.ErrNotExist)
 }
 
 func (s *Store) start(ctx context.Context, verified bool) {

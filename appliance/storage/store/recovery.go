@@ -26,8 +26,9 @@ var errForked = fmt.Errorf("%w: their histories differ", errStale)
 type recovery struct {
 	Config
 	index    *index.Index
+	pool     [16]byte // whose index it is, if it existed before
 	at       *position
-	verified bool
+	verified bool // the index has been compared with its sums
 
 	pending      map[string][]byte // replayed, and not written yet
 	pendingBytes int
@@ -38,22 +39,33 @@ type recovery struct {
 // recordWeight is what one record adds to a rebuild's progress.
 const recordWeight = 16 << 10
 
-// openIndex opens the existing index, at its checkpoint.
-func openIndex(config Config) (_ *recovery, err error) {
+// openCheckpoint opens the existing index, of whichever pool, at its checkpoint.
+func openCheckpoint(config Config) (_ *recovery, err error) {
 	r := &recovery{Config: config}
-	r.Progress = nil
 	var note []byte
 	if r.index, note, err = index.Open(config.index()); err != nil {
 		return nil, err
 	}
 	defer r.closeAfter(&err)
-	pool, _ := r.Journal.Identity()
-	note, ours := bytes.CutPrefix(note, pool[:])
-	if !ours {
-		return nil, fmt.Errorf("%w: it is another pool's", errStale)
-	}
-	if r.at, err = decodePosition(note); err != nil {
+	if r.at, err = decodePosition(note[copy(r.pool[:], note):]); err != nil {
 		return nil, fmt.Errorf("%w: its checkpoint can't be read: %w", errStale, err)
+	}
+	return r, nil
+}
+
+// openIndex opens the existing index of the journal's pool, or takes it from the follower that has it open.
+func openIndex(config Config) (r *recovery, err error) {
+	if config.Follower != nil {
+		r = config.Follower.handOver(config)
+	}
+	if r == nil {
+		if r, err = openCheckpoint(config); err != nil {
+			return nil, err
+		}
+	}
+	r.Progress = nil
+	if pool, _ := r.Journal.Identity(); pool != r.pool {
+		return nil, errors.Join(fmt.Errorf("%w: it is another pool's", errStale), r.index.Close())
 	}
 	return r, nil
 }
@@ -74,6 +86,9 @@ func resume(ctx context.Context, config Config) (_ *recovery, err error) {
 	}
 	if err := r.replay(ctx, r.at.number); err != nil {
 		return nil, err
+	}
+	if r.verified {
+		return r, nil
 	}
 	reader, err := r.index.Reader()
 	if err != nil {
@@ -158,25 +173,32 @@ func (r *recovery) load(ctx context.Context, from io.Reader, number uint64) erro
 		} else if err != nil {
 			return err
 		}
-		var malformed error
-		entries, size := wire.NewReader(block), 0
-		err := r.write(func(set func(key, value []byte)) {
-			malformed = readEntries(&entries, func(key, value []byte) {
-				found[key[0]] = found[key[0]].plus(sumOf(key, value))
-				size += entryBytes(key, value)
-				set(key, value)
-			})
-		})
-		if err := errors.Join(err, malformed); err != nil {
+		if err := r.loadBlock(block, &found); err != nil {
 			return err
 		}
-		r.report(int64(size))
 	}
 	return ctx.Err()
 }
 
+// loadBlock writes a snapshot's block of entries to the index, which keeps parts of it, and adds them to found.
+func (r *recovery) loadBlock(block []byte, found *sums) error {
+	var malformed error
+	entries, size := wire.NewReader(block), 0
+	err := r.write(func(set func(key, value []byte)) {
+		malformed = readEntries(&entries, func(key, value []byte) {
+			found[key[0]] = found[key[0]].plus(sumOf(key, value))
+			size += entryBytes(key, value)
+			set(key, value)
+		})
+	})
+	if err := errors.Join(err, malformed); err != nil {
+		return err
+	}
+	r.report(int64(size))
+	return nil
+}
+
 func (r *recovery) replay(ctx context.Context, after uint64) error {
-	r.pending = make(map[string][]byte)
 	err := r.Journal.Replay(after, func(number uint64, payload []byte) error {
 		if err := r.apply(number, payload); err != nil {
 			return fmt.Errorf("record %d of the journal: %w", number, err)
@@ -206,20 +228,27 @@ func (r *recovery) apply(number uint64, payload []byte) error {
 		return errForked
 	}
 	r.at.advance(h, xxh3.Hash(payload))
+	if r.pending == nil {
+		r.pending = make(map[string][]byte)
+	}
 	return readEntries(&record, func(key, value []byte) {
 		r.pending[string(key)] = bytes.Clone(value)
 		r.pendingBytes += entryBytes(key, value) + indexEntryBytes
 	})
 }
 
+// writePending keeps the entries if it fails, so that it can be tried again.
 func (r *recovery) writePending() error {
-	defer clear(r.pending)
-	r.pendingBytes = 0
-	return r.write(func(set func(key, value []byte)) {
+	err := r.write(func(set func(key, value []byte)) {
 		for _, key := range slices.Sorted(maps.Keys(r.pending)) {
 			set([]byte(key), r.pending[key])
 		}
 	})
+	if err == nil {
+		clear(r.pending)
+		r.pendingBytes = 0
+	}
+	return err
 }
 
 func (r *recovery) write(fill func(set func(key, value []byte))) error {

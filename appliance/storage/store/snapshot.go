@@ -74,28 +74,37 @@ func (s *Store) snapshot(ctx context.Context) error {
 	if last, _ := s.config.Journal.Bounds(); l.indexed.number == 0 || l.indexed.number < last {
 		return nil
 	}
+	s.awaitFollowers(ctx, l.indexed.number)
 	return s.config.Journal.WriteSnapshot(l.indexed.number, func(w io.Writer) error {
-		block := l.indexed.appendTo(make([]byte, 4, 2*blockBytes))
-		endBlock := func() error {
-			binary.BigEndian.PutUint32(block, uint32(len(block)-4))
-			_, err := w.Write(block)
-			block = block[:4]
-			return err
-		}
-		if err := endBlock(); err != nil {
-			return err
-		}
-		err := s.audit(ctx, l, func(key, value []byte) error {
-			if block = appendEntry(block, key, value); len(block) < blockBytes {
-				return nil
+		return s.eachBlock(ctx, l, func(block []byte) error {
+			if _, err := w.Write(binary.BigEndian.AppendUint32(nil, uint32(len(block)))); err != nil {
+				return err
 			}
-			return endBlock()
+			_, err := w.Write(block)
+			return err
 		})
-		if err == nil && len(block) > 4 {
-			err = endBlock()
-		}
-		return err
 	})
+}
+
+// eachBlock visits the blocks of a snapshot of the index: its position, and then its entries.
+// A block is valid until visit returns.
+func (s *Store) eachBlock(ctx context.Context, l *layers, visit func(block []byte) error) error {
+	block := make([]byte, 0, 2*blockBytes)
+	if err := visit(l.indexed.appendTo(block)); err != nil {
+		return err
+	}
+	err := s.audit(ctx, l, func(key, value []byte) error {
+		if block = appendEntry(block, key, value); len(block) < blockBytes {
+			return nil
+		}
+		full := block
+		block = block[:0]
+		return visit(full)
+	})
+	if err == nil && len(block) > 0 {
+		err = visit(block)
+	}
+	return err
 }
 
 // checkpointedLayers moves the checkpoint, and returns the layers there with their reader held.

@@ -9,6 +9,10 @@
 // There is one visible state, which runs ahead of the drives. So each kind of
 // transaction says what it waits for before it returns, and its caller must
 // reveal nothing that it read until then.
+//
+// In a grid, another node may have taken the pool over, so a transaction also needs
+// the read lease; see [Config.Lease]. A [Feed] hands the durable records to a
+// [Follower] on another node, which keeps an index ready for a takeover.
 package store
 
 import (
@@ -67,6 +71,7 @@ type Store struct {
 	// durableSeq is the last transaction in the durable records.
 	durableSeq Seq
 	closed     bool
+	closing    chan struct{} // closed when closed is set
 	reads      uint64        // counts the calls of enter
 	visible    atomic.Uint64 // the last writer that has ended
 	users      sync.WaitGroup
@@ -74,6 +79,9 @@ type Store struct {
 	groups     chan *group
 	committing sync.WaitGroup
 	broken     atomic.Bool // the journal has failed
+
+	feeds   []*Feed     // under mu
+	feeding atomic.Bool // there are feeds
 
 	snapshotting sync.Mutex
 	indexing     sync.Mutex
@@ -90,24 +98,33 @@ type Store struct {
 // Update runs fn as a writer, and returns when its changes, and all that it read,
 // are durable. If fn returns an error, it changes nothing.
 func (s *Store) Update(fn func(*Tx) error) error {
-	after, err := s.write(fn, true)
-	return outcome(after.written.wait(), err)
+	after, recorded, err := s.write(fn, true)
+	if recorded { // a deposed head's record never becomes durable
+		return after.written.wait()
+	}
+	return s.reveal(after.written, err)
 }
 
 // UpdateNoWait is Update that doesn't wait for the drives. Its changes are visible at
 // once and durable within moments. If fn fails, it waits as ViewNoWait does.
+//
+// Without the read lease it waits as Update does. It can't just fail, because
+// its caller would take changes for undone that may yet become durable.
 func (s *Store) UpdateNoWait(fn func(*Tx) error) error {
-	after, err := s.write(fn, false)
-	if err == nil {
-		return nil
+	after, recorded, err := s.write(fn, false)
+	if err != nil {
+		return s.reveal(after.promised, err)
 	}
-	return outcome(after.promised.wait(), err)
+	if err = s.CheckLease(); err != nil && recorded {
+		return after.written.wait()
+	}
+	return err
 }
 
 // View runs fn as a reader, and returns when all that it read is durable.
 func (s *Store) View(fn func(*Tx) error) error {
 	seen, err := s.read(fn)
-	return outcome(seen.written.wait(), err)
+	return s.reveal(seen.written, err)
 }
 
 // ViewNoWait is View that doesn't wait for what UpdateNoWait wrote.
@@ -116,7 +133,25 @@ func (s *Store) ViewNoWait(fn func(*Tx) error) error {
 	if lost := seen.written.lost(); lost != nil {
 		return lost
 	}
-	return outcome(seen.promised.wait(), err)
+	return s.reveal(seen.promised, err)
+}
+
+// reveal returns the verdict of a transaction that wrote nothing, once its caller may act on it.
+func (s *Store) reveal(read *ticket, verdict error) error {
+	if lost := read.wait(); lost != nil {
+		return lost
+	}
+	return outcome(s.CheckLease(), verdict)
+}
+
+// CheckLease returns an error of the kind fault.Unavailable if another node may have taken the pool
+// over. Transactions check this themselves. It is for whoever answers a client, or acts on the outside
+// world, from memory. It may block briefly, so it must not be called within a transaction.
+func (s *Store) CheckLease() error {
+	if s.config.Lease == nil {
+		return nil
+	}
+	return fault.Wrap(fault.Unavailable, "this node can't confirm that it is still the grid's head", s.config.Lease())
 }
 
 // outcome prefers the journal's failure: a verdict on writes that were lost is void.
@@ -220,6 +255,7 @@ func (s *Store) Close() error {
 	s.closed = true
 	s.mu.Unlock()
 	if !again {
+		close(s.closing)
 		s.refuse(errClosed())
 		s.last.hurry()
 		close(s.groups)

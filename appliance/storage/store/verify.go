@@ -17,6 +17,8 @@ const (
 	startupVerifyBytes = 32 << 20
 	// paceEntries is how many entries a scan reads between pauses.
 	paceEntries = 2048
+	// verifyInterval is how often a follower reads its whole index, which nothing else does.
+	verifyInterval = 24 * time.Hour
 )
 
 // Verify reads the whole index and compares it with the digests in the journal.
@@ -99,4 +101,55 @@ func verifyAtStart(ctx context.Context, reader *index.Reader, want *sums) (compl
 		}
 	}
 	return budget >= 0, compareSums(&found, want)
+}
+
+// verification compares a follower's index with its sums in the background, on a third of a processor.
+type verification struct {
+	cancel context.CancelFunc
+	done   chan struct{}
+	err    error // set before done is closed
+}
+
+func startVerification(ix *index.Index, want sums) (*verification, error) {
+	reader, err := ix.Reader()
+	if err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	v := &verification{cancel: cancel, done: make(chan struct{})}
+	go func() {
+		defer close(v.done)
+		defer reader.Release()
+		count, began, found := 0, time.Now(), new(sums)
+		v.err = found.add(reader, nil, []byte(afterAllKeys), func(_, _ []byte) error {
+			if count++; count%paceEntries == 0 {
+				time.Sleep(min(2*time.Since(began), 10*time.Millisecond))
+				began = time.Now()
+			}
+			return ctx.Err()
+		})
+		if v.err == nil {
+			v.err = compareSums(found, &want)
+		}
+	}()
+	return v, nil
+}
+
+func (v *verification) ended() bool {
+	select {
+	case <-v.done:
+		return true
+	default:
+		return false
+	}
+}
+
+// stop reports whether the whole index was found right, or else any damage.
+func (v *verification) stop() (complete bool, damage error) {
+	v.cancel()
+	<-v.done
+	if errors.Is(v.err, context.Canceled) {
+		return false, nil
+	}
+	return v.err == nil, v.err
 }

@@ -7,33 +7,34 @@ import (
 )
 
 // write runs fn as the next writer, and returns what it wrote or else what it read.
+// It reports whether the transaction has joined a record.
 // A promised transaction's writes are hidden from ViewNoWait until they are durable.
-func (s *Store) write(fn func(*Tx) error, promised bool) (origin, error) {
+func (s *Store) write(fn func(*Tx) error, promised bool) (_ origin, recorded bool, _ error) {
 	s.writer.Lock()
 	defer s.writer.Unlock()
 	if err := s.makeRoom(); err != nil {
-		return origin{}, err
+		return origin{}, false, err
 	}
 	tx := &Tx{store: s, layers: s.layers, seq: Seq(s.visible.Load() + 1), changes: &s.changes}
 	tx.barred = s.barrier()
 	applied := false
 	defer func() { s.finish(tx, applied) }() // also if fn panics
 	if err := tx.run(fn); err != nil {
-		return tx.seen, err
+		return tx.seen, false, err
 	}
 	if len(tx.writes) == 0 && len(tx.onDurable) == 0 && len(tx.drives) == 0 {
 		applied = true
-		return tx.seen, nil
+		return tx.seen, false, nil
 	}
 	if tx.barred != nil {
-		return origin{}, tx.barred
+		return origin{}, false, tx.barred
 	}
 	growth := tx.growth()
 	if err := s.admit(growth, tx.freeing || growth <= 0); err != nil {
-		return origin{}, err
+		return origin{}, false, err
 	}
 	applied, s.bytes, s.lastWrite = true, s.bytes+growth, tx.seq
-	return s.join(tx, promised), nil
+	return s.join(tx, promised), true, nil
 }
 
 // finish shows or undoes the transaction.

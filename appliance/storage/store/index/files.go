@@ -81,8 +81,8 @@ func readCheckpoint(dir string) (checkpoint, error) {
 	return checkpoint{}, fmt.Errorf("%w: its checkpoint fails its checksum", ErrDamaged)
 }
 
-// erase removes the files that an index consists of, and no others.
-func erase(dir string) error {
+// Erase removes the files that an index consists of, and no others.
+func Erase(dir string) error {
 	if err := Condemn(dir); err != nil {
 		return err
 	}

@@ -137,7 +137,7 @@ func Create(config Config) (*Index, error) {
 	if err := os.MkdirAll(config.Dir, 0o700); err != nil {
 		return nil, err
 	}
-	if err := erase(config.Dir); err != nil {
+	if err := Erase(config.Dir); err != nil {
 		return nil, err
 	}
 	if err := checkDirectory(config.Dir, reserveBytes); err != nil {
@@ -228,6 +228,9 @@ func tableBytes(config Config) int64 {
 	}
 	return max(min(config.BatchBytes/2, maxMemtableBytes/4), 256<<10, total/tablesGoal)
 }
+
+// ResizeCache replaces the cache of values by an empty one of that size. No reader may be in use.
+func (ix *Index) ResizeCache(bytes int) { ix.cache = newCache(bytes) }
 
 // Reached returns the number given with the last batch that the index holds any of.
 // An index that can't say has reached nothing.

@@ -90,7 +90,13 @@ func (j *Journal) ReadSnapshot(read func(io.Reader) error) error {
 
 // Replay implements store.Journal.
 func (j *Journal) Replay(after uint64, visit func(number uint64, payload []byte) error) error {
-	for i, payload := range j.records[after-j.snapshotAt:] {
+	j.mu.Lock()
+	records, snapshotAt := j.records, j.snapshotAt
+	j.mu.Unlock()
+	if after < snapshotAt {
+		return fmt.Errorf("record %d has been replaced by a snapshot", after+1)
+	}
+	for i, payload := range records[after-snapshotAt:] {
 		if err := visit(after+uint64(i)+1, payload); err != nil {
 			return err
 		}
