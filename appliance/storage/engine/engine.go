@@ -48,6 +48,9 @@ type Config struct {
 	// OnRing and PlantRingOnOneNode are those of [journal.Options].
 	OnRing             func(nodes []string)
 	PlantRingOnOneNode bool
+	// Lease and Follower are those of [store.Config]. The follower keeps the index in IndexDir.
+	Lease    func() error
+	Follower *store.Follower
 	// ReadOnly writes nothing to the drives. Salvage does the same, and serves
 	// what is left when more drives are missing than parity covers.
 	ReadOnly, Salvage bool
@@ -193,7 +196,7 @@ func (e *Engine) openStore(ctx context.Context, config Config) (err error) {
 	e.Store, err = store.Open(ctx, store.Config{
 		Dir: filepath.Join(config.StateDir, IndexDir), Journal: storeJournal{e.Journal},
 		CacheBytes: int(memory / 16), OverlayBytes: int(memory / 16),
-		Log: config.Log, Progress: config.Progress, Salvage: config.Salvage,
+		Log: config.Log, Progress: config.Progress, Salvage: config.Salvage, Lease: config.Lease, Follower: config.Follower,
 	})
 	if err != nil {
 		return err
