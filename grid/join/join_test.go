@@ -45,7 +45,11 @@ func start(t *testing.T) *grid {
 	port, done := must(link.NewServer(id, link.Options{})), make(chan error)
 	g.Register(port)
 	go func() { done <- port.Serve(t.Context(), listener) }()
-	t.Cleanup(func() { <-done })
+	t.Cleanup(func() {
+		if err := <-done; err != nil {
+			t.Error(err)
+		}
+	})
 	return g
 }
 

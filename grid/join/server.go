@@ -19,10 +19,11 @@ import (
 	"github.com/basaltstore/basalt/grid/trust"
 )
 
+const service link.Service = "join"
+
 const (
-	service  link.Service = "join"
-	lookPath              = "/v1/look"
-	joinPath              = "/v1/join"
+	lookPath = "/v1/look"
+	joinPath = "/v1/join"
 
 	// MaxSkew is how far a new node's clock may be from that of the node that admits it.
 	MaxSkew = 5 * time.Second

@@ -33,7 +33,11 @@ func start(t *testing.T, options Options) (_ *Server, address string, log lines)
 	s.Handle("gate", Nodes, func(_ context.Context, conn *Conn) { _, _ = io.WriteString(conn, conn.Peer.Name) })
 	done := make(chan error)
 	go func() { done <- s.Serve(t.Context(), listener) }()
-	t.Cleanup(func() { <-done })
+	t.Cleanup(func() {
+		if err := <-done; err != nil {
+			t.Error(err)
+		}
+	})
 	return s, listener.Addr().String(), log
 }
 
