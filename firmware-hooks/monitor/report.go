@@ -65,6 +65,7 @@ func (m *Monitor) reportChanges() {
 		case !old:
 			m.admit(drive)
 			m.emit(event.DriveAdded, drive, false, "joined the pool")
+		case drive.Away(): // that is news of its node
 		case up && !known.up:
 			m.attach(drive)
 			m.change(drive, func(known *member) { known.up = true })

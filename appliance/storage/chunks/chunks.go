@@ -162,6 +162,9 @@ func Unplaced(err error) bool {
 	return errors.Is(err, space.ErrTooFewDrives) || errors.Is(err, space.ErrFull)
 }
 
+// Unreachable reports whether a failure is due to a node that is away, and will end with its return.
+func Unreachable(err error) bool { return device.Away(err) }
+
 // explain gives a failure to write the code by which front ends know it.
 func (s *Store) explain(err error) error {
 	switch {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync/atomic"
 	"testing"
 
 	"github.com/basaltstore/basalt/appliance/base/fault"
@@ -224,4 +225,40 @@ func TestTheLastDrivesOfASecondNodeCannotBeRemoved(t *testing.T) {
 	if s := e.Status(); s.Health != pool.Degraded || !s.Margin.Domain || s.Margin.WritesWithoutDomain {
 		t.Fatalf("%+v", s)
 	}
+}
+
+// holding is a queue that keeps the first write of shards back until release is closed.
+type holding struct {
+	device.Queue
+	taken         *atomic.Bool
+	held, release chan struct{}
+}
+
+func (h holding) Start(requests []device.Request) device.Pending {
+	if len(requests) > 0 && requests[0].Op == device.Write && h.taken.CompareAndSwap(false, true) {
+		close(h.held)
+		<-h.release
+	}
+	return h.Queue.Start(requests)
+}
+
+func TestASmallWriteDoesNotWaitForTheOneBeforeIt(t *testing.T) {
+	g, _ := newGrid(t, nodes(2, 2, 2))
+	config := g.Elect(t)
+	queue := holding{config.Queue, new(atomic.Bool), make(chan struct{}), make(chan struct{})}
+	config.Queue = queue
+	queue.taken.Store(true)
+	e, err := g.open(config)
+	must(t, err)
+	g.settle(e)
+	queue.taken.Store(false)
+	first := make(chan error)
+	go func() {
+		_, err := g.write(e, 1000, chunks.Placement{})
+		first <- err
+	}()
+	<-queue.held
+	_, err = g.write(e, 2000, chunks.Placement{})
+	close(queue.release)
+	must(t, errors.Join(err, <-first, g.readAll(e)))
 }

@@ -388,3 +388,11 @@ func (g *grid) survivePowerCut(old *engine.Engine, random *rand.Rand) *engine.En
 	must(g.t, errors.Join(e.Journal.Writable(), g.readAll(e)))
 	return e
 }
+
+func TestARingCopyThatHasSilentlyLostItsRecordsIsMadeUpForByTheNext(t *testing.T) {
+	g, e := newGrid(t, nodes(2, 2, 2))
+	g.fill(e, 8)
+	ring := e.Pool.Ring()
+	g.Nodes[0].Machine.Drive("d1").Poke(make([]byte, ring.Size()), ring.Start)
+	must(t, g.readAll(g.takeOver()))
+}

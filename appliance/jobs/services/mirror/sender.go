@@ -14,6 +14,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/remote/endpoint"
 	"github.com/basaltstore/basalt/appliance/remote/endpoint/bucket"
 	"github.com/basaltstore/basalt/appliance/remote/outbox"
+	"github.com/basaltstore/basalt/appliance/storage/chunks"
 )
 
 // Message returns the message that a rule queues for an event, or nil. It names
@@ -91,6 +92,7 @@ func (s *sender) copy(ctx context.Context, which objects.Exact, class string) er
 	switch code := fault.CodeOf(err); {
 	case err == nil:
 		return s.setState(which, record.MirrorCompleted)
+	case chunks.Unreachable(err): // nothing is wrong with the object
 	case bucket.RefusesKey(err), code == fault.Damaged, code == fault.Archived, code == fault.KeyUnavailable, code == fault.Unavailable:
 		return outbox.Refusal{Err: errors.Join(err, s.setState(which, record.MirrorFailed))}
 	case bucket.Status(err) == http.StatusInternalServerError:
