@@ -55,7 +55,7 @@ func (n *Node) ForgetTerm() {
 
 func (n *Node) dropHandles() {
 	for path, h := range n.handles {
-		_ = h.Device.Close() // its head may have closed it already
+		_ = h.Close() // its head may have closed it already
 		delete(n.handles, path)
 	}
 }
