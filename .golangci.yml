@@ -106,6 +106,15 @@ linters:
           files: ["${base-path}/appliance/jobs/**", "!$test"]
           allow: [*base, *storage, *keys, *content, *namespace, *remote, *auth, *objects, *files, *drives, &jobs github.com/basaltstore/basalt/appliance/jobs]
           deny: *higher-tiers
+        grid:
+          files: ["${base-path}/grid/**"]
+          deny:
+            - {pkg: github.com/basaltstore/basalt/firmware-hooks, desc: only the daemon deals with hardware}
+            - {pkg: github.com/basaltstore/basalt/daemon, desc: imports point down}
+        below-grid:
+          files: ["${base-path}/disk/**", "${base-path}/appliance/**", "${base-path}/s3api/**", "${base-path}/fs/**"]
+          deny:
+            - {pkg: github.com/basaltstore/basalt/grid, desc: one machine needs no grid}
         s3api:
           files: ["${base-path}/s3api/**"]
           deny:

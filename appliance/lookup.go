@@ -3,6 +3,7 @@ package appliance
 import (
 	"context"
 
+	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/base/policy"
 	"github.com/basaltstore/basalt/appliance/drives"
 	"github.com/basaltstore/basalt/appliance/namespace/catalog"
@@ -40,4 +41,21 @@ func (c *Core) Find(bucket, key string, id record.VersionID) (o objects.Object, 
 // which a scrub has found lost. It walks every object.
 func (c *Core) NameLost(ctx context.Context, scrub drives.ScrubReport, limit int) ([]string, error) {
 	return c.parts.Owners(ctx, scrub.LostIDs, limit)
+}
+
+// checkAttempts is how often a check of a core that serves may be overtaken by its work.
+const checkAttempts = 3
+
+// Check verifies the metadata of a core that is serving, and joins the problems that it finds. A
+// problem counts only if it is found every time, since the journal's stripes move meanwhile.
+func (c *Core) Check(ctx context.Context) (problems, err error) {
+	for range checkAttempts {
+		if problems = c.parts.Check(ctx); problems == nil {
+			break
+		}
+		if code := fault.CodeOf(problems); ctx.Err() != nil || code == fault.Unavailable {
+			return nil, problems
+		}
+	}
+	return problems, nil
 }

@@ -29,7 +29,7 @@ func TestTheDaemonStartsAgainWithWhatWasLastApplied(t *testing.T) {
 	}
 	d.Try("scrub")
 	harness.Eventually(t, "a second start", func() bool {
-		_, since, _ := strings.Cut(d.Log(), "starting again")
+		_, since, _ := strings.Cut(d.Log(), "opening the pool again")
 		return strings.Contains(since, "msg=serving")
 	})
 	mustHold(t, harness.Bucket{Client: d.ClientFor("LATERKEY", "a-later-secret"), Name: "bucket"}, "key")

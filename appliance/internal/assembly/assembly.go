@@ -33,6 +33,8 @@ type Config struct {
 	// Limits gives the quotas; nil means that there are none.
 	Limits func(tenant record.TenantID, bucket string) catalog.Limits
 	Now    func() time.Time // nil means time.Now
+	// Opened, if set, is called once the engine is open, before anything is built on it.
+	Opened func(context.Context, *engine.Engine) error
 }
 
 // Parts is an open pool with the tiers that stand on it.
@@ -61,6 +63,11 @@ func Open(ctx context.Context, config Config) (*Parts, error) {
 	e, err := engine.Open(ctx, config.Config)
 	if err != nil {
 		return nil, err
+	}
+	if config.Opened != nil {
+		if err := config.Opened(ctx, e); err != nil {
+			return nil, errors.Join(err, e.Close())
+		}
 	}
 	c := &Parts{Engine: e}
 	c.Content = content.New(content.Config{Store: e.Store, Chunks: e.Chunks, Buffers: e.Buffers, Compression: config.Compression, Log: config.Log})

@@ -1,0 +1,45 @@
+package node
+
+import (
+	"context"
+	"encoding/json"
+	"time"
+
+	"github.com/basaltstore/basalt/disk/pool"
+	"github.com/basaltstore/basalt/grid/join"
+)
+
+// Invitation is what a node that joins is told before it spends its token.
+type Invitation struct {
+	Pool pool.Description `json:"pool"`
+	// Term is the highest so far. A node that has lost its state directory must refuse older heads from the start.
+	Term uint64 `json:"term"`
+}
+
+// NewToken returns a word that admits one node, once.
+func (n *Node) NewToken(ctx context.Context, lifetime time.Duration) (string, error) {
+	addresses := []string{n.config.Address}
+	for _, member := range n.members() {
+		if member.Name != n.name {
+			addresses = append(addresses, member.Address)
+		}
+	}
+	token, err := join.NewToken(ctx, n.registry, n.config.Identity, addresses, lifetime)
+	return token.Encode(), err
+}
+
+func (n *Node) describe(ctx context.Context) ([]byte, error) {
+	root, err := n.pool.Root(ctx)
+	if err != nil {
+		return nil, err
+	}
+	description, err := pool.Describe(root.Data)
+	if err != nil {
+		return nil, err
+	}
+	state, err := n.pool.State(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return json.Marshal(Invitation{description, state.Term})
+}
