@@ -7,6 +7,8 @@
 package s3api
 
 import (
+	"cmp"
+	"errors"
 	"log/slog"
 	"math/rand/v2"
 	"net/http"
@@ -17,6 +19,7 @@ import (
 
 	"github.com/basaltstore/basalt/appliance/auth/audit"
 	"github.com/basaltstore/basalt/appliance/auth/identity"
+	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/jobs/services"
 	"github.com/basaltstore/basalt/appliance/objects"
 	"github.com/basaltstore/basalt/s3api/authn"
@@ -85,7 +88,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, in *http.Request) {
 	err := r.serve()
 	cutShort := err != nil && r.status != 0
 	if err != nil {
-		r.fail(err)
+		r.fail(r.confirmed(err))
 	}
 	r.end()
 	h.requests.Put(r)
@@ -93,4 +96,13 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, in *http.Request) {
 		// The status has gone out, so only a broken connection can tell the client.
 		panic(http.ErrAbortHandler)
 	}
+}
+
+// confirmed returns a request's error if this node may still give it. A head that has been deposed
+// doesn't know the newest keys and settings, and takes data that its successor has moved for lost.
+func (r *request) confirmed(err error) error {
+	if r.status != 0 || errors.Is(err, fault.Unavailable) {
+		return err
+	}
+	return cmp.Or(r.objects.CheckLease(), err)
 }

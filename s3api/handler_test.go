@@ -19,13 +19,16 @@ import (
 	"github.com/basaltstore/basalt/appliance/auth/identity"
 	"github.com/basaltstore/basalt/appliance/coretest"
 	"github.com/basaltstore/basalt/appliance/namespace/record"
+	"github.com/basaltstore/basalt/appliance/objects"
 	"github.com/basaltstore/basalt/s3api/s3err"
 	"github.com/basaltstore/basalt/s3api/signature"
 	"github.com/basaltstore/basalt/s3api/uri"
 )
 
 // newHandler serves a real core on simulated drives, which has the bucket "bkt".
-func newHandler(t testing.TB) *Handler {
+func newHandler(t testing.TB) *Handler { return handlerOf(t, coretest.New(t).Objects) }
+
+func handlerOf(t testing.TB, core *objects.Service) *Handler {
 	set, err := identity.Compile(identity.Config{Tenants: []identity.TenantConfig{
 		{ID: coretest.Tenant, Name: "main", Keys: []identity.Key{{Access: "ROOTKEY", Secret: "root-secret"}}},
 	}})
@@ -33,7 +36,7 @@ func newHandler(t testing.TB) *Handler {
 		t.Fatal(err)
 	}
 	h := New(Config{
-		Objects: coretest.New(t).Objects, Identities: identity.NewRegistry(set, time.Now),
+		Objects: core, Identities: identity.NewRegistry(set, time.Now),
 		Options: Options{Regions: []string{record.OriginalRegion}}, Now: time.Now, Log: slog.New(slog.DiscardHandler),
 	})
 	expect(t, h, signed(t, "PUT /bkt", nil), http.StatusOK)

@@ -33,6 +33,9 @@ func (r *request) serveSTS() error {
 	if err != nil {
 		return err
 	}
+	if err := r.objects.CheckLease(); err != nil {
+		return err
+	}
 	if issued != nil {
 		r.actor.Principal = cmp.Or(r.actor.Principal, issued.Principal) // A sign-in is audited under its user's name.
 		r.event.Configuration = fmt.Appendf(nil, "issued %s as %s", identity.KeyHash(issued.Access), issued.Principal.ARN())

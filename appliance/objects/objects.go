@@ -54,6 +54,10 @@ func New(config Config) *Service {
 	}
 }
 
+// CheckLease fails if this node may have stopped being the grid's head. The other methods check that
+// themselves. It is for answers that rest only on the configuration, which a newer head may have changed.
+func (s *Service) CheckLease() error { return s.store.CheckLease() }
+
 // Call says who asks for what.
 type Call struct {
 	Actor catalog.Actor

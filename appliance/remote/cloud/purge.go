@@ -8,6 +8,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/base/table"
 	"github.com/basaltstore/basalt/appliance/namespace/catalog"
 	"github.com/basaltstore/basalt/appliance/namespace/record"
+	"github.com/basaltstore/basalt/appliance/remote/endpoint"
 	"github.com/basaltstore/basalt/appliance/remote/endpoint/bucket"
 	"github.com/basaltstore/basalt/appliance/storage/store"
 )
@@ -106,7 +107,7 @@ func (p *Pools) purgeCopy(ctx context.Context, target pool, r record.Remote) err
 		return err
 	}
 	p.forgetLosses(r)
-	if err := target.Purge(ctx, r.Key); err != nil {
+	if err := target.Purge(endpoint.WithGuard(ctx, p.store.CheckLease), r.Key); err != nil {
 		return err
 	}
 	return p.store.UpdateNoWait(func(tx *store.Tx) error {

@@ -81,8 +81,24 @@ func (c idleTimeoutConn) Write(p []byte) (int, error) {
 	return c.Conn.Write(p)
 }
 
+type guardKey struct{}
+
+// WithGuard returns a context under which a request is sent only if guard, called just before, returns nil. One
+// piece of work can take many requests and retries, and a grid's head must stop as soon as it may have been deposed.
+func WithGuard(ctx context.Context, guard func() error) context.Context {
+	return context.WithValue(ctx, guardKey{}, guard)
+}
+
 // Do makes one round trip. Its errors don't quote the URL, which may hold a token.
 func (c *Client) Do(request *http.Request) (*http.Response, error) {
+	if guard, guarded := request.Context().Value(guardKey{}).(func() error); guarded {
+		if err := guard(); err != nil {
+			if request.Body != nil {
+				_ = request.Body.Close() // as a round trip would
+			}
+			return nil, err
+		}
+	}
 	return c.transport.RoundTrip(request)
 }
 

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/basaltstore/basalt/appliance/base/wire"
+	"github.com/basaltstore/basalt/appliance/remote/endpoint"
 	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
@@ -83,7 +84,7 @@ func newDispatcher(o *Outbox, q Queue, sender Sender) *dispatcher {
 
 func (c *dispatcher) start() {
 	var ctx context.Context
-	ctx, c.cancel = context.WithCancel(context.Background())
+	ctx, c.cancel = context.WithCancel(endpoint.WithGuard(context.Background(), c.store.CheckLease))
 	c.running.Go(func() { c.run(ctx) })
 }
 

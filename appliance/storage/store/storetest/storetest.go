@@ -17,7 +17,13 @@ func New(t testing.TB) *store.Store {
 // Open is New for a store that holds what the journal does.
 func Open(t testing.TB, journal *Journal) *store.Store {
 	t.Helper()
-	s, err := store.Open(t.Context(), store.Config{Dir: t.TempDir(), Journal: journal, OverlayBytes: 1 << 20})
+	return OpenLeased(t, journal, nil)
+}
+
+// OpenLeased is Open for a store with a check of the read lease.
+func OpenLeased(t testing.TB, journal *Journal, lease func() error) *store.Store {
+	t.Helper()
+	s, err := store.Open(t.Context(), store.Config{Dir: t.TempDir(), Journal: journal, OverlayBytes: 1 << 20, Lease: lease})
 	if err != nil {
 		t.Fatal(err)
 	}
