@@ -58,7 +58,11 @@ func (b *body) Read(p []byte) (int, error) {
 	if !b.resumed {
 		socket.doubtfulSince.Store(int64(socket.owner.clock(start) + minUploadCredit))
 	}
-	n, err := b.source.Read(p)
+	// Interrupt sets its flag and then the deadline, so they are dealt with the other way round here.
+	n, err := 0, os.ErrDeadlineExceeded
+	if !b.session.upload.interrupted.Load() {
+		n, err = b.source.Read(p)
+	}
 	socket.setDue(notDue)
 	socket.doubtfulSince.Store(0)
 	switch b.left -= int64(n); {
@@ -72,6 +76,8 @@ func (b *body) Read(p []byte) (int, error) {
 	case errors.Is(err, io.EOF):
 		b.ended = true
 		return n, io.EOF
+	case errors.Is(err, os.ErrDeadlineExceeded) && b.session.upload.interrupted.Load():
+		return n, ErrInterrupted
 	case errors.Is(err, os.ErrDeadlineExceeded):
 		b.stalled = true
 		b.err = s3err.RequestTimeout.Newf("The client sent less than %d bytes of the body in %v.", MinProgressBytes, socket.owner.stall)

@@ -27,9 +27,10 @@ const (
 
 var errLongHandshake = errors.New("the handshake has over 32 KiB")
 
-// conn is a client's socket, below TLS.
+// conn is a client's socket, below TLS. That of a Guest has no socket, and is never due.
 type conn struct {
 	*net.TCPConn
+	guest *Guest
 	raw   syscall.RawConn
 	owner *connections
 	// ctx is that of its requests. It ends when the connection is aborted.
@@ -154,6 +155,10 @@ func (c *conn) evict(due time.Duration) bool {
 
 // abort makes all that the session waits for fail, so that it ends and calls Close.
 func (c *conn) abort() {
+	if c.guest != nil {
+		c.cancel()
+		return
+	}
 	c.due.Store(evicted)
 	if c.ignoresArrivals.Load() && !c.idle.Load() {
 		c.discardUnsent()

@@ -174,12 +174,19 @@ type Account struct {
 }
 
 // AccountOf returns the account of the request that w answers, or nil if w is from another server.
+// The writer of a Guest's request offers its account by a method.
 func AccountOf(w http.ResponseWriter) *Account {
-	if ours, ok := w.(*response); ok {
-		return &ours.session.account
+	switch w := w.(type) {
+	case *response:
+		return &w.session.account
+	case interface{ Account() *Account }:
+		return w.Account()
+	default:
+		return nil
 	}
-	return nil
 }
+
+func (a *Account) expectBody(length int64) { a.longBody = length < 0 || length > smallBodyBytes }
 
 // Reserve adds bytes to the account. If memory is short it waits, and may then fail with SlowDown.
 func (a *Account) Reserve(bytes int64) error {
@@ -218,11 +225,15 @@ func (a *Account) Release(bytes int64) {
 // AwaitClient returns once the client's socket has room for another piece of the response.
 // While it waits, unused bytes of the account are free for other clients.
 func (a *Account) AwaitClient(unused int64) error {
-	if a == nil || a.conn.hasRoom() {
+	if a == nil || a.conn.guest == nil && a.conn.hasRoom() {
 		return nil
 	}
+	awaitRoom := a.conn.awaitRoom
+	if a.conn.guest != nil {
+		awaitRoom = a.conn.guest.awaitRoom
+	}
 	a.Release(unused)
-	if err := a.conn.awaitRoom(); err != nil {
+	if err := awaitRoom(); err != nil {
 		return err
 	}
 	if a.conn.reserve(unused, resuming) {
@@ -232,6 +243,38 @@ func (a *Account) AwaitClient(unused int64) error {
 	}
 	return a.conn.ctx.Err()
 }
+
+// Kept is memory that stays charged to the server between requests, such as that of an idle connection to another.
+type Kept struct {
+	budget *budget
+	bytes  int64
+}
+
+// Keep takes reserved bytes out of the account without freeing them. Resume or Kept.Release must follow.
+func (a *Account) Keep(bytes int64) Kept {
+	if a == nil {
+		return Kept{}
+	}
+	a.held -= bytes
+	a.conn.held.Add(-bytes)
+	return Kept{&a.conn.owner.memory, bytes}
+}
+
+// Resume moves kept memory into the account, as if it had been reserved.
+func (a *Account) Resume(k Kept) {
+	a.Charge(k.bytes)
+	k.Release()
+}
+
+// Release frees the memory.
+func (k Kept) Release() {
+	if k.budget != nil {
+		k.budget.give(k.bytes)
+	}
+}
+
+// Wanted reports whether requests are waiting for memory.
+func (k Kept) Wanted() bool { return k.budget != nil && k.budget.waiting.Load() > 0 }
 
 func (a *Account) close() {
 	a.Release(a.held)

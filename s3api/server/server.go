@@ -16,6 +16,7 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -144,7 +145,8 @@ func (s *Server) Shutdown(ctx context.Context) error {
 	defer s.cutOff()
 	s.stopListening()
 	for {
-		open := s.connections.all()
+		// An idle guest begins no more requests, and stays so that it can say so.
+		open := slices.DeleteFunc(s.connections.all(), func(c *conn) bool { return c.guest != nil && c.idle.Load() })
 		for _, c := range open {
 			// A request that begins clears idle and then changes due, so they are read the other way round.
 			if due := time.Duration(c.due.Load()); ctx.Err() != nil {

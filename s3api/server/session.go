@@ -36,13 +36,14 @@ type session struct {
 	plain   plainHead
 	body    body
 	account Account
+	upload  Upload
 	response
 }
 
 func (s *Server) serve(socket *conn, secure *tls.Config) {
 	defer socket.Close()
 	e := &session{server: s, socket: socket, stream: socket, peer: socket.RemoteAddr().String()}
-	e.session, e.header, e.account.conn = e, http.Header{}, socket
+	e.session, e.upload.session, e.header, e.account.conn = e, e, http.Header{}, socket
 	socket.await(time.Now(), evictionGrace, socket.owner.stall)
 	if secure != nil {
 		stream := tls.Server(socket, secure)
@@ -188,7 +189,7 @@ func (e *session) exchange() (again bool) {
 	if r == nil {
 		return e.refuse(refusal)
 	}
-	e.account.longBody = r.ContentLength < 0 || r.ContentLength > smallBodyBytes
+	e.account.expectBody(r.ContentLength)
 	// An upload waits for this before it holds anything else, and not in the middle of its body.
 	if e.secure != nil && e.account.longBody && !e.socket.expectLargeRecords(large) {
 		return e.refuse(http.StatusServiceUnavailable)
