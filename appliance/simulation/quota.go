@@ -23,7 +23,7 @@ func (q quota) impose(tenant *identity.TenantConfig) {
 	if q.bucket == "" {
 		tenant.QuotaBytes = q.bytes
 	} else {
-		tenant.BucketQuotaBytes = map[string]int64{q.bucket: q.bytes}
+		tenant.BucketQuotas = map[string]int64{q.bucket: q.bytes}
 	}
 }
 

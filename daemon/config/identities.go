@@ -18,13 +18,8 @@ func (c *Config) declaredIdentities() identity.Config {
 
 func (t *Tenant) declared() identity.TenantConfig {
 	declared := identity.TenantConfig{
-		ID: record.TenantID(t.ID), Name: t.Name, Email: t.Email, AllowSelect: t.AllowSelect,
-		QuotaBytes: int64(t.Quota), BucketQuotaBytes: map[string]int64{},
-		MaxBuckets: t.MaxBuckets, RequestsPerSecond: t.RequestsPerSecond,
+		ID: record.TenantID(t.ID), Name: t.Name, Email: t.Email, TenantSettings: t.settings(),
 		Keys: t.keys(), LDAP: t.LDAP.directory(),
-	}
-	for bucket, quota := range t.BucketQuotas {
-		declared.BucketQuotaBytes[bucket] = int64(quota)
 	}
 	for _, g := range t.Groups {
 		declared.Groups = append(declared.Groups, identity.GroupConfig{

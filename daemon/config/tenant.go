@@ -72,6 +72,17 @@ type User struct {
 
 func (t *Tenant) defaults() { t.AllowSelect, t.MaxBuckets = true, identity.DefaultMaxBuckets }
 
+func (t *Tenant) settings() identity.TenantSettings {
+	settings := identity.TenantSettings{
+		AllowSelect: t.AllowSelect, QuotaBytes: int64(t.Quota), BucketQuotas: map[string]int64{},
+		MaxBuckets: t.MaxBuckets, RequestsPerSecond: t.RequestsPerSecond,
+	}
+	for bucket, quota := range t.BucketQuotas {
+		settings.BucketQuotas[bucket] = int64(quota)
+	}
+	return settings
+}
+
 var accountID = regexp.MustCompile(`^\d{20}$`)
 
 func (t *Tenant) check(at *place) {

@@ -18,17 +18,21 @@ type Config struct {
 	PreventClientModification bool
 }
 
-// TenantConfig declares a tenant.
-type TenantConfig struct {
-	ID          record.TenantID
-	Name        string
-	Email       string
-	AllowSelect bool
-
+// TenantSettings are a tenant's limits and options. They pass unchanged from its TenantConfig to the Tenant.
+type TenantSettings struct {
+	AllowSelect       bool
 	QuotaBytes        int64            // zero: no limit
-	BucketQuotaBytes  map[string]int64 // by the bucket's name
+	BucketQuotas      map[string]int64 // in bytes, by the bucket's name
 	MaxBuckets        int              // zero: DefaultMaxBuckets
 	RequestsPerSecond int              // zero: no limit
+}
+
+// TenantConfig declares a tenant.
+type TenantConfig struct {
+	ID    record.TenantID
+	Name  string
+	Email string
+	TenantSettings
 
 	Keys   []Key // the root's
 	Groups []GroupConfig

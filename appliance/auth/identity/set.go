@@ -79,10 +79,10 @@ func (s *Set) addTenant(c *TenantConfig) error {
 		return errors.New("another tenant has the same name, id or email")
 	}
 	t := &Tenant{
-		ID: c.ID, Name: c.Name, Email: c.Email, AllowSelect: c.AllowSelect,
-		QuotaBytes: c.QuotaBytes, MaxBuckets: cmp.Or(c.MaxBuckets, DefaultMaxBuckets), bucketQuotas: c.BucketQuotaBytes,
+		ID: c.ID, Name: c.Name, Email: c.Email, TenantSettings: c.TenantSettings,
 		users: map[string]*Principal{}, groups: map[string]*Group{}, federated: map[string]*Group{},
 	}
+	t.MaxBuckets = cmp.Or(t.MaxBuckets, DefaultMaxBuckets)
 	t.root = t.principal(policy.Root, "root", "")
 	if n := c.RequestsPerSecond; n > 0 {
 		t.signed, t.anonymous = rate.NewLimiter(rate.Limit(n), n), rate.NewLimiter(rate.Limit(n), n)

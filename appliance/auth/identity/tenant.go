@@ -15,19 +15,16 @@ import (
 
 // Tenant is an account. It doesn't change once it is in a Registry.
 type Tenant struct {
-	ID          record.TenantID
-	Name        string
-	Email       string
-	AllowSelect bool
-	QuotaBytes  int64 // zero: no limit
-	MaxBuckets  int
+	ID    record.TenantID
+	Name  string
+	Email string
+	TenantSettings
 
-	bucketQuotas map[string]int64
-	root         *Principal
-	users        map[string]*Principal
-	groups       map[string]*Group
-	federated    map[string]*Group // by groupKey
-	directory    *directory
+	root      *Principal
+	users     map[string]*Principal
+	groups    map[string]*Group
+	federated map[string]*Group // by groupKey
+	directory *directory
 
 	// Strangers have an allowance of their own, so that they can't use up the tenant's.
 	signed, anonymous *rate.Limiter
@@ -37,7 +34,7 @@ type Tenant struct {
 func (t *Tenant) Root() *Principal { return t.root }
 
 // BucketQuotaBytes returns the quota of the tenant's bucket with the name given, or zero if it has none.
-func (t *Tenant) BucketQuotaBytes(name string) int64 { return t.bucketQuotas[name] }
+func (t *Tenant) BucketQuotaBytes(name string) int64 { return t.BucketQuotas[name] }
 
 // Admit counts one request signed by the tenant, or fails with fault.SlowDown.
 func (t *Tenant) Admit(now time.Time) error { return admit(t.signed, now) }
