@@ -42,6 +42,15 @@ func Describe(ctx context.Context, storage Storage) (id pool.UUID, usableBytes i
 	return id, usableBytes, err
 }
 
+// Upgrade raises a pool to the newest format, and returns the version that it had.
+func Upgrade(ctx context.Context, storage Storage) (from int, err error) {
+	err = withPool(ctx, storage, func(p *assembly.Parts) (err error) {
+		from, err = p.Upgrade()
+		return err
+	})
+	return from, err
+}
+
 // Findings is the outcome of a check of the metadata.
 type Findings struct {
 	// Problems joins what is wrong, and is nil if nothing is.

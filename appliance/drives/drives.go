@@ -30,6 +30,7 @@ type members interface {
 	ID() pool.UUID
 	IO() string
 	Parity() int
+	Version() int
 	Health() pool.Health
 	Drives() []*pool.Drive
 	Find(name string) (*pool.Drive, error)
@@ -56,6 +57,9 @@ func New(e *engine.Engine) *Service { return &Service{e.Pool, e.Repair, e} }
 
 // Status reports health and space. It reads no drive and no record.
 func (s *Service) Status() Status { return s.engine.Status() }
+
+// Upgrade raises the pool to the newest format, and returns the version that it had.
+func (s *Service) Upgrade() (from int, err error) { return s.engine.Upgrade() }
 
 // UsableSpace returns what `df` shows, which is sizes after parity.
 func (s *Service) UsableSpace() (total, free int64) {

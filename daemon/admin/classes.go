@@ -20,6 +20,9 @@ func (s *Service) reportClasses(status *api.Status, now drives.Status) {
 			Class: drained.Class, Drives: staying(status.Drives, drained.Class), Expected: drained.Members, Path: drained.Path, DrainedID: drained.ID,
 		})
 	}
+	if s.Started.Grid != nil { // the file lists one node's drives
+		return
+	}
 	// Only paths that are spelled out are counted, since a glob may match drives that were never meant to join.
 	named := slices.DeleteFunc(s.Config().NamedDrives(), func(drive config.Drive) bool { return slices.Contains(status.Spares, drive.Path) })
 	expected := map[string]int{}

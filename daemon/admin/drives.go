@@ -13,6 +13,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/daemon/config"
+	"github.com/basaltstore/basalt/disk/device"
 	"github.com/basaltstore/basalt/disk/pool"
 )
 
@@ -82,7 +83,17 @@ type newDrive struct {
 }
 
 func (s *Service) newDrive(change api.DriveChange) (newDrive, error) {
-	c := s.Config()
+	if s.Started.Grid == nil {
+		return describeNewDrive(s.Started, s.Config(), change)
+	}
+	if _, path := device.SplitNode(change.Path); !filepath.IsAbs(path) {
+		return newDrive{}, fault.Newf(fault.InvalidArgument, "%q is not an absolute path", path)
+	}
+	return newDrive{pool.NewDrive{Path: change.Path, Class: change.Class}, pool.Intake{ImageSize: change.ImageBytes, Force: change.Force}, change.Listed}, nil
+}
+
+// describeNewDrive looks a drive of this machine up in the configuration c. The mounts are those of started.
+func describeNewDrive(started, c *config.Config, change api.DriveChange) (newDrive, error) {
 	drive := newDrive{
 		NewDrive: pool.NewDrive{Path: filepath.Clean(change.Path), Class: change.Class},
 		intake:   pool.Intake{ImageSize: int64(c.Pool.ImageSize), Force: change.Force},
@@ -90,7 +101,7 @@ func (s *Service) newDrive(change api.DriveChange) (newDrive, error) {
 	if !filepath.IsAbs(drive.Path) {
 		return drive, fault.Newf(fault.InvalidArgument, "%q is not an absolute path", change.Path)
 	}
-	if s.Started.UnderMount(drive.Path) {
+	if started.UnderMount(drive.Path) {
 		return drive, fault.Newf(fault.InvalidArgument, "%s is under the daemon's own mount", drive.Path)
 	}
 	if drive.Class != "" && drive.Class != config.StandardClass &&

@@ -45,6 +45,7 @@ func (f Front) handler() http.Handler {
 	mux.Handle(api.RouteMetrics, calls)
 	mux.Handle(api.RouteScrubWait, waits)
 	mux.Handle(api.RouteDriveWait, waits)
+	mux.Handle(api.RouteCheck, waits)
 	mux.Handle(api.RouteLink, AtMost(maxLongCalls, routes))
 	mux.HandleFunc(api.RouteHealth, func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
 	mux.Handle(api.RouteReady, AtMost(maxLongCalls, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {

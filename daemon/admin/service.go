@@ -11,6 +11,7 @@ import (
 
 	"github.com/basaltstore/basalt/appliance"
 	"github.com/basaltstore/basalt/appliance/auth/audit"
+	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/daemon/config"
 	"github.com/basaltstore/basalt/firmware-hooks/monitor"
@@ -44,6 +45,7 @@ func NewService(parts Parts, routes *http.ServeMux) *Service {
 	Handle(routes, api.RouteExplain, s.explain)
 	Handle(routes, api.RouteSimulate, s.simulate)
 	Report(routes, api.RouteKeyRotate, s.rotateMasterKey)
+	Report(routes, api.RouteUpgrade, s.upgrade)
 	Report(routes, api.RouteScrub, s.startScrub)
 	Report(routes, api.RouteScrubWait, s.awaitScrub)
 	Handle(routes, api.RouteDriveAdd, s.addDrive)
@@ -53,6 +55,15 @@ func NewService(parts Parts, routes *http.ServeMux) *Service {
 	Handle(routes, api.RouteDriveLocate, s.locate)
 	Handle(routes, api.RouteDriveOffline, s.takeOffline)
 	Handle(routes, api.RouteDriveOnline, s.bringOnline)
+	if parts.Started.Grid != nil {
+		Report(routes, api.RouteCheck, s.check)
+		return s
+	}
+	for _, route := range []string{api.RouteCheck, api.RouteGridToken, api.RouteConfigApply} {
+		routes.HandleFunc(route, func(w http.ResponseWriter, _ *http.Request) {
+			Fail(w, fault.New(fault.InvalidRequest, "this machine is not a node of a grid"))
+		})
+	}
 	return s
 }
 
@@ -60,10 +71,18 @@ func (s *Service) rotateMasterKey(context.Context) (api.Done, error) {
 	if err := s.writable(); err != nil {
 		return api.Done{}, err
 	}
+	if s.Started.Grid != nil {
+		return api.Done{}, fault.New(fault.NotSupported, "a grid's master key can't be rotated, as the other nodes would keep the old one")
+	}
 	key, err := s.Core.RotateMasterKey()
 	if err != nil {
 		return api.Done{}, explainRefusal(err)
 	}
 	s.Log.Info("rotated the master key", "key", key)
 	return api.Done{Message: fmt.Sprintf("The master key is now %s. Back up %s again: earlier copies no longer open this pool.", key, s.Started.Encryption.KeyFile)}, nil
+}
+
+func (s *Service) upgrade(context.Context) (api.Upgraded, error) {
+	from, err := s.Core.Drives.Upgrade()
+	return api.Upgraded{From: from, To: s.Core.Drives.Version()}, err
 }

@@ -40,6 +40,8 @@ func Health(s api.Status) (health api.Health, reason string) {
 	drive, slow := find(s, func(d api.Drive) bool { return d.Slow != nil })
 	switch {
 	case s.Health != api.HealthOK:
+	case s.Grid != nil && !s.Grid.CanLoseNode:
+		return api.HealthDegraded, "the grid can't lose a node"
 	case len(s.Damaged) > 0:
 		return api.HealthDegraded, "stored data is damaged or lost"
 	case s.Full:

@@ -13,6 +13,7 @@ const (
 
 	RouteReload       = "POST /api/v1/reload"         // Reload → Reloaded
 	RouteKeyRotate    = "POST /api/v1/key/rotate"     // → Done
+	RouteUpgrade      = "POST /api/v1/upgrade"        // → Upgraded
 	RouteScrub        = "POST /api/v1/scrub"          // → Done
 	RouteDriveAdd     = "POST /api/v1/drives/add"     // DriveChange → Done
 	RouteDriveReplace = "POST /api/v1/drives/replace" // DriveChange → Done
@@ -54,6 +55,14 @@ type Done struct {
 // Reloaded is the outcome of a reload that was applied.
 type Reloaded struct {
 	NeedRestart []string `json:"need_restart"` // keys that changed, and keep their old value until then
+	// NeedApply names the keys that belong to a grid and differ from it, which only `config apply` changes.
+	NeedApply []string `json:"need_apply,omitempty"`
+}
+
+// Upgraded gives the pool's format before and after an upgrade.
+type Upgraded struct {
+	From int `json:"from"`
+	To   int `json:"to"`
 }
 
 // DriveChange names the drives of an add, a replace or a remove.
@@ -62,6 +71,11 @@ type DriveChange struct {
 	Path  string `json:"path,omitempty"`  // the absolute path of the drive that joins
 	Class string `json:"class,omitempty"` // of an added drive; empty: as the configuration has it
 	Force bool   `json:"force,omitempty"` // erase what the new drive holds
+
+	// For a Path that is NODE:PATH, ImageBytes is the size of an image file that must be created there,
+	// and Listed says that the node's configuration has the drive.
+	ImageBytes int64 `json:"image_bytes,omitempty"`
+	Listed     bool  `json:"listed,omitempty"`
 }
 
 // Locate turns a drive's locate light on or off.

@@ -34,7 +34,8 @@ type Status struct {
 	Version string    `json:"version"`
 	Started time.Time `json:"started"`
 	PoolID  string    `json:"pool_id"`
-	IO      string    `json:"io"` // uring or sync
+	IO      string    `json:"io"`     // uring or sync
+	Format  int       `json:"format"` // the version of what is on the drives
 	Parity  int       `json:"parity"`
 
 	UsedBytes     int64 `json:"used_bytes"`     // raw, over all drives
@@ -67,6 +68,7 @@ type Status struct {
 	Jobs      []Job      `json:"jobs"` // under way
 	LastScrub *Scrub     `json:"last_scrub,omitempty"`
 	Endpoints []Endpoint `json:"endpoints"`
+	Grid      *Grid      `json:"grid,omitempty"` // absent on a single machine
 	Audit     *Audit     `json:"audit,omitempty"`
 }
 

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"log/slog"
 	"strconv"
@@ -9,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/daemon/config"
 	"github.com/basaltstore/basalt/daemon/server"
 )
@@ -33,6 +35,9 @@ func (a *app) checkCommand() *cobra.Command {
 			c, err := a.config()
 			if err != nil {
 				return err
+			}
+			if c.Grid != nil {
+				return a.checkGrid(command, repair)
 			}
 			stopped, err := hold(command, c)
 			if err != nil {
@@ -66,6 +71,24 @@ func runCheck(command *cobra.Command, stopped *server.Stopped, repair bool) erro
 		return err
 	}
 	return report(command, result, printCheck)
+}
+
+// checkGrid asks the head, since no one machine has the drives of a stopped grid.
+func (a *app) checkGrid(command *cobra.Command, repair bool) error {
+	if repair {
+		return usagef("a grid can't be repaired")
+	}
+	checked, err := call[api.Checked](a, command, api.RouteCheck, nil)
+	if errors.Is(err, api.ErrNotRunning) {
+		return fmt.Errorf("a grid is checked while it serves, and %w", err)
+	} else if err != nil {
+		return err
+	}
+	err = report(command, checkReport{Problems: checked.Problems}, printCheck)
+	if len(checked.Problems) > 0 {
+		return errors.Join(err, errors.New("the metadata is inconsistent"))
+	}
+	return err
 }
 
 func printCheck(out io.Writer, r checkReport) {

@@ -44,7 +44,7 @@ func (a *app) configCheckCommand() *cobra.Command {
 			if unread != nil {
 				row(command.ErrOrStderr(), "Warning: the file was not compared with all of the pool: "+unread.Error()+".")
 			}
-			if len(drives) <= c.Pool.Parity {
+			if len(drives) <= c.Pool.Parity && c.Grid == nil {
 				row(command.ErrOrStderr(), "Warning: "+tooFewDrives(c, drives).Error()+".")
 			}
 			summary := configSummary{c.File, []string{}, c.Pool.Parity, []string{}, []string{}}

@@ -3,7 +3,6 @@ package cli
 import (
 	"fmt"
 	"io"
-	"path/filepath"
 
 	"github.com/spf13/cobra"
 
@@ -22,7 +21,7 @@ func (a *app) driveAddCommand() *cobra.Command {
 		Example: "  basalt drive add /dev/disk/by-id/nvme-example --wait",
 		Args:    cobra.ExactArgs(1),
 		PreRunE: func(_ *cobra.Command, args []string) (err error) {
-			change.Path, err = filepath.Abs(args[0])
+			change.Path, err = drivePath(args[0])
 			return err
 		},
 	})
@@ -42,7 +41,7 @@ func (a *app) driveReplaceCommand() *cobra.Command {
 		ValidArgsFunction: a.completeMembers,
 		PreRunE: func(_ *cobra.Command, args []string) (err error) {
 			if change.Drive, err = member(args[0]); err == nil {
-				change.Path, err = filepath.Abs(args[1])
+				change.Path, err = drivePath(args[1])
 			}
 			return err
 		},

@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/basaltstore/basalt/daemon/api"
+	"github.com/basaltstore/basalt/disk/device"
 )
 
 func (a *app) driveListCommand() *cobra.Command {
@@ -80,6 +81,14 @@ var idPattern = regexp.MustCompile(`^[0-9a-f]{8}[0-9a-f-]*$`)
 // member prepares a path or an id for the daemon, whose working folder isn't ours.
 func member(argument string) (string, error) {
 	if idPattern.MatchString(argument) {
+		return argument, nil
+	}
+	return drivePath(argument)
+}
+
+// drivePath makes a path absolute, unless it is NODE:/PATH, which names a drive of a grid's node.
+func drivePath(argument string) (string, error) {
+	if node, path := device.SplitNode(argument); node != "" && filepath.IsAbs(path) {
 		return argument, nil
 	}
 	return filepath.Abs(argument)

@@ -54,6 +54,9 @@ func (a *app) initPool(command *cobra.Command, flags initFlags) error {
 	if err != nil {
 		return err
 	}
+	if c.Grid != nil {
+		return usagef("%s has [grid]: run `basalt grid init` on a grid's first node, and `basalt node join` on the others", c.File)
+	}
 	drives, err := c.Drives()
 	if err != nil {
 		return usageError{err}
@@ -73,7 +76,7 @@ func (a *app) initPool(command *cobra.Command, flags initFlags) error {
 	if flags.dryRun {
 		return report(command, result, printInit)
 	}
-	if occupied := result.occupied(); occupied != "" && !flags.force {
+	if occupied := occupied(result.Drives); occupied != "" && !flags.force {
 		return fmt.Errorf("nothing was changed, because:\n%s\nIf all of that may be erased, run `basalt init --force`", occupied)
 	}
 	made, err := stopped.Format(command.Context(), drives, flags.force)
@@ -113,9 +116,9 @@ func plan(c *config.Config, drives []config.Drive) ([]plannedDrive, error) {
 	return planned, errors.Join(failures...)
 }
 
-func (r initReport) occupied() string {
+func occupied(drives []plannedDrive) string {
 	var lines []string
-	for _, drive := range r.Drives {
+	for _, drive := range drives {
 		if drive.Holds != "" {
 			lines = append(lines, "  "+drive.Path+" holds "+drive.Holds)
 		}
@@ -123,10 +126,10 @@ func (r initReport) occupied() string {
 	return strings.Join(lines, "\n")
 }
 
-func printInit(out io.Writer, r initReport) {
-	var raw int64
+// printPlan lists the drives, and returns their size.
+func printPlan(out io.Writer, drives []plannedDrive) (raw int64) {
 	row(out, "PATH", "CLASS", "SIZE", "ERASES")
-	for _, drive := range r.Drives {
+	for _, drive := range drives {
 		erases := drive.Holds
 		if drive.Create {
 			erases = "nothing: a new image file"
@@ -138,6 +141,11 @@ func printInit(out io.Writer, r initReport) {
 		row(out, drive.Path, drive.Class, size(drive.SizeBytes), erases)
 		raw += drive.SizeBytes
 	}
+	return raw
+}
+
+func printInit(out io.Writer, r initReport) {
+	raw := printPlan(out, r.Drives)
 	summary := fmt.Sprintf("%s, %s raw, of which any %d may fail", plural(len(r.Drives), "drive"), size(raw), r.Parity)
 	if r.PoolID == "" {
 		fmt.Fprintf(out, "\nNothing was changed. The pool would have %s.\n", summary)

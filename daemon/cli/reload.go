@@ -36,6 +36,9 @@ func (a *app) reloadCommand() *cobra.Command {
 
 func printReloaded(out io.Writer, reloaded api.Reloaded) {
 	row(out, "Reloaded.")
+	if len(reloaded.NeedApply) > 0 {
+		row(out, "These keys differ from the grid's, and need `basalt config apply`: "+strings.Join(reloaded.NeedApply, ", "))
+	}
 	if len(reloaded.NeedRestart) > 0 {
 		row(out, "These keys changed, and need a restart: "+strings.Join(reloaded.NeedRestart, ", "))
 	}

@@ -39,6 +39,8 @@ type Config struct {
 
 	Log Log `toml:"log"`
 
+	Grid *Grid `toml:"grid"` // nil on a single machine
+
 	Pool Pool `toml:"pool"`
 
 	Hardware Hardware `toml:"hardware"`
@@ -55,9 +57,9 @@ type Config struct {
 
 	Mounts []Mount `toml:"mount"`
 
-	Tenants []Tenant `toml:"tenant" reload:"live"`
+	Tenants []Tenant `toml:"tenant" reload:"live" scope:"grid"`
 
-	ILM ILM `toml:"ilm" reload:"live"`
+	ILM ILM `toml:"ilm" reload:"live" scope:"grid"`
 }
 
 func (c *Config) defaults() { c.StateDir = "state" }

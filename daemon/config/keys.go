@@ -14,17 +14,18 @@ const fileSuffix = "_file"
 
 // field is one key of a section.
 type field struct {
-	key   string
-	index []int
-	typ   reflect.Type
-	live  bool
+	key    string
+	index  []int
+	typ    reflect.Type
+	live   bool
+	shared bool // it belongs to the grid, and not to a node
 }
 
 func fields(section reflect.Type) []field {
 	var all []field
 	for _, f := range reflect.VisibleFields(section) {
 		if key := f.Tag.Get("toml"); key != "" {
-			all = append(all, field{key, f.Index, f.Type, f.Tag.Get("reload") == "live"})
+			all = append(all, field{key, f.Index, f.Type, f.Tag.Get("reload") == "live", f.Tag.Get("scope") == "grid"})
 		}
 	}
 	return all

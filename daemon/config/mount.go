@@ -35,7 +35,7 @@ func (m *Mount) defaults() { m.FileMode, m.DirMode = 0o644, 0o755 }
 
 func (m *Mount) check(at *place) {
 	at.require("path", m.Path != "")
-	if at.require("tenant", m.Tenant != "") && at.config.Tenant(m.Tenant) == nil {
+	if at.require("tenant", m.Tenant != "") && at.config.Grid == nil && at.config.Tenant(m.Tenant) == nil {
 		at.key("tenant").failf("no [[tenant]] is named %q", m.Tenant)
 	}
 }

@@ -66,6 +66,9 @@ func (p Placement) checkPlacement(at *place, allowLess bool) {
 // when some have failed, the daemon must start all the same, and only Shortfalls reports it.
 func needDrives(at *place, class string, need int) {
 	c := at.config
+	if c.Grid != nil { // the other nodes have drives too, perhaps of other classes
+		return
+	}
 	classes := append([]Class{{StandardClass, c.Pool.Drives}}, c.Pool.Classes...)
 	i := slices.IndexFunc(classes, func(c Class) bool { return c.Name == class })
 	if i < 0 {

@@ -22,13 +22,13 @@ type Pool struct {
 	Drives       []Path   `toml:"drives" reload:"live"` // may be globs
 	Parity       int      `toml:"parity"`
 	ImageSize    Size     `toml:"image_size" reload:"live"`
-	Compression  string   `toml:"compression" reload:"live"`
+	Compression  string   `toml:"compression" reload:"live" scope:"grid"`
 	IO           string   `toml:"io"`
 	Memory       Size     `toml:"memory"`
-	RebuildAfter Duration `toml:"rebuild_after" reload:"live"`
-	ScrubEvery   Duration `toml:"scrub_every" reload:"live"` // zero: only on demand
-	Spares       []Path   `toml:"spares" reload:"live"`      // may be globs
-	JournalClass string   `toml:"journal_class"`
+	RebuildAfter Duration `toml:"rebuild_after" reload:"live" scope:"grid"`
+	ScrubEvery   Duration `toml:"scrub_every" reload:"live" scope:"grid"` // zero: only on demand
+	Spares       []Path   `toml:"spares" reload:"live"`                   // may be globs
+	JournalClass string   `toml:"journal_class" scope:"grid"`
 	Classes      []Class  `toml:"class" reload:"live"`
 }
 
@@ -81,6 +81,10 @@ func (p *Pool) check(at *place) {
 	// A glob matches fewer drives when some have failed, and the daemon must start all the same.
 	if p.Parity > maxParity {
 		at.key("parity").failf("can be at most %d", maxParity)
+	} else if at.config.Grid != nil {
+		if p.Parity == 0 {
+			at.key("parity").failf("must be at least 1 in a grid, which could not lose a node otherwise")
+		}
 	} else if exact && len(p.Drives) > 0 && p.Parity >= len(p.Drives) {
 		at.key("parity").failf("%d needs at least %d drives, and pool.drives has %d", p.Parity, p.Parity+1, len(p.Drives))
 	}
@@ -194,10 +198,13 @@ func expand(folder string, path Path) (matches []string, glob bool, err error) {
 // Encryption is the section [encryption].
 type Encryption struct {
 	KeyFile Path `toml:"key_file"`
-	Always  bool `toml:"always"`
+	Always  bool `toml:"always" scope:"grid"`
 }
 
 func (e *Encryption) check(at *place) {
+	if e.KeyFile == "" && at.config.Grid != nil { // a grid always has a master key
+		e.KeyFile = Path(filepath.Join(string(at.config.GridFolder()), "master.key"))
+	}
 	if e.Always && e.KeyFile == "" {
 		at.key("always").failf("needs key_file too")
 	}

@@ -12,13 +12,13 @@ type S3 struct {
 	TLSListen Address `toml:"tls_listen"`
 	Certificate
 
-	Domains        []string  `toml:"domains" reload:"live"`
-	Regions        []string  `toml:"regions" reload:"live"`
-	TrustedProxies []Network `toml:"trusted_proxies" reload:"live"`
+	Domains        []string  `toml:"domains" reload:"live" scope:"grid"`
+	Regions        []string  `toml:"regions" reload:"live" scope:"grid"`
+	TrustedProxies []Network `toml:"trusted_proxies" reload:"live" scope:"grid"`
 
-	AllowLegacyCompliance     bool `toml:"allow_legacy_compliance" reload:"live"`
-	AllowInsecureSSEC         bool `toml:"allow_insecure_sse_c" reload:"live"`
-	PreventClientModification bool `toml:"prevent_client_modification" reload:"live"`
+	AllowLegacyCompliance     bool `toml:"allow_legacy_compliance" reload:"live" scope:"grid"`
+	AllowInsecureSSEC         bool `toml:"allow_insecure_sse_c" reload:"live" scope:"grid"`
+	PreventClientModification bool `toml:"prevent_client_modification" reload:"live" scope:"grid"`
 }
 
 func (s *S3) defaults() {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/http"
 
 	"github.com/basaltstore/basalt/daemon/admin"
 	"github.com/basaltstore/basalt/daemon/api"
@@ -17,7 +18,7 @@ func (d *daemon) serveAdminListener(context.Context) error {
 		return nil
 	}
 	front := admin.Front{
-		Address: string(settings.Listen), TLSAddress: string(settings.TLSListen), Routes: &d.gate, Ready: d.ready,
+		Address: string(settings.Listen), TLSAddress: string(settings.TLSListen), Routes: http.HandlerFunc(d.serveAdmin), Ready: d.ready,
 		Token: func() string { return string(d.latest.Load().Admin.Token) }, Audit: d.audit, Log: d.log.Logger,
 	}
 	var err error
@@ -37,10 +38,17 @@ func (d *daemon) serveAdminListener(context.Context) error {
 // ready returns why the daemon doesn't serve reads and writes, in no more words than a load balancer needs.
 func (d *daemon) ready(ctx context.Context) error {
 	var health api.Health
-	if d.gate.pass(ctx, func(_ context.Context, s *service) { health = api.Health(s.core.Drives.Status().Health) }) != nil {
-		return errors.New("not serving")
+	switch {
+	case !d.whole.Load():
+	case d.member != nil:
+		health = d.member.status(ctx).Health
+	default:
+		_ = d.gate.pass(ctx, func(_ context.Context, s *service) { health = api.Health(s.core.Drives.Status().Health) })
 	}
-	if health == api.HealthReadOnly {
+	switch health {
+	case "":
+		return errors.New("not serving")
+	case api.HealthReadOnly, api.HealthUnavailable:
 		return errors.New(string(health))
 	}
 	return nil

@@ -80,7 +80,6 @@ func (s *service) guardLayout(context.Context) error {
 	})
 	s.onStatus(func(status *api.Status) error {
 		status.Problems = append(status.Problems, *standing.Load()...)
-		status.NeedRestart = d.needRestart(d.latest.Load())
 		return nil
 	})
 	return nil
@@ -106,12 +105,17 @@ func explainKeyFile(err error) error {
 
 // needRestart names the keys that a restart would apply. The parity is never among them.
 func (d *daemon) needRestart(next *config.Config) []string {
-	return slices.DeleteFunc(append([]string{}, d.Config.NeedRestart(next)...), func(key string) bool { return key == "pool.parity" })
+	return slices.DeleteFunc(append([]string{}, d.Config.NeedRestart(next)...), func(key string) bool {
+		return key == "pool.parity" || d.Config.Grid != nil && key == "encryption.always"
+	})
 }
 
 // CompareWithPool reads the drives' labels, whether or not a daemon is serving them. It returns what the
 // configuration asks that their pool can't give, which is nothing before `init`, and what it could not read.
 func CompareWithPool(c *config.Config, drives []config.Drive) (conflicts, unread error) {
+	if c.Grid != nil { // its drives are only a part of the pool
+		return nil, nil
+	}
 	paths := c.Spares()
 	for _, drive := range drives {
 		paths = append(paths, drive.Path)

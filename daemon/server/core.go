@@ -37,8 +37,11 @@ func (s *service) openCore(ctx context.Context) error {
 		return err
 	}
 	storage.Salvage = d.Salvage
-	s.core, err = appliance.Open(ctx, appliance.Config{Storage: storage, Settings: c.Settings(), KeyFile: string(c.Encryption.KeyFile), Audit: d.audit})
-	if err != nil {
+	settings := appliance.Config{Storage: storage, Settings: c.Settings(), KeyFile: string(c.Encryption.KeyFile), Audit: d.audit}
+	if s.head != nil {
+		s.head.Equip(&settings)
+	}
+	if s.core, err = appliance.Open(ctx, settings); err != nil {
 		return explainOpening(err, c, d.Salvage)
 	}
 	s.onStop(s.core.Close)
@@ -96,6 +99,7 @@ func explainOpening(err error, c *config.Config, salvage bool) error {
 		return explainMasterKeys(failure)
 	}
 	switch {
+	case c.Grid != nil:
 	case errors.Is(err, pool.ErrUnformatted):
 		return fmt.Errorf("%w\nCheck pool.drives in %s. For a new pool, run `basalt init`", err, c.File)
 	case !salvage && (errors.Is(err, pool.ErrTooFewDrives) || errors.Is(err, journal.ErrDamaged)):

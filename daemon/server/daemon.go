@@ -3,7 +3,8 @@
 // There are two lifetimes. The daemon lives as long as the process, and has the listeners, the logs and
 // the watchers of the machine. A service lives as long as one open core, and has what needs that: the
 // S3 handler, the mounts, the admin routes and the monitor of the drives. A daemon may open many
-// services, one after the other.
+// services, one after the other. A grid's node has one for each of its terms as the head, and passes
+// requests to another node at other times.
 //
 // Each is a list of parts, with a file and a line in a list. A part's start function may use every part
 // before it, and registers what it needs with its lifetime. Parts stop in the reverse order.
@@ -13,6 +14,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"net/http"
 	"os"
 	"sync"
 	"sync/atomic"
@@ -52,10 +54,14 @@ type daemon struct {
 	// quit stops the daemon cleanly.
 	quit context.CancelFunc
 
-	audit *audit.Log // nil if there is none
-	hooks *program.Queue
-	gate  gate
-	s3    s3Listener
+	audit  *audit.Log // nil if there is none
+	hooks  *program.Queue
+	gate   gate
+	s3     s3Listener
+	member *member // nil unless this machine is a node of a grid
+	// routes are the admin routes, and whole says that they and all parts of the daemon are there.
+	routes http.Handler
+	whole  atomic.Bool
 
 	reloading sync.Mutex
 }
@@ -89,11 +95,14 @@ func Run(ctx context.Context, options Options) error {
 	defer d.quit()
 	d.metrics = metrics.New(d)
 	d.latest.Store(options.Config)
+	d.routes = &d.gate
 
 	d.log.Info("starting", "version", d.Version, "config", d.Config.File)
 	err := startParts(ctx, d.partsBefore())
-	if err == nil {
-		err = d.serve(ctx)
+	if err == nil && d.Config.Grid != nil {
+		err = d.serveGrid(ctx)
+	} else if err == nil {
+		err = d.serveAlone(ctx)
 	}
 	if ctx.Err() != nil && errors.Is(err, context.Canceled) { // told to stop during a start
 		err = nil
@@ -105,21 +114,21 @@ func Run(ctx context.Context, options Options) error {
 	return nil
 }
 
-// serve opens the core, and opens it again whenever it asks for that, until ctx ends.
-func (d *daemon) serve(ctx context.Context) error {
+// serveAlone opens the core, and opens it again whenever it asks for that, until ctx ends.
+func (d *daemon) serveAlone(ctx context.Context) error {
 	for first, rebuilds := true, 0; ; first = false {
 		began := time.Now()
-		s, err := d.openService(ctx)
-		if err != nil {
+		s := &service{daemon: d, config: d.latest.Load()}
+		if err := s.start(ctx); err != nil {
 			return err
 		}
 		if first {
-			err = startParts(ctx, d.partsAfter())
+			if err := startParts(ctx, d.partsAfter()); err != nil {
+				return errors.Join(err, d.closeService(s))
+			}
+			d.whole.Store(true)
 		}
-		if err != nil {
-			return errors.Join(err, d.closeService(s))
-		}
-		d.announceService(s, began)
+		d.announceService(ctx, s, began)
 
 		cause := s.core.AwaitReopening(ctx)
 		if cause == nil || ctx.Err() != nil {
@@ -146,9 +155,9 @@ func (d *daemon) serve(ctx context.Context) error {
 func rebuildPause(inARow int) time.Duration { return time.Duration(min(inARow, 20)) * time.Second / 2 }
 
 // announceService lets the admin's requests in, and tells all who wait that the daemon serves.
-func (d *daemon) announceService(s *service, began time.Time) {
+func (d *daemon) announceService(ctx context.Context, s *service, began time.Time) {
 	d.gate.admit(s)
-	status := d.status(s)
+	status, _ := d.Status(ctx) // the gate is open
 	d.log.Info("serving", "health", status.Health, "io", status.IO, "s3", status.S3, "took", time.Since(began).Round(time.Millisecond))
 	d.notify(d.manager.Ready())
 	if d.Ready != nil {

@@ -89,14 +89,25 @@ func (g *gate) pass(ctx context.Context, call func(context.Context, *service)) e
 func (g *gate) enter() (*service, context.Context, error) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	switch g.state {
-	case starting:
-		return nil, nil, fault.New(fault.Unavailable, "the daemon is starting"+g.doing)
-	case stopping:
-		return nil, nil, fault.New(fault.Unavailable, "the daemon is stopping")
+	if g.state != serving {
+		return nil, nil, g.refusalLocked()
 	}
 	g.callers.Add(1)
 	return g.service, g.open, nil
+}
+
+// refusal says why the daemon doesn't serve.
+func (g *gate) refusal() error {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.refusalLocked()
+}
+
+func (g *gate) refusalLocked() error {
+	if g.state == stopping {
+		return fault.New(fault.Unavailable, "the daemon is stopping")
+	}
+	return fault.New(fault.Unavailable, "the daemon is starting"+g.doing)
 }
 
 // ServeHTTP passes a request on to the service's routes.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 
 	"github.com/basaltstore/basalt/appliance"
 	"github.com/basaltstore/basalt/appliance/base/fault"
@@ -27,6 +28,19 @@ func explainMasterKeys(failure *appliance.KeyFileError) error {
 func CreateMasterKey(c *config.Config) (advice string, err error) {
 	_, err = keyring.Create(string(c.Encryption.KeyFile))
 	return fmt.Sprintf("Created the master key %s. Back it up now: without it, encrypted objects are lost.", c.Encryption.KeyFile), err
+}
+
+// ensureMasterKey makes the key file if one is configured and missing, and then has advice.
+func ensureMasterKey(c *config.Config) (advice string, err error) {
+	if c.Encryption.KeyFile == "" {
+		return "", nil
+	}
+	if advice, err = CreateMasterKey(c); errors.Is(err, fs.ErrExist) {
+		return "", nil
+	} else if err != nil {
+		return "", fmt.Errorf("encryption.key_file: %w", err)
+	}
+	return advice, nil
 }
 
 // ReplaceMasterKey lets a pool whose master key is lost encrypt again, under the configured

@@ -3,8 +3,6 @@ package server
 import (
 	"context"
 	"errors"
-	"fmt"
-	"io/fs"
 	"log/slog"
 
 	"github.com/basaltstore/basalt/appliance"
@@ -60,12 +58,8 @@ func (s *Stopped) Format(ctx context.Context, drives []config.Drive, force bool)
 	for _, drive := range drives {
 		options.Drives = append(options.Drives, pool.NewDrive(drive))
 	}
-	if s.config.Encryption.KeyFile != "" {
-		if advice, err := CreateMasterKey(s.config); err == nil {
-			made.KeyAdvice = advice
-		} else if !errors.Is(err, fs.ErrExist) {
-			return made, fmt.Errorf("encryption.key_file: %w", err)
-		}
+	if made.KeyAdvice, err = ensureMasterKey(s.config); err != nil {
+		return made, err
 	}
 	if err := appliance.Format(ctx, driveAccess(s.config), options); err != nil {
 		return made, err
@@ -88,8 +82,20 @@ func (s *Stopped) Check(ctx context.Context, repair bool) (found appliance.Findi
 	return found, err
 }
 
+// Upgrade raises the pool to the newest format, and returns the version that it had.
+func (s *Stopped) Upgrade(ctx context.Context) (from int, err error) {
+	err = s.with(func(storage appliance.Storage) (err error) {
+		from, err = appliance.Upgrade(ctx, storage)
+		return err
+	})
+	return from, err
+}
+
 // with runs work that opens the pool.
 func (s *Stopped) with(work func(appliance.Storage) error) error {
+	if s.config.Grid != nil {
+		return errors.New("this machine has only its own part of a grid's drives, so the command can't open the pool here")
+	}
 	storage, err := storageOf(s.config, s.log, s.progress)
 	if err != nil {
 		return err

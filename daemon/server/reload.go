@@ -38,33 +38,40 @@ func (d *daemon) acceptReloads(context.Context) error {
 
 func (d *daemon) reloadOnSignal(ctx context.Context) {
 	reload := func(ctx context.Context, s *service) {
-		_, err := s.reload(ctx, api.Reload{})
+		_, err := d.reload(ctx, api.Reload{}, s)
 		d.audit.Admin(audit.AdminRequest{Method: "SIGHUP", Path: "reload", Status: admin.StatusOf(err), User: "local"})
+	}
+	if d.member != nil {
+		reload(ctx, nil)
+		return
 	}
 	for ctx.Err() == nil && d.gate.pass(ctx, reload) != nil {
 		pause.For(ctx, hangupRetry)
 	}
 }
 
-func (s *service) reload(ctx context.Context, asked api.Reload) (api.Reloaded, error) {
-	d := s.daemon
+// reload applies the file again. On a grid's node s is nil, as the core takes its settings from `config apply`.
+func (d *daemon) reload(ctx context.Context, asked api.Reload, s *service) (api.Reloaded, error) {
 	d.reloading.Lock()
 	defer d.reloading.Unlock()
 	d.notify(d.manager.Reloading())
 	defer func() { d.notify(d.manager.Ready()) }()
 
 	next, err := config.Load(d.Config.File)
-	if err == nil && !asked.ConfirmDeletion {
-		err = s.checkDeletions(ctx, next)
+	if err == nil && s != nil && !asked.ConfirmDeletion {
+		err = s.checkDeletions(ctx, next, "reload")
 	}
 	if err == nil {
-		err = s.apply(next)
+		err = d.apply(next, s)
 	}
 	if err != nil {
 		d.log.Error("kept the old configuration", "reason", err)
 		return api.Reloaded{}, &api.Error{Status: http.StatusBadRequest, Message: "kept the old configuration:\n" + err.Error()}
 	}
 	reloaded := api.Reloaded{NeedRestart: d.needRestart(next)}
+	if d.member != nil {
+		reloaded.NeedApply = d.member.configDiffers(next)
+	}
 	if len(reloaded.NeedRestart) > 0 {
 		d.log.Warn("reloaded, but some keys need a restart", "keys", reloaded.NeedRestart)
 	} else {
@@ -73,28 +80,57 @@ func (s *service) reload(ctx context.Context, asked api.Reload) (api.Reloaded, e
 	return reloaded, nil
 }
 
-// apply changes all or nothing. The core goes first, since it is the last that can refuse.
-func (s *service) apply(next *config.Config) error {
-	var changes []func()
-	for _, prepare := range slices.Concat(s.daemon.reloaders, s.reloaders) {
-		change, err := prepare(next)
-		if err != nil {
-			return err
-		}
-		changes = append(changes, change)
+// apply changes all or nothing.
+func (d *daemon) apply(next *config.Config, s *service) error {
+	if (next.Grid == nil) != (d.Config.Grid == nil) {
+		return errors.New("[grid] can be neither added nor removed by a reload")
 	}
+	reloaders := d.reloaders
+	if s != nil {
+		reloaders = slices.Concat(reloaders, s.reloaders)
+	}
+	changes, err := prepare(reloaders, next)
+	if err != nil {
+		return err
+	}
+	if s == nil {
+		changes()
+	} else if err := s.commit(next, changes); err != nil {
+		return err
+	}
+	d.latest.Store(next)
+	return nil
+}
+
+// prepare has each part check a configuration, and returns what makes all their changes.
+func prepare(reloaders []reloader, next *config.Config) (changes func(), _ error) {
+	var all []func()
+	for _, check := range reloaders {
+		change, err := check(next)
+		if err != nil {
+			return nil, err
+		}
+		all = append(all, change)
+	}
+	return func() {
+		for _, change := range all {
+			change()
+		}
+	}, nil
+}
+
+// commit puts a configuration in force. The core goes first, since it is the last that can refuse.
+func (s *service) commit(next *config.Config, changes func()) error {
 	if err := s.core.Apply(next.Settings()); err != nil {
 		return err
 	}
-	for _, change := range changes {
-		change()
-	}
-	s.daemon.latest.Store(next)
+	changes()
+	s.current.Store(next)
 	return nil
 }
 
 // checkDeletions refuses rules that would delete stored versions sooner than those in force, and says how many.
-func (s *service) checkDeletions(ctx context.Context, next *config.Config) error {
+func (s *service) checkDeletions(ctx context.Context, next *config.Config, command string) error {
 	losses, err := s.core.Losses(ctx, next.Settings())
 	if len(losses) == 0 || err != nil {
 		return err
@@ -104,5 +140,5 @@ func (s *service) checkDeletions(ctx context.Context, next *config.Config) error
 		lines = append(lines, fmt.Sprintf("the rule %q would delete %d stored versions (%v) sooner than now, %d of them (%v) at once",
 			l.Rule, l.Versions, config.Size(l.Bytes), l.DueVersions, config.Size(l.DueBytes)))
 	}
-	return errors.New(strings.Join(lines, "\n") + "\nIf that is meant, run `basalt reload --confirm-deletion`")
+	return errors.New(strings.Join(lines, "\n") + "\nIf that is meant, run `basalt " + command + " --confirm-deletion`")
 }

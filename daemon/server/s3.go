@@ -35,22 +35,25 @@ func (l *s3Listener) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 }
 
 // drain ends the requests that are under way, in one of the server's two ways.
-func (l *s3Listener) drain(how func(*server.Server, context.Context) error) {
+func (l *s3Listener) drain(how func(*server.Server, context.Context) error, patience time.Duration) {
 	if l.server == nil {
 		return
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), drainTimeout)
+	ctx, cancel := context.WithTimeout(context.Background(), patience)
 	defer cancel()
 	if how(l.server, ctx) != nil {
-		l.log.Warn("cut off the requests that were still under way", "listener", "s3", "after", drainTimeout)
+		l.log.Warn("cut off the requests that were still under way", "listener", "s3", "after", patience)
 	}
 }
 
-func (l *s3Listener) shutDown() { l.drain((*server.Server).Shutdown) }
+func (l *s3Listener) shutDown() { l.drain((*server.Server).Shutdown, drainTimeout) }
 
 func (d *daemon) listenForS3(context.Context) (err error) {
 	settings := d.Config.S3
-	if settings.Listen == "" && settings.TLSListen == "" {
+	var handler http.Handler = &d.s3
+	if d.member != nil { // even without an address, it serves what the other nodes pass on
+		handler = d.member.route.forwarder
+	} else if settings.Listen == "" && settings.TLSListen == "" {
 		return nil
 	}
 	listen := server.Config{
@@ -62,7 +65,7 @@ func (d *daemon) listenForS3(context.Context) (err error) {
 		}
 	}
 	d.s3.log = d.log.Logger
-	if d.s3.server, err = server.Listen(listen, &d.s3); err != nil {
+	if d.s3.server, err = server.Listen(listen, handler); err != nil {
 		return fmt.Errorf("[s3]: %w", err)
 	}
 	go d.s3.server.Serve()
@@ -91,10 +94,18 @@ func (s *service) serveS3(context.Context) error {
 	s.onReload(func(next *config.Config) (func(), error) {
 		return func() { handler.SetOptions(s3Options(next.S3)) }, nil
 	})
+	s.s3 = handler
+	if s.head != nil {
+		s.onStop(func() error {
+			d.s3.drain((*server.Server).Drain, handoverDrain)
+			return nil
+		})
+		return nil
+	}
 	d.s3.handler.Store(handler)
 	s.onStop(func() error {
 		d.s3.handler.Store(nil)
-		d.s3.drain((*server.Server).Drain)
+		d.s3.drain((*server.Server).Drain, drainTimeout)
 		return nil
 	})
 	return nil

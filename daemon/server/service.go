@@ -3,12 +3,14 @@ package server
 import (
 	"context"
 	"net/http"
+	"sync/atomic"
 
 	"github.com/basaltstore/basalt/appliance"
 	"github.com/basaltstore/basalt/daemon/admin"
 	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/daemon/config"
 	"github.com/basaltstore/basalt/firmware-hooks/monitor"
+	"github.com/basaltstore/basalt/s3api"
 )
 
 // service is what lives as long as one open core. Its fields are set during its start, and only read after it.
@@ -18,14 +20,21 @@ type service struct {
 	// config is the configuration that it was opened with. The keys of the daemon's
 	// start may have been revoked since, and the file may hold what no reload has accepted.
 	config *config.Config
+	// current is the configuration in force.
+	current atomic.Pointer[config.Config]
+	head    *headship // nil unless this is a grid's head
 
 	core    *appliance.Core
 	monitor *monitor.Monitor
 	admin   *admin.Service
 	routes  *http.ServeMux
+	s3      *s3api.Handler
 }
 
 func (s *service) parts() []part {
+	if s.head != nil {
+		return []part{s.openCore, s.watchHardware, s.offerRoutes, s.serveS3}
+	}
 	return []part{
 		s.openCore,
 		s.guardLayout,
@@ -36,16 +45,16 @@ func (s *service) parts() []part {
 	}
 }
 
-func (d *daemon) openService(ctx context.Context) (*service, error) {
-	d.gate.setState(starting)
-	s := &service{daemon: d, config: d.latest.Load()}
-	if err := startParts(ctx, s.parts()); err != nil {
+func (s *service) start(ctx context.Context) error {
+	s.daemon.gate.setState(starting)
+	s.current.Store(s.config)
+	err := startParts(ctx, s.parts())
+	if err != nil {
 		if failure := s.stop(); failure != nil {
-			d.log.Warn("the pool was not closed cleanly", "error", failure)
+			s.daemon.log.Warn("the pool was not closed cleanly", "error", failure)
 		}
-		return nil, err
 	}
-	return s, nil
+	return err
 }
 
 func (d *daemon) closeService(s *service) error {
@@ -57,13 +66,12 @@ func (d *daemon) closeService(s *service) error {
 func (s *service) offerRoutes(context.Context) error {
 	d := s.daemon
 	s.routes = admin.NewMux()
-	admin.Report(s.routes, api.RouteStatus, func(context.Context) (api.Status, error) { return d.status(s), nil })
-	admin.Report(s.routes, api.RouteEvents, func(context.Context) ([]api.Event, error) { return d.log.Events(), nil })
-	admin.Report(s.routes, api.RouteRates, func(context.Context) ([]api.Sample, error) { return d.metrics.Samples(), nil })
-	admin.Handle(s.routes, api.RouteReload, s.reload)
-	s.routes.Handle(api.RouteMetrics, d.metrics.Handler())
+	if s.head == nil {
+		d.offerOwnRoutes(s.routes)
+		admin.Handle(s.routes, api.RouteReload, func(ctx context.Context, asked api.Reload) (api.Reloaded, error) { return d.reload(ctx, asked, s) })
+	}
 	s.admin = admin.NewService(admin.Parts{
-		Core: s.core, Monitor: s.monitor, Started: s.config, Config: d.latest.Load, Salvage: d.Salvage, Audit: d.audit, Log: d.log.Logger,
+		Core: s.core, Monitor: s.monitor, Started: s.config, Config: s.current.Load, Salvage: d.Salvage, Audit: d.audit, Log: d.log.Logger,
 	}, s.routes)
 	s.spawn(s.admin.Run)
 	return nil

@@ -36,7 +36,7 @@ type Policy struct {
 
 // Config is what a Monitor needs.
 type Config struct {
-	Pool, Repair   *drives.Service
+	Pool           *drives.Service
 	Policy         func() Policy
 	Sysfs          sysfs.Dir
 	Health         health.Reader

@@ -35,7 +35,7 @@ func (m *Monitor) relieve(ctx context.Context, policy Policy) {
 			if m.useSpare(ctx, drive, policy, func(string) bool { return true }) {
 				continue
 			}
-			if _, err := m.Repair.Remove(drive.UUID().String()); m.try(err, "drain %s", drive.Path()) {
+			if _, err := m.Pool.Remove(drive.UUID().String()); m.try(err, "drain %s", drive.Path()) {
 				m.noteDrained(drive)
 				m.Log.Warn("draining a drive that predicts its failure", "drive", drive.Path())
 			}
@@ -48,7 +48,7 @@ func (m *Monitor) useSpare(ctx context.Context, old *pool.Drive, policy Policy, 
 		if !allowed(spare) || !m.vetSpare(ctx, spare) {
 			continue
 		}
-		added, err := m.Repair.Replace(old.UUID().String(), spare, pool.Intake{})
+		added, err := m.Pool.Replace(old.UUID().String(), spare, pool.Intake{})
 		if m.try(err, "use the spare %s", spare) || added != nil {
 			m.change(old, func(known *member) { known.spared = true })
 			m.Log.Warn("a spare is taking over", "drive", old.Path(), "spare", spare)

@@ -24,6 +24,7 @@ import (
 	"github.com/klauspost/compress/zstd"
 
 	"github.com/basaltstore/basalt/appliance/base/table"
+	"github.com/basaltstore/basalt/appliance/files"
 	"github.com/basaltstore/basalt/appliance/storage/engine"
 	"github.com/basaltstore/basalt/appliance/storage/store"
 	"github.com/basaltstore/basalt/test/harness"
@@ -151,6 +152,30 @@ func TestAPoolOfVersion1OpensWhole(t *testing.T) {
 	s.readFiles(t)
 	harness.Eventually(t, "the waiting notification arrives", func() bool { return s.heard.Load() > 0 })
 	s.Run("scrub", "--wait")
+}
+
+func TestAPoolOfVersion1KeepsItsVersionUntilItIsUpgraded(t *testing.T) {
+	for _, running := range []bool{true, false} {
+		s := newSample(t)
+		s.unpack(t, "testdata/pool-1.tar.zst")
+		s.Start()
+		if format := s.Status().Format; format != 1 {
+			t.Fatalf("a start has made it format %d", format)
+		}
+		if !running {
+			s.Stop()
+		}
+		harness.Contains(t, s.Run("upgrade"), "had format 1, and has format 2")
+		if running {
+			s.Kill()
+		}
+		s.Start()
+		harness.Contains(t, s.Run("upgrade"), "format 2 already")
+		s.readObjects(t)
+		s.readHistory(t)
+		s.readFiles(t)
+		s.Stop()
+	}
 }
 
 func same(t *testing.T, name string, want []byte) func([]byte, error) {

@@ -1,0 +1,93 @@
+package api
+
+import "time"
+
+// The routes of a grid. A single machine refuses them.
+const (
+	RouteGridToken   = "POST /api/v1/grid/token"   // NewToken → Token
+	RouteConfigApply = "POST /api/v1/config/apply" // Reload → Applied
+	RouteCheck       = "POST /api/v1/grid/check"   // → Checked
+)
+
+// HealthUnavailable is the health of a grid as a node sees it that reaches no head.
+const HealthUnavailable Health = "unavailable"
+
+// NewToken asks for a token that admits one node.
+type NewToken struct {
+	LifetimeSeconds int64 `json:"lifetime_seconds,omitempty"` // zero: an hour
+}
+
+// Token admits one node, once.
+type Token struct {
+	Token   string    `json:"token"`
+	Expires time.Time `json:"expires"`
+}
+
+// Applied is the outcome of making a node's file the grid's.
+type Applied struct {
+	Revision uint64   `json:"revision"`
+	Changed  []string `json:"changed"` // the keys that had another value
+}
+
+// Checked is the outcome of a check of a grid's metadata.
+type Checked struct {
+	Problems []string `json:"problems"`
+}
+
+// Grid is the state of a grid, as the node that was asked sees it.
+type Grid struct {
+	Node  string `json:"node"` // the one that was asked
+	Head  string `json:"head"` // empty if there is none
+	Term  uint64 `json:"term"`
+	Nodes []Node `json:"nodes"`
+	// CanLoseNode says that the grid would go on, with all its data, without any one node. Where nodes have sites, it says so of a site.
+	CanLoseNode bool `json:"can_lose_node"`
+	// CanLoseDrives is how many drives it could lose instead, whichever they are.
+	CanLoseDrives int `json:"can_lose_drives"`
+	// AwaitsNodes says that a new grid has too few nodes to take its first write.
+	AwaitsNodes    bool   `json:"awaits_nodes"`
+	Etcd           Etcd   `json:"etcd"`
+	ConfigRevision uint64 `json:"config_revision"`
+}
+
+// Etcd is the state of the cluster that elects the head.
+type Etcd struct {
+	External bool `json:"external"` // it is the user's own, and Voters counts its endpoints
+	Voters   int  `json:"voters"`
+	// Unreachable names the voters that don't answer.
+	Unreachable []string `json:"unreachable"`
+}
+
+// The states and the roles of a node.
+const (
+	NodeOnline = "online"
+	NodeAway   = "away"
+
+	RoleHead    = "head"
+	RoleStandby = "standby"
+	RoleMember  = "member"
+)
+
+// Node is a member of a grid.
+type Node struct {
+	Name    string `json:"name"`
+	State   string `json:"state"`
+	Reason  string `json:"reason,omitempty"` // why it is away
+	Role    string `json:"role"`
+	Address string `json:"address"`
+	Site    string `json:"site,omitempty"`
+	Version string `json:"version"`
+	// Standby is absent unless that is its role.
+	Standby *Standby `json:"standby,omitempty"`
+	// ConfigDiffers names the grid's keys that have another value in its file. A file without tenants has no say.
+	ConfigDiffers []string `json:"config_differs"`
+	// Problems are what is wrong with a node that is online, such as its clock.
+	Problems []string `json:"problems"`
+}
+
+// Standby is the state of a node's copy of the index.
+type Standby struct {
+	// Following is false while it is being loaded, or can't be written.
+	Following  bool   `json:"following"`
+	LagRecords uint64 `json:"lag_records"`
+}

@@ -1,0 +1,147 @@
+package cli
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/basaltstore/basalt/daemon/api"
+	"github.com/basaltstore/basalt/daemon/config"
+	"github.com/basaltstore/basalt/daemon/server"
+	"github.com/basaltstore/basalt/grid/join"
+	"github.com/basaltstore/basalt/grid/setup"
+)
+
+// gridMachine reads the configuration of a node, and locks its state directory.
+func (a *app) gridMachine(command *cobra.Command) (*config.Config, []config.Drive, *server.Stopped, error) {
+	c, err := a.config()
+	if err != nil {
+		return nil, nil, nil, err
+	}
+	if c.Grid == nil {
+		return nil, nil, nil, usagef("%s has no [grid]; give it grid.node and grid.listen", c.File)
+	}
+	drives, err := c.Drives()
+	if err != nil {
+		return nil, nil, nil, usageError{err}
+	}
+	if len(drives) == 0 {
+		return nil, nil, nil, usagef("pool.drives matches no drive")
+	}
+	stopped, err := hold(command, c)
+	return c, drives, stopped, err
+}
+
+type gridReport struct {
+	Node   string         `json:"node"`
+	GridID string         `json:"grid_id,omitempty"` // absent after a dry run
+	Drives []plannedDrive `json:"drives"`
+}
+
+func (a *app) gridInitCommand() *cobra.Command {
+	var flags initFlags
+	command := &cobra.Command{
+		Use:   "init",
+		Short: "Make a new grid, with this machine as its first node",
+		Long: "Formats this machine's drives, makes the grid's certificate authority and master key, and stores this file's\n" +
+			"tenants, ILM and S3 rules for the grid. The grid takes writes once a second node has joined.",
+		Example: "  basalt grid init --dry-run\n  basalt grid init",
+		Args:    cobra.NoArgs,
+		RunE:    func(command *cobra.Command, _ []string) error { return a.initGrid(command, flags) },
+	}
+	command.Flags().BoolVar(&flags.force, "force", false, "erase what the drives hold")
+	command.Flags().BoolVar(&flags.dryRun, "dry-run", false, "show what would be erased, and stop")
+	return withJSON(command)
+}
+
+func (a *app) initGrid(command *cobra.Command, flags initFlags) error {
+	c, drives, stopped, err := a.gridMachine(command)
+	if err != nil {
+		return err
+	}
+	defer stopped.Close() //nolint:errcheck // it only unlocks
+	if err := setup.CheckNoNode(c.GridFolder()); err != nil {
+		return err
+	}
+	result := gridReport{Node: c.Grid.Node}
+	if result.Drives, err = plan(c, drives); err != nil {
+		return err
+	}
+	if flags.dryRun {
+		return report(command, result, printGridInit)
+	}
+	if occupied := occupied(result.Drives); occupied != "" && !flags.force {
+		return fmt.Errorf("nothing was changed, because:\n%s\nA grid is made of blank drives. If all of that may be erased, run `basalt grid init --force`", occupied)
+	}
+	made, err := stopped.FoundGrid(command.Context(), drives, flags.force, currentVersion())
+	if made.KeyAdvice != "" {
+		row(command.ErrOrStderr(), made.KeyAdvice)
+	}
+	if err != nil {
+		return err
+	}
+	result.GridID = made.GridID
+	return report(command, result, printGridInit)
+}
+
+func printGridInit(out io.Writer, r gridReport) {
+	printPlan(out, r.Drives)
+	if r.GridID == "" {
+		fmt.Fprintln(out, "\nNothing was changed.")
+	} else {
+		fmt.Fprintf(out, "\nCreated a grid with the node %s. Start it with `basalt serve`, and admit each further node with `basalt grid token`.\n", r.Node)
+	}
+}
+
+func (a *app) gridTokenCommand() *cobra.Command {
+	lifetime := join.DefaultLifetime
+	command := withJSON(&cobra.Command{
+		Use:     "token",
+		Short:   "Print a token that admits one node",
+		Long:    "Prints a token for `basalt node join`. It works once. Keep it secret until then: a node can read all data.",
+		Example: "  basalt grid token\n  basalt grid token --lifetime 10m",
+		Args:    cobra.NoArgs,
+		RunE: func(command *cobra.Command, _ []string) error {
+			if lifetime < time.Second {
+				return usagef("--lifetime must be at least a second")
+			}
+			token, err := call[api.Token](a, command, api.RouteGridToken, api.NewToken{LifetimeSeconds: int64(lifetime / time.Second)})
+			if err != nil {
+				return err
+			}
+			return report(command, token, func(out io.Writer, t api.Token) { fmt.Fprintln(out, t.Token) })
+		},
+	})
+	command.Flags().DurationVar(&lifetime, "lifetime", lifetime, "how long the token is valid")
+	return command
+}
+
+func (a *app) configApplyCommand() *cobra.Command {
+	var asked api.Reload
+	command := withJSON(&cobra.Command{
+		Use:     "apply",
+		Short:   "Make this file's tenants, ILM and S3 rules the grid's",
+		Long:    "Reloads this node's file, and stores the keys that belong to the grid for all nodes. They are in force when it returns.",
+		Example: "  basalt config check && basalt config apply",
+		Args:    cobra.NoArgs,
+		RunE: func(command *cobra.Command, _ []string) error {
+			applied, err := call[api.Applied](a, command, api.RouteConfigApply, asked)
+			if refusal, ok := errors.AsType[*api.Error](err); ok && refusal.Status == http.StatusBadRequest {
+				return usageError{err}
+			} else if err != nil {
+				return err
+			}
+			return report(command, applied, func(out io.Writer, a api.Applied) {
+				row(out, fmt.Sprintf("The grid has revision %d of its configuration. Changed: %s.", a.Revision, cmp.Or(strings.Join(a.Changed, ", "), "nothing")))
+			})
+		},
+	})
+	command.Flags().BoolVar(&asked.ConfirmDeletion, "confirm-deletion", false, "apply ILM rules that will delete stored objects")
+	return command
+}

@@ -1,0 +1,198 @@
+package server
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/basaltstore/basalt/appliance/keys/keyring"
+	"github.com/basaltstore/basalt/daemon/api"
+	"github.com/basaltstore/basalt/disk/device/host"
+	"github.com/basaltstore/basalt/grid/etcd"
+	"github.com/basaltstore/basalt/grid/link"
+	"github.com/basaltstore/basalt/grid/node"
+	"github.com/basaltstore/basalt/grid/registry"
+	"github.com/basaltstore/basalt/grid/setup"
+	"github.com/basaltstore/basalt/grid/trust"
+)
+
+// daemonService is how the daemons of a grid call each other, in JSON.
+const daemonService link.Service = "daemon"
+
+// handoverDrain is how long a head that gives way waits for the requests under way.
+const handoverDrain = time.Second
+
+// member is the daemon as a node of a grid. It lives as long as the process, and opens a service for each of its terms as the head.
+type member struct {
+	daemon *daemon
+	node   *node.Node
+	etcd   *etcd.Cluster
+	peers  *link.Client
+	route  *route
+
+	shared   atomic.Pointer[registry.Config] // the grid's configuration, as this node last read it
+	etcdSeen atomic.Pointer[etcd.Report]
+}
+
+// joinGrid readies the node. It waits for no other, as all may be starting at once.
+func (d *daemon) joinGrid(context.Context) error {
+	c := d.Config
+	id, err := c.GridFolder().Identity()
+	switch {
+	case errors.Is(err, trust.ErrNoIdentity):
+		return fmt.Errorf("%w yet. On a grid's first node run `basalt grid init`. On a further one, or if the state directory "+
+			"was lost, run `basalt node join TOKEN` with a token from `basalt grid token` on a running node", err)
+	case err != nil:
+		return err
+	case id.Name != c.Grid.Node:
+		return fmt.Errorf("grid.node is %q, but this machine has joined its grid as %q, and a node can't be renamed", c.Grid.Node, id.Name)
+	case d.Salvage:
+		return errors.New("a grid's node can't salvage: list the drives that are left in a file without [grid], on one machine")
+	}
+	if external := c.Grid.ExternalEtcd(); len(external.Endpoints) > 0 {
+		if len(id.Etcd.Endpoints) == 0 {
+			return errors.New("grid.etcd is set, but this grid was made with the embedded etcd")
+		}
+		id.Etcd = external // the endpoints and the credentials may have changed
+	}
+	m := &member{daemon: d}
+	if err := m.open(id); err != nil {
+		return err
+	}
+	m.route = newRoute(m)
+	d.member, d.routes = m, m.routes()
+	m.offerCalls()
+	d.spawn(m.route.follow)
+	d.spawn(m.followConfig)
+	d.every(time.Second, func(ctx context.Context) { m.etcdSeen.Store(new(m.etcd.Report(ctx))) })
+	d.onStatus(m.reportMounts)
+	return nil
+}
+
+// open claims what the node needs: its port, its drives and its place in etcd.
+func (m *member) open(id *trust.Identity) error {
+	d, c := m.daemon, m.daemon.Config
+	peers, err := c.GridFolder().Peers()
+	if err != nil {
+		return err
+	}
+	listener, err := net.Listen("tcp", string(c.Grid.Listen))
+	if err != nil {
+		return fmt.Errorf("grid.listen: %w", err)
+	}
+	d.onStop(func() error {
+		_ = listener.Close() // the node has closed it, if it has run
+		return nil
+	})
+	queue, err := host.NewQueue(host.Options{Mode: host.Mode(c.Pool.IO)})
+	if err != nil {
+		return err
+	}
+	d.onStop(queue.Close)
+	m.etcd, err = etcd.Open(etcd.Config{
+		Identity: id, Folder: c.GridFolder(), Address: string(c.Grid.Listen), Election: time.Duration(c.Grid.EtcdElection), Log: d.log.Logger,
+	})
+	if err != nil {
+		return err
+	}
+	d.onStop(m.etcd.Close)
+	m.node, err = node.New(node.Config{
+		Identity: id, Address: string(c.Grid.Listen), Site: c.Grid.Site, Version: d.Version, Peers: peers, Store: m.etcd.Store(), Listener: listener,
+		Drives: queue, Paths: m.drivePaths, Terms: setup.TermFile(c.GridFolder()), StateDir: string(c.StateDir), MemoryBytes: int64(c.Pool.Memory),
+		Fit: m.fit, Lead: m.lead, MasterKey: func(context.Context) ([]byte, error) { return os.ReadFile(string(c.Encryption.KeyFile)) },
+		Timeouts: node.Timeouts{Lease: time.Duration(c.Grid.Lease), Silence: time.Duration(c.Grid.Silence)}, Log: d.log.Logger,
+	})
+	if err != nil {
+		return err
+	}
+	m.peers = m.node.Dialer().Client(daemonService)
+	return nil
+}
+
+func (m *member) drivePaths() []string {
+	paths, _ := drivePaths(m.daemon.latest.Load()) // a glob that has come to match two classes is reported at the next start
+	return paths
+}
+
+// fit returns why this node can't be the head.
+func (m *member) fit() error {
+	if _, err := keyring.Load(string(m.daemon.Config.Encryption.KeyFile)); err != nil {
+		return fmt.Errorf("it lacks the master key, which can be copied from any other node: %w", err)
+	}
+	return nil
+}
+
+// serveGrid runs the node until ctx ends. It goes on serving the other nodes until its own clients have been answered.
+func (d *daemon) serveGrid(ctx context.Context) error {
+	if err := startParts(ctx, append([]part{d.joinGrid}, d.partsAfter()...)); err != nil {
+		return err
+	}
+	m := d.member
+	d.whole.Store(true)
+	m.route.serveForwarded()
+	running, stop := context.WithCancel(context.WithoutCancel(ctx))
+	defer context.AfterFunc(ctx, func() {
+		d.log.Info("stopping")
+		d.notify(d.manager.Stopping())
+		d.s3.shutDown()
+		stop()
+	})()
+	d.log.Info("serving", "node", m.node.Name(), "grid", d.Config.Grid.Listen)
+	d.notify(d.manager.Ready())
+	return m.node.Run(running)
+}
+
+// lead serves one term as the head.
+func (m *member) lead(ctx context.Context, t *node.Takeover) error {
+	d, began := m.daemon, time.Now()
+	merged, err := d.latest.Load().WithShared(t.Config.Data)
+	if err != nil {
+		return err
+	}
+	s := &service{daemon: d, config: merged, head: &headship{Takeover: t, revision: t.Config.Revision}}
+	if err := s.start(ctx); err != nil {
+		return err
+	}
+	d.gate.admit(s)
+	m.route.setLocal(t.Term(), nil)
+	d.log.Info("serving as the head", "term", t.Term(), "took", time.Since(began).Round(time.Millisecond))
+	s.spawn(func(ctx context.Context) {
+		select {
+		case <-t.Born():
+			m.route.setLocal(t.Term(), s.s3)
+		case <-ctx.Done():
+		}
+	})
+	s.spawn(s.followConfig)
+	s.spawn(s.gatherReports)
+
+	cause := s.core.AwaitReopening(ctx)
+	m.route.clearLocal(t.Term())
+	if err := d.closeService(s); err != nil {
+		d.log.Debug("the pool was not closed cleanly", "error", err)
+	}
+	d.gate.setState(starting)
+	return cause
+}
+
+func (m *member) reportMounts(status *api.Status) error {
+	for _, mount := range m.daemon.Config.Mounts {
+		status.Mounts = append(status.Mounts, api.Mount{Path: string(mount.Path), Error: "a grid serves no mounts"})
+	}
+	return nil
+}
+
+// headship is what a service has only on a grid's head.
+type headship struct {
+	*node.Takeover
+
+	configuring sync.Mutex
+	revision    uint64 // of the configuration in force; guarded by configuring
+
+	reports sync.Map // of nodeReport, by name
+}

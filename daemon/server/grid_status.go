@@ -1,0 +1,136 @@
+package server
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/basaltstore/basalt/appliance/base/pause"
+	"github.com/basaltstore/basalt/daemon/api"
+	"github.com/basaltstore/basalt/disk/pool"
+	"github.com/basaltstore/basalt/grid/link"
+	"github.com/basaltstore/basalt/grid/node"
+)
+
+// nodeReport is what a node tells the head of itself.
+type nodeReport struct {
+	ConfigDiffers []string `json:"config_differs"`
+	Problems      []string `json:"problems"`
+}
+
+func (m *member) report() (r nodeReport) {
+	r.ConfigDiffers = m.configDiffers(m.daemon.latest.Load())
+	if err := m.fit(); err != nil {
+		r.Problems = append(r.Problems, "it can't be the head: "+err.Error())
+	}
+	if seen := m.etcdSeen.Load(); seen != nil && seen.Problem != nil {
+		r.Problems = append(r.Problems, "its member of etcd: "+seen.Problem.Error())
+	}
+	return r
+}
+
+// gatherReports asks every node for its report now and then, so that a status waits for none.
+func (s *service) gatherReports(ctx context.Context) {
+	m := s.daemon.member
+	pause.Every(ctx, time.Second, func(ctx context.Context) {
+		ctx, cancel := context.WithTimeout(ctx, reportPatience)
+		defer cancel()
+		var calls sync.WaitGroup
+		for _, n := range s.head.Nodes() {
+			if n.Err != nil {
+				s.head.reports.Delete(n.Name)
+				continue
+			}
+			calls.Go(func() {
+				if r, err := link.Call[nodeReport](ctx, m.peers, n.Name, reportPath, nothing{}); err == nil {
+					s.head.reports.Store(n.Name, r)
+				}
+			})
+		}
+		calls.Wait()
+	})
+}
+
+// describeGrid is the head's view.
+func (s *service) describeGrid() *api.Grid {
+	m, storage := s.daemon.member, s.core.Drives.Status()
+	grid := m.describe(s.head.Nodes())
+	grid.Head, grid.Term, grid.CanLoseDrives = m.node.Name(), s.head.Term(), max(0, storage.Margin.Drives)
+	grid.AwaitsNodes = errors.Is(storage.Refusal, pool.ErrAwaitingNodes)
+	online, following := 0, 0
+	for i := range grid.Nodes {
+		n := &grid.Nodes[i]
+		if stored, ok := s.head.reports.Load(n.Name); ok {
+			r := stored.(nodeReport)
+			n.ConfigDiffers, n.Problems = append(n.ConfigDiffers, r.ConfigDiffers...), append(n.Problems, r.Problems...)
+		}
+		if n.State == api.NodeOnline {
+			online++
+		}
+		if n.Standby != nil && n.Standby.Following {
+			following++
+		}
+	}
+	seen := m.etcdSeen.Load()
+	elects := seen != nil && (seen.External && len(grid.Etcd.Unreachable) < grid.Etcd.Voters || seen.Spare() > 0)
+	grid.CanLoseNode = storage.Margin.Domain && storage.Margin.WritesWithoutDomain && elects && 2*(online-1) > len(grid.Nodes) && following > 0
+	return grid
+}
+
+func (m *member) describe(nodes []node.Status) *api.Grid {
+	state, _ := m.node.State()
+	grid := &api.Grid{Term: state.Term, Nodes: []api.Node{}, ConfigRevision: state.ConfigRevision, Etcd: api.Etcd{Unreachable: []string{}}}
+	if seen := m.etcdSeen.Load(); seen != nil {
+		grid.Etcd.External, grid.Etcd.Voters = seen.External, len(seen.Voters)
+		for _, voter := range seen.Voters {
+			if !voter.Reachable {
+				grid.Etcd.Unreachable = append(grid.Etcd.Unreachable, voter.Name)
+			}
+		}
+	}
+	for _, n := range nodes {
+		described := api.Node{
+			Name: n.Name, State: api.NodeOnline, Role: string(n.Role), Address: n.Address, Site: n.Site, Version: n.Version,
+			ConfigDiffers: []string{}, Problems: []string{},
+		}
+		if n.Err != nil {
+			described.State, described.Reason = api.NodeAway, n.Err.Error()
+		}
+		if n.Problem != nil {
+			described.Problems = append(described.Problems, n.Problem.Error())
+		}
+		if n.Role == node.Standby {
+			described.Standby = &api.Standby{Following: n.Following, LagRecords: n.Lag}
+		}
+		if n.Role == node.Head {
+			grid.Head = n.Name
+		}
+		grid.Nodes = append(grid.Nodes, described)
+	}
+	return grid
+}
+
+// status returns the head's report on the pool and the grid or, failing that, what this node can find out alone.
+func (m *member) status(ctx context.Context) api.Status {
+	asking, cancel := context.WithTimeout(ctx, reportPatience)
+	defer cancel()
+	status, err := callHead[api.Status](asking, m, statusPath, nothing{})
+	if err != nil || status.Grid == nil {
+		status = emptyStatus()
+		status.Health, status.Reason = api.HealthUnavailable, fmt.Sprint(err)
+		if setback := m.node.Setback(); setback != nil {
+			status.Reason += "; this node is not the head because " + setback.Error()
+		}
+		status.Grid = m.describe(m.node.Survey(ctx))
+	}
+	status.Grid.Node = m.node.Name()
+	return status
+}
+
+func (m *member) tenants(ctx context.Context) ([]api.Tenant, error) {
+	ctx, cancel := context.WithTimeout(ctx, reportPatience)
+	defer cancel()
+	return callHead[[]api.Tenant](ctx, m, tenantsPath, nothing{})
+}
