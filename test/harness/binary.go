@@ -23,7 +23,10 @@ const binaryVariable = "BASALT_BINARY"
 const Patience = 3 * time.Minute
 
 // Main builds the binary and runs the tests.
-func Main(m *testing.M) {
+func Main(m *testing.M) { WithBinary(func() { m.Run() }) }
+
+// WithBinary builds the binary, unless the environment names one, and keeps it until run returns.
+func WithBinary(run func()) {
 	if Binary() == "" {
 		folder, err := os.MkdirTemp("", "basalt-binary-")
 		if err == nil {
@@ -34,7 +37,7 @@ func Main(m *testing.M) {
 			panic(err)
 		}
 	}
-	m.Run()
+	run()
 }
 
 func build(folder string) error {

@@ -46,7 +46,7 @@ func (d *Daemon) Launch(flags ...string) {
 	log, err := os.OpenFile(d.Dir+"/log", os.O_CREATE|os.O_APPEND|os.O_WRONLY, 0o600)
 	Must(d.t, err)
 	defer log.Close()
-	argv := slices.Concat(d.Options.Wrap, []string{Binary(), "serve", "--config", d.Config}, flags)
+	argv := slices.Concat(d.Options.Enter, d.Options.Wrap, []string{Binary(), "serve", "--config", d.Config}, flags)
 	process, exited := exec.Command(argv[0], argv[1:]...), make(chan struct{})
 	process.Dir, process.Env = d.Dir, append(os.Environ(), d.Options.Env...)
 	process.Stdout, process.Stderr = log, log
@@ -151,7 +151,7 @@ func (d *Daemon) Log() string {
 // Try runs a basalt command on this appliance.
 func (d *Daemon) Try(args ...string) Result {
 	d.t.Helper()
-	return Exec(d.t, d.Dir, d.Options.Env, append([]string{Binary(), "--config", d.Config}, args...)...)
+	return Exec(d.t, d.Dir, d.Options.Env, slices.Concat(d.Options.Enter, []string{Binary(), "--config", d.Config}, args)...)
 }
 
 // Run runs a basalt command that must succeed, and returns its output.

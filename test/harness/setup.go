@@ -40,7 +40,11 @@ type Options struct {
 	// main tenant's keys: it can add to that tenant, and then open any other section.
 	Pool, S3, Extra string
 
+	Grid      string // the lines of [grid], without which there is no such section
+	NoTenants bool   // the file ends before the tenants and Extra
+
 	Wrap    []string // put before the serve command
+	Enter   []string // put before every command, and before Wrap
 	Env     []string // for the daemon and the commands
 	NoCheck bool     // the test leaves the pool damaged on purpose
 }
@@ -119,11 +123,16 @@ func (d *Daemon) WriteConfig() {
 	if d.Options.Mount {
 		fmt.Fprintf(&text, "[[mount]]\npath = %q\ntenant = \"main\"\nallow_other = true\n", d.Mount)
 	}
-	for _, a := range []Account{OtherAccount(), MainAccount()} {
-		fmt.Fprintf(&text, "[[tenant]]\nname = %q\nid = %q\nemail = \"%s@example.com\"\naccess_key = %q\nsecret_key = %q\n",
-			a.Name, a.ID, a.Name, a.AccessKey, a.SecretKey)
+	if d.Options.Grid != "" {
+		fmt.Fprintf(&text, "[grid]\n%s\n", d.Options.Grid)
 	}
-	fmt.Fprintln(&text, d.Options.Extra)
+	if !d.Options.NoTenants {
+		for _, a := range []Account{OtherAccount(), MainAccount()} {
+			fmt.Fprintf(&text, "[[tenant]]\nname = %q\nid = %q\nemail = \"%s@example.com\"\naccess_key = %q\nsecret_key = %q\n",
+				a.Name, a.ID, a.Name, a.AccessKey, a.SecretKey)
+		}
+		fmt.Fprintln(&text, d.Options.Extra)
+	}
 	Must(d.t, os.WriteFile(d.Config, []byte(text.String()), 0o600))
 }
 
