@@ -80,7 +80,7 @@ func (h *Head) serveAdmin(session context.Context, w *wire, node string) error {
 	}
 	target, _ := h.route.Current()
 	if target.Admin == nil {
-		return w.decline(notTheHead)
+		return w.signal(kindNotHead)
 	}
 	ctx, cancel := context.WithCancel(context.WithValue(session, callerKey{}, Caller{node, e.user, s.request.RemoteAddr}))
 	var watching sync.WaitGroup

@@ -14,12 +14,14 @@
 //
 // A session is one connection that carries only pings, and the connections for requests that name its id. When
 // the first fails or falls silent, each side closes all the others. A request therefore needs no timeout: it may
-// take as long as its client or its operation does, and still ends soon after either machine does.
+// take as long as its client or its operation does, and still ends soon after either machine does. A head that
+// is short of memory or connections says crowded before a pong. The node then evicts its clients that have fallen
+// behind, as the head does its own, and closes its unused connections.
 //
 // A connection carries one request at a time:
 //
 //	node: request, with the body if that is short and has arrived
-//	head: declined, which promises that nothing was done; or else
+//	head: notHead, or declined, which also ends the connection; both promise that nothing was done. Or else:
 //	head: continue, if the handler sends 100 Continue
 //	head: wantBody, when the handler first reads a body that didn't come with the request
 //	node: any number of data, and then lastData or bodyFailed

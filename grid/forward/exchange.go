@@ -31,7 +31,9 @@ type exchange struct {
 	body       []byte // the whole body, if it travels with the request; r.Body still has it too
 	repeatable bool   // it may be sent again even if it may have been carried out
 	probe      bool   // it is a health check, which isn't held
-	deadline   time.Time
+	hold       time.Duration
+	deadline   time.Time // for finding a head that takes it
+	renewed    bool      // the deadline has had its one extension
 
 	taken    []byte // what has been read from r.Body, while the request is repeatable
 	reserved int64  // for a piece
@@ -52,13 +54,14 @@ func (x *exchange) attempt(s *session) (again bool, err error) {
 	}
 	x.conn, x.answer, x.spoiled = c, "", x.purpose != forS3
 	sent, err := x.converse()
-	if err == nil && !x.spoiled && s.keep(c, x.account) {
-		return false, nil
+	sound := err == nil || errors.Is(err, errNotHead)
+	if sound && !x.spoiled && s.keep(c, x.account) {
+		return err != nil, err
 	}
 	x.account.Release(wireBytes)
 	_, declined := errors.AsType[*declinedError](err)
 	aborted := errors.Is(err, errAborted)
-	if err == nil || aborted || x.r.Context().Err() != nil {
+	if sound || aborted || x.r.Context().Err() != nil {
 		c.discard()
 	} else {
 		s.fail(c)
@@ -68,7 +71,14 @@ func (x *exchange) attempt(s *session) (again bool, err error) {
 		return false, nil
 	case aborted || x.begun:
 		panic(http.ErrAbortHandler) // only a broken connection can tell the client
-	case !sent || declined || x.repeatable:
+	case !sent || declined:
+		return true, err
+	case x.repeatable:
+		// The time for which a live head worked on the request doesn't count as holding it.
+		if renewed := s.heard.Load().Add(x.hold); !x.renewed && !x.probe && renewed.After(x.deadline) {
+			x.deadline = renewed
+		}
+		x.renewed = true
 		return true, err
 	default:
 		return false, errInDoubt
@@ -94,6 +104,8 @@ func (x *exchange) converse() (sent bool, err error) {
 		case err != nil:
 		case k == kindDeclined && first:
 			err = c.declined(length)
+		case k == kindNotHead && first:
+			err = errNotHead
 		case k == kindEnd:
 			return true, x.begin()
 		default:

@@ -33,12 +33,15 @@ func TestADeclinedWriteGoesToTheNextHead(t *testing.T) {
 			g.b.route.Set(Target{Node: "a", Term: 1})
 			c := g.b.connect(t)
 			go c.send(plain("PUT /bkt/key", body))
-			for g.b.dials.Load() < 3 { // for pings, for the request, and for its repeat
+			for g.b.writes.Load() < 5 { // two hellos, the request, and two repeats
 				time.Sleep(time.Millisecond)
 			}
 			// The node that has declined it so far becomes the head.
 			g.elect(g.a, 1, echo("a"))
 			c.expect(t, http.StatusOK, "a:"+body)
+			if dials := g.b.dials.Load(); dials != 2 {
+				t.Errorf("the node dialed %d times", dials)
+			}
 
 			g.b.route.Set(Target{})
 			go c.send(plain("PUT /bkt/key", body))
@@ -186,5 +189,34 @@ func TestConnectionsGiveTheirMemoryBack(t *testing.T) {
 	for term := range uint64(40) {
 		g.elect(g.a, term, echo("a"))
 		c.send(plain("POST /bkt/key?select", body)).expect(t, http.StatusOK, body)
+	}
+}
+
+func TestACrowdedHeadLosesStalledUploadsAndKeepsSteadyOnes(t *testing.T) {
+	const share = 3 << 20
+	g := newGrid(t, setup{limits: server.Config{MemoryBytes: 8 << 20, StallTimeout: never}, Settings: Settings{Silence: 5 * time.Second}})
+	reserved := make(chan struct{}, 3)
+	g.elect(g.a, 1, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if err := server.AccountOf(w).Reserve(share); err != nil {
+			http.Error(w, err.Error(), http.StatusServiceUnavailable)
+			return
+		}
+		reserved <- struct{}{}
+		_, err := io.Copy(io.Discard, r.Body)
+		fmt.Fprint(w, "read: ", err)
+	}))
+	const head = "PUT /bkt/key HTTP/1.1\r\nHost: s3\r\nTransfer-Encoding: chunked\r\n\r\n"
+	steady, stalled := g.b.connect(t).send(head), g.b.connect(t).send(head)
+	<-reserved
+	<-reserved
+	third := g.c.connect(t).send(plain("PUT /bkt/key", "x"))
+	for len(reserved) == 0 {
+		steady.send("1000\r\n" + strings.Repeat("x", 0x1000) + "\r\n")
+		time.Sleep(20 * time.Millisecond)
+	}
+	third.expect(t, http.StatusOK, "read: <nil>")
+	steady.send("0\r\n\r\n").expect(t, http.StatusOK, "read: <nil>")
+	if answer, _ := io.ReadAll(stalled.in); len(answer) > 0 {
+		t.Errorf("the stalled upload got %q", answer)
 	}
 }

@@ -205,7 +205,8 @@ func signed(line, body string, fields ...string) string {
 // newS3 returns the real handler over a core on simulated drives.
 func newS3(t testing.TB) http.Handler {
 	set := must(identity.Compile(identity.Config{Tenants: []identity.TenantConfig{
-		{ID: coretest.Tenant, Name: "main", AllowSelect: true, Keys: []identity.Key{{Access: "ROOTKEY", Secret: "root-secret"}}},
+		{ID: coretest.Tenant, Name: "main", Keys: []identity.Key{{Access: "ROOTKEY", Secret: "root-secret"}},
+			TenantSettings: identity.TenantSettings{AllowSelect: true}},
 	}}))
 	return s3api.New(s3api.Config{
 		Objects: coretest.New(t).Objects, Identities: identity.NewRegistry(set, time.Now), MemoryBytes: server.DefaultMemoryBytes,

@@ -24,8 +24,7 @@ const (
 	// silentNodeFactor is how much more patience the head has than a node, which should be the one to give up.
 	silentNodeFactor = 3
 
-	notTheHead = "this node is not the head"
-	stopping   = "this node is stopping"
+	stopping = "this node is stopping"
 )
 
 // Head serves the requests that other nodes pass on. Every node runs one, which declines them while its Route
@@ -109,6 +108,9 @@ func (h *Head) answerPings(ctx context.Context, w *wire, key sessionKey) (err er
 	}()
 	for err == nil {
 		w.limit(time.Now().Add(silentNodeFactor * h.settings.Silence))
+		if h.server.Crowded() {
+			w.put(kindCrowded)
+		}
 		if err = w.signal(kindPong); err == nil {
 			err = w.expect(kindPing)
 		}
@@ -178,7 +180,10 @@ func (h *Head) exchange(s *served, length int) error {
 	case !open:
 		refusal = stopping
 	case target.S3 == nil:
-		refusal = notTheHead
+		if _, err := s.in.Discard(length); err != nil {
+			return err
+		}
+		return s.signal(kindNotHead)
 	case length > maxHeadBytes:
 		return fmt.Errorf("%w: a request has %d bytes", errProtocol, length)
 	case length > bufferBytes && s.guest.Account().Reserve(headByteCost*int64(length)) != nil:

@@ -89,7 +89,7 @@ func (n *Node) keepContact(ctx context.Context, target Target) {
 
 // deliver has a request answered, here or by the head. If it returns an error, nothing has gone to the client.
 func (n *Node) deliver(x *exchange, hold time.Duration) error {
-	x.deadline = time.Now().Add(hold)
+	x.hold, x.deadline = hold, time.Now().Add(hold)
 	for failures := 0; ; {
 		target, rerouted := n.route.Current()
 		if local := x.handlerOf(target); local != nil {
@@ -106,12 +106,8 @@ func (n *Node) deliver(x *exchange, hold time.Duration) error {
 			if !again {
 				return err
 			}
-			// The time for which a live head worked on the request doesn't count as holding it.
-			if renewed := c.session.heard.Load().Add(hold); failures == 0 && renewed.After(x.deadline) {
-				x.deadline = renewed
-			}
 			n.settings.Log.Debug("the head didn't take a request", "head", target.Node, "error", err)
-			pause, failures = min(time.Millisecond<<min(failures, 10), n.settings.pingInterval()/2), failures+1
+			pause, failures = min(time.Millisecond<<min(failures, 10), n.settings.pingInterval()/5), failures+1
 		case current && c.failure != nil && x.probe:
 			return cause
 		}

@@ -18,11 +18,12 @@ const maxIdleConnections = 128
 
 // session is a node's connections to one head, for as long as that answers its pings.
 type session struct {
-	node   *Node
-	target Target
-	id     uint64
-	ctx    context.Context           // ends with the session
-	heard  atomic.Pointer[time.Time] // when the latest answered ping was sent
+	node    *Node
+	target  Target
+	id      uint64
+	ctx     context.Context                // ends with the session
+	heard   atomic.Pointer[time.Time]      // when the latest answered ping was sent
+	clients atomic.Pointer[server.Clients] // those whose S3 requests it carries
 
 	mu   sync.Mutex
 	idle []*connection // the longest unused first
@@ -67,6 +68,11 @@ func (n *Node) runSession(ctx context.Context, target Target) error {
 			return err
 		}
 		s.heard.Store(&now)
+		if pings.crowded {
+			pings.crowded = false
+			s.clients.Load().EvictOverdue()
+			s.closeIdle(func(c *connection) bool { return c.idleSince.Before(now) })
+		}
 	}
 }
 
@@ -107,6 +113,9 @@ func (s *session) take(ctx context.Context, p purpose, account *server.Account, 
 		s.fail(c)
 	} else if err := account.Reserve(wireBytes); err != nil {
 		return nil, err
+	}
+	if p == forS3 {
+		s.clients.Store(account.Clients())
 	}
 	c, err := s.connect(ctx, p, deadline)
 	if err != nil {

@@ -30,6 +30,8 @@ const (
 	kindRoom
 	kindEnd
 	kindAbort
+	kindNotHead
+	kindCrowded
 )
 
 const (
@@ -46,7 +48,10 @@ const (
 	wireBytes = 2*bufferBytes + 52<<10
 )
 
-var errProtocol = errors.New("the peer broke the protocol for passing on requests")
+var (
+	errProtocol = errors.New("the peer broke the protocol for passing on requests")
+	errNotHead  = &declinedError{"this node is not the head"}
+)
 
 func unexpected(k kind) error {
 	return fmt.Errorf("%w: a frame of kind %d is out of place", errProtocol, k)
@@ -57,6 +62,8 @@ type wire struct {
 	conn net.Conn
 	in   *bufio.Reader
 	out  []byte
+
+	crowded bool // the head has said so before a pong
 }
 
 func newWire(conn net.Conn) *wire {
@@ -112,7 +119,7 @@ func (w *wire) signal(k kind) error {
 	return w.send()
 }
 
-// decline tells the node that nothing was done, and why.
+// decline tells the node that nothing was done, and why. The node then closes the connection.
 func (w *wire) decline(reason string) error {
 	w.putEncoded(kindDeclined, func(b []byte) []byte { return append(b, reason...) })
 	return w.send()
@@ -178,6 +185,9 @@ func (w *wire) expect(wanted kind) error {
 		return err
 	case k == kindDeclined:
 		return w.declined(length)
+	case k == kindCrowded && wanted == kindPong && !w.crowded:
+		w.crowded = true
+		return w.expect(wanted)
 	default:
 		return unexpected(k)
 	}

@@ -68,3 +68,34 @@ func (g *Guest) Close() {
 	c.cancel()
 	c.owner.forget(c)
 }
+
+// Crowded reports whether clients may be waiting for memory or for a connection. The machines behind the guests
+// should then call EvictOverdue.
+func (s *Server) Crowded() bool {
+	return s.connections.memory.waiting.Load() > 0 || len(s.connections.slots) == cap(s.connections.slots)
+}
+
+// Clients is all the connections of a server.
+type Clients connections
+
+// Clients returns the connections of the account's server. It is nil for a nil Account.
+func (a *Account) Clients() *Clients {
+	if a == nil {
+		return nil
+	}
+	return (*Clients)(a.conn.owner)
+}
+
+// EvictOverdue closes the connections whose requests have fallen behind the slowest steady client, for the sake of
+// another server that they keep waiting too. A nil Clients has none.
+func (cs *Clients) EvictOverdue() {
+	if cs == nil {
+		return
+	}
+	overdue, _ := (*connections)(cs).candidates(nil)
+	for _, o := range overdue {
+		if !o.conn.idle.Load() && !o.conn.hasArrivals() {
+			o.conn.evict(o.since)
+		}
+	}
+}
