@@ -1,0 +1,254 @@
+package simulation
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"github.com/basaltstore/basalt/disk/device"
+	"github.com/basaltstore/basalt/disk/pool"
+	"github.com/basaltstore/basalt/grid/kv/kvtest"
+)
+
+// mishap is a kind of fault. Whatever it leaves behind, heal undoes.
+type mishap struct {
+	name   string
+	inject func(w *world, victim *machine)
+	// outage says that the grid need not serve until it is healed.
+	outage bool
+	// alone says that it includes an admin's work, for which the rest of the grid must be sound.
+	alone bool
+}
+
+func mishaps() []mishap {
+	return []mishap{
+		{name: "isolation", inject: (*world).isolate},
+		{name: "isolation but for etcd", inject: func(w *world, m *machine) { w.network.Isolate(m.name) }},
+		{name: "partition of a pair", inject: (*world).partitionPair},
+		{name: "one-way partition", inject: (*world).partitionOneWay},
+		{name: "reset connections", inject: func(w *world, m *machine) { w.network.Reset(m.name, w.other(m).name) }},
+		{name: "cut off from etcd", inject: func(_ *world, m *machine) { m.process.etcd.SetCut(true) }},
+		{name: "no replies from etcd", inject: (*world).loseEtcdReplies},
+		{name: "late writes to etcd", inject: (*world).delayEtcdWrites},
+		{name: "unreliable etcd", inject: (*world).unsettleEtcd},
+		{name: "etcd down", inject: func(w *world, _ *machine) { w.etcd.SetDown(true) }, outage: true},
+		{name: "leases expire", inject: func(w *world, _ *machine) { w.etcd.ExpireLeases() }},
+		{name: "late writes to a drive", inject: (*world).stallDrive, outage: true},
+		{name: "pause", inject: func(_ *world, m *machine) { m.pause() }},
+		{name: "stop", inject: func(_ *world, m *machine) { m.stop() }},
+		{name: "kill", inject: func(_ *world, m *machine) { m.kill() }},
+		{name: "quick restart", inject: func(_ *world, m *machine) { m.kill(); m.start() }},
+		{name: "power cut", inject: func(_ *world, m *machine) { m.cutPower() }},
+		{name: "power cut of all", inject: func(w *world, _ *machine) { w.cutAllPower() }, outage: true},
+		{name: "wrong clock", inject: (*world).misadjustClock},
+		{name: "lost state directory", inject: (*world).loseStateDir, alone: true},
+		{name: "failed drive", inject: (*world).failDrive, alone: true},
+	}
+}
+
+// suffer takes the grid through one fault, or through two that overlap, and heals it.
+func (w *world) suffer() {
+	w.linger(lease)
+	if w.random.IntN(2) == 0 {
+		w.snapshot()
+	}
+	all := mishaps()
+	first, second := pick(w.random, all...), pick(w.random, all...)
+	w.inject(first)
+	switch {
+	case !first.alone && !second.alone && w.random.IntN(3) == 0:
+		w.linger(3 * lease) // so that some strike in the middle of a takeover
+		w.inject(second)
+		w.linger(3 * lease)
+	case first.outage:
+		w.linger(3 * lease)
+	case w.random.IntN(4) == 0:
+		w.linger(lease) // it may be over before anybody notices
+	default:
+		w.awaitProgress()
+		w.linger(2 * lease)
+		w.awaitProgress()
+	}
+	w.heal()
+	w.awaitProgress()
+	w.checkHistory()
+}
+
+func (w *world) checkHistory() {
+	if w.ctx.Err() == nil {
+		w.finish("the history is checked", func() { w.check("check the history", w.history.check()) })
+	}
+}
+
+// inject strikes the head as often as all other nodes together.
+func (w *world) inject(fault mishap) {
+	victim := pick(w.random, w.machines...)
+	if h := w.newestHead(); w.random.IntN(2) == 0 && h != nil {
+		victim = h.process.machine
+	}
+	if w.ctx.Err() == nil && victim.running.Load() {
+		w.trace.note(fault.name, "%s", victim.name)
+		fault.inject(w, victim)
+	}
+}
+
+// heal ends all faults. What was held back arrives late, and the nodes that had stopped start one by one.
+func (w *world) heal() {
+	w.trace.note("heal", "")
+	w.network.HealAll()
+	w.etcd.SetDown(false)
+	for _, view := range w.views {
+		view.SetFaults(nil)
+		view.DeliverDelayed()
+	}
+	for _, m := range w.machines {
+		m.setClock(0)
+		for _, path := range m.drives.Paths() {
+			m.drives.Drive(path).Resume()
+		}
+		if m.running.Load() {
+			m.resume()
+		}
+	}
+	for _, i := range w.random.Perm(len(w.machines)) {
+		if m := w.machines[i]; !m.running.Load() {
+			m.start()
+			w.linger(lease / 2)
+		}
+	}
+}
+
+// snapshot has the head start a snapshot of its store, which the next fault may interrupt.
+func (w *world) snapshot() {
+	if h := w.newestHead(); h != nil {
+		go func() {
+			_ = w.send(w.ctx, h, "snapshot", h.engine.Store.Snapshot) // send has judged the error
+		}()
+	}
+}
+
+func (w *world) other(m *machine) *machine {
+	return pick(w.random, slices.DeleteFunc(slices.Clone(w.machines), func(other *machine) bool { return other == m })...)
+}
+
+func (w *world) isolate(m *machine) {
+	m.process.etcd.SetCut(true)
+	w.network.Isolate(m.name)
+}
+
+func (w *world) partitionPair(m *machine) {
+	other := w.other(m)
+	w.network.Partition(m.name, other.name)
+	w.network.Partition(other.name, m.name)
+}
+
+// partitionOneWay holds back what a node sends, or what it is sent, to one other node or to all.
+func (w *world) partitionOneWay(m *machine) {
+	outward := w.random.IntN(2) == 0
+	for _, other := range pick(w.random, w.machines, []*machine{w.other(m)}) {
+		if outward {
+			w.network.Partition(m.name, other.name)
+		} else {
+			w.network.Partition(other.name, m.name)
+		}
+	}
+}
+
+// loseEtcdReplies lets a node's requests take effect, the renewals of its lease among them.
+func (w *world) loseEtcdReplies(m *machine) {
+	m.process.etcd.SetFaults(func(bool) kvtest.Fault { return kvtest.LoseReply })
+}
+
+func (w *world) delayEtcdWrites(m *machine) {
+	m.process.etcd.SetFaults(func(writes bool) kvtest.Fault {
+		if writes {
+			return kvtest.DelayRequest
+		}
+		return kvtest.NoFault
+	})
+	w.snapshot() // which commits a root
+}
+
+func (w *world) unsettleEtcd(*machine) {
+	random := rand.New(rand.NewPCG(w.random.Uint64(), 0)) // used under etcd's lock
+	for _, m := range w.machines {
+		m.process.etcd.SetFaults(func(bool) kvtest.Fault {
+			if random.IntN(3) > 0 {
+				return kvtest.NoFault
+			}
+			return pick(random, kvtest.LoseRequest, kvtest.LoseReply, kvtest.DelayRequest)
+		})
+	}
+	w.handOver()
+}
+
+// stallDrive has a drive hold one head's requests while the next takes over.
+func (w *world) stallDrive(m *machine) {
+	m.drives.Drive(pick(w.random, m.drives.Paths()...)).Stall()
+	w.linger(lease / 2)
+	w.etcd.ExpireLeases()
+}
+
+func (w *world) cutAllPower() {
+	w.etcd.SetDown(true)
+	for _, i := range w.random.Perm(len(w.machines)) {
+		w.machines[i].cutPower()
+	}
+}
+
+func (w *world) misadjustClock(m *machine) {
+	m.setClock(pick(w.random, time.Second, 20*time.Second, 48*time.Hour) * pick[time.Duration](w.random, 1, -1))
+	if w.random.IntN(2) == 0 {
+		w.handOver()
+	}
+}
+
+func (w *world) loseStateDir(m *machine) {
+	m.cutPower()
+	m.loseState()
+	m.join(w.other(m))
+}
+
+// failDrive has a drive die for good, and replaces it while the clients work.
+func (w *world) failDrive(m *machine) {
+	w.awaitWhole()
+	failed, fresh := pick(w.random, m.drives.Paths()...), m.newPath()
+	m.drives.Drive(failed).Die()
+	w.awaitProgress()
+	if w.random.IntN(2) == 0 {
+		w.handOver()
+	}
+	w.linger(lease)
+	m.drives.Remove(failed)
+	w.check("make a drive", m.drives.Create(fresh, driveBytes))
+	w.onHead("the drive is replaced", func(_ context.Context, h *head) error {
+		return h.replace(device.OnNode(m.name, failed), device.OnNode(m.name, fresh))
+	})
+	w.trace.note("drive replaced", "%s of %s by %s", failed, m.name, fresh)
+}
+
+// replace takes the next step, whatever has become of the last, and succeeds once the old drive has left the pool.
+func (h *head) replace(oldPath, newPath string) (err error) {
+	old, added := h.driveAt(oldPath), h.driveAt(newPath)
+	switch {
+	case old == nil:
+		return nil
+	case added == nil:
+		_, err = h.Drives.Replace(old.UUID().String(), newPath, pool.Intake{Force: true})
+	case !old.Draining():
+		_, err = h.Drives.Remove(old.UUID().String())
+	}
+	return errors.Join(fmt.Errorf("%s is still a member, with the jobs %+v", oldPath, h.Drives.Jobs()), err)
+}
+
+func (h *head) driveAt(path string) *pool.Drive {
+	for _, d := range h.Drives.Drives() {
+		if d.Path() == path {
+			return d
+		}
+	}
+	return nil
+}
