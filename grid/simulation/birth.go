@@ -103,7 +103,9 @@ func (m *machine) join(sponsor *machine) {
 			return err
 		}
 		joiner := join.Joiner{Key: key, Name: m.name, Address: m.address(), Link: link.Options{
-			Dial: func(ctx context.Context, address string) (net.Conn, error) { return w.network.Dial(ctx, m.name, address) },
+			Dial: func(ctx context.Context, address string) (net.Conn, error) {
+				return w.network.Dial(ctx, m.name, address)
+			},
 		}}
 		if joiner.Token, err = join.ParseToken(word); err != nil {
 			return err
