@@ -243,7 +243,10 @@ func (s *served) run(handler http.Handler, r *http.Request) (err error) {
 		} else if bug != http.ErrAbortHandler { //nolint:errorlint // it is a panic's value
 			s.settings.Log.Error("a request's handler failed", "client", r.RemoteAddr, "panic", bug, "stack", string(debug.Stack()))
 		}
-		err = s.answer.signal(last)
+		// What a handler says once it has been cut off is no answer. Without one, the node can repeat a read.
+		if err = r.Context().Err(); err == nil {
+			err = s.answer.signal(last)
+		}
 	}()
 	handler.ServeHTTP(&s.answer, r)
 	return nil
