@@ -89,7 +89,7 @@ func (s *service) adopt(ctx context.Context, p proposal) (applied api.Applied, _
 	ctx, cancel := context.WithTimeout(ctx, configPatience)
 	defer cancel()
 	applied.Changed = append([]string{}, next.SharedDifferences(current)...)
-	if applied.Revision, err = s.daemon.member.node.StoreConfig(ctx, p.Data); err != nil {
+	if applied.Revision, err = s.head.StoreConfig(ctx, p.Data); err != nil {
 		return applied, fmt.Errorf("etcd may or may not have stored it: %w", err)
 	}
 	return applied, s.putInForce(next, applied.Revision)

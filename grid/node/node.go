@@ -251,7 +251,8 @@ func (n *Node) StoredConfig(ctx context.Context) (registry.Config, error) {
 	return n.registry.Config(ctx, n.config.Identity.Secret)
 }
 
-// StoreConfig replaces the grid's configuration, and returns its revision.
-func (n *Node) StoreConfig(ctx context.Context, data []byte) (uint64, error) {
-	return n.registry.SetConfig(ctx, n.config.Identity.Secret, data)
+// StoreConfig replaces the grid's configuration, and returns its revision. It fails once
+// there is a higher term, whose head may be serving with the configuration before.
+func (t *Takeover) StoreConfig(ctx context.Context, data []byte) (uint64, error) {
+	return t.term.SetConfig(ctx, t.node.config.Identity.Secret, data)
 }

@@ -49,28 +49,46 @@ func (r *Registry) configCipher(secret []byte, revision uint64) (cipher.AEAD, er
 	return cipher.NewGCMWithRandomNonce(block)
 }
 
-// SetConfig seals a configuration with the grid's secret, stores it, and returns its revision.
+// SetConfig seals a configuration with the grid's secret, stores it, and returns its revision. It is
+// for a grid that no head serves. Otherwise the head must store it, with [Term.SetConfig].
 func (r *Registry) SetConfig(ctx context.Context, secret, data []byte) (revision uint64, err error) {
-	if len(data) > MaxConfigBytes {
-		return 0, fmt.Errorf("the configuration has %d bytes, and the limit is %d", len(data), MaxConfigBytes)
-	}
-	key, writer := r.configStampKey(), rand.Text()
+	key, decide := r.configStampKey(), r.configWrites(secret, data, &revision)
 	err = r.update(ctx, []kv.Span{{Key: key}}, func(current kv.Result) (kv.Txn, error) {
-		stamp, err := decode[configStamp](current.Get(key))
-		if err != nil || stamp.Writer == writer {
-			return kv.Txn{}, err
-		}
-		revision = stamp.Revision + 1
-		aead, err := r.configCipher(secret, revision)
-		if err != nil {
-			return kv.Txn{}, err
-		}
-		return kv.Txn{If: []kv.Unchanged{current.Get(key).Unchanged()}, Write: []kv.Write{
-			put(key, configStamp{revision, writer}),
-			{Key: r.configKey(), Value: aead.Seal(nil, nil, data, nil)},
-		}}, nil
+		writes, err := decide(current.Get(key))
+		return kv.Txn{If: []kv.Unchanged{current.Get(key).Unchanged()}, Write: writes}, err
 	})
 	return revision, err
+}
+
+// SetConfig is [Registry.SetConfig] if this is still the highest term. A head reads the configuration
+// after its campaign, so none can serve with an older one once this has succeeded.
+func (t *Term) SetConfig(ctx context.Context, secret, data []byte) (revision uint64, err error) {
+	r := t.pool.registry
+	err = t.update(ctx, r.configStampKey(), r.configWrites(secret, data, &revision))
+	return revision, err
+}
+
+// configWrites returns what derives the next revision from the stamp, and sets revision to its number.
+func (r *Registry) configWrites(secret, data []byte, revision *uint64) func(kv.Entry) ([]kv.Write, error) {
+	writer := rand.Text()
+	return func(current kv.Entry) ([]kv.Write, error) {
+		if len(data) > MaxConfigBytes {
+			return nil, fmt.Errorf("the configuration has %d bytes, and the limit is %d", len(data), MaxConfigBytes)
+		}
+		stamp, err := decode[configStamp](current)
+		if err != nil || stamp.Writer == writer {
+			return nil, err
+		}
+		*revision = stamp.Revision + 1
+		aead, err := r.configCipher(secret, *revision)
+		if err != nil {
+			return nil, err
+		}
+		return []kv.Write{
+			put(r.configStampKey(), configStamp{*revision, writer}),
+			{Key: r.configKey(), Value: aead.Seal(nil, nil, data, nil)},
+		}, nil
+	}
 }
 
 // Config returns the newest configuration.

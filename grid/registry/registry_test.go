@@ -230,6 +230,29 @@ func TestTheConfigurationIsSealed(t *testing.T) {
 	})
 }
 
+func TestAHeadCannotChangeTheConfigurationBehindItsSuccessor(t *testing.T) {
+	simulate(t, func(t *testing.T, c *kvtest.Cluster) {
+		view, other, secret := c.View(), open(c.View()), bytes.Repeat([]byte{1}, 32)
+		head := elect(t, open(view), "a")
+		failWrites(view, kvtest.LoseReply)
+		if revision, err := head.SetConfig(t.Context(), secret, []byte("first")); revision != 1 || err != nil {
+			t.Fatalf("revision %d, %v", revision, err)
+		}
+		view.SetCut(true)
+		time.Sleep(4 * time.Second)
+		elect(t, other, "b")
+		if deposed(head) {
+			t.Fatal("the head knows of its successor already")
+		}
+		view.SetCut(false)
+		_, err := head.SetConfig(t.Context(), secret, []byte("second"))
+		expect(t, err, registry.ErrDeposed)
+		if got, err := other.Config(t.Context(), secret); string(got.Data) != "first" {
+			t.Errorf("etcd has %q, %v", got.Data, err)
+		}
+	})
+}
+
 func TestAnObserverFollowsAtOnceAndSaysWhenItCannot(t *testing.T) {
 	simulate(t, func(t *testing.T, c *kvtest.Cluster) {
 		view, r := c.View(), open(c.View())
