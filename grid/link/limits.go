@@ -1,7 +1,9 @@
 package link
 
 import (
+	"fmt"
 	"log/slog"
+	"net"
 	"sync"
 	"time"
 
@@ -18,7 +20,30 @@ const (
 	maxClientConns       = 4096
 	maxAnonymousConns    = 32
 	anonymousLifetime    = time.Minute
+	// maxHandshakeBytes is several times what a node sends up to its hello. TLS alone would buffer 256 KiB of certificates.
+	maxHandshakeBytes = 16 << 10
 )
+
+var errLongHandshake = fmt.Errorf("its handshake has more than %d bytes", maxHandshakeBytes)
+
+// rationedConn reads only so many bytes until its peer has been admitted.
+type rationedConn struct {
+	net.Conn
+	left     int
+	admitted bool
+}
+
+func (c *rationedConn) Read(p []byte) (int, error) {
+	if c.admitted {
+		return c.Conn.Read(p)
+	}
+	if c.left == 0 {
+		return 0, errLongHandshake
+	}
+	n, err := c.Conn.Read(p[:min(len(p), c.left)])
+	c.left -= n
+	return n, err
+}
 
 func maxConns(role trust.Role) int {
 	switch role {

@@ -131,6 +131,26 @@ func TestStrangersCannotCrowdOutNodes(t *testing.T) {
 	must(dialer(s.id, address, Options{}).Dial(t.Context(), "n1", "gate")).Close()
 }
 
+func TestOnlyAnAdmittedPeerMaySendMuch(t *testing.T) {
+	s, address, log := start(t, Options{})
+	s.HandleHTTP("calls", Nodes, Answer(func(_ context.Context, _ Peer, word string) (int, error) { return len(word), nil }))
+	client := dialer(s.id, address, Options{}).Client("calls")
+	defer client.Close()
+	if got := must(Call[int](t.Context(), client, "n1", "/", strings.Repeat("x", 1<<20))); got != 1<<20 {
+		t.Errorf("%d bytes arrived", got)
+	}
+	padded := dialer(s.id, address, Options{})
+	for range 200 {
+		padded.certificate.Certificate = append(padded.certificate.Certificate, s.id.Authority)
+	}
+	if _, err := padded.Dial(t.Context(), "n1", "gate"); err == nil {
+		t.Fatal("a chain of 200 certificates was read")
+	}
+	if line := <-log; !strings.Contains(line, errLongHandshake.Error()) {
+		t.Errorf("the log has %s", line)
+	}
+}
+
 func TestRefusalsCannotFloodTheLog(t *testing.T) {
 	var out bytes.Buffer
 	log := NewRefusalLog(slog.New(slog.NewTextHandler(&out, nil)))

@@ -134,7 +134,8 @@ func (s *Server) handshake(conn *Conn) (*service, error) {
 	if err := conn.raw.SetDeadline(time.Now().Add(s.options.Handshake)); err != nil {
 		return nil, err
 	}
-	secure := tls.Server(conn.raw, s.tls)
+	rationed := &rationedConn{Conn: conn.raw, left: maxHandshakeBytes}
+	secure := tls.Server(rationed, s.tls)
 	if err := secure.Handshake(); err != nil {
 		return nil, s.explain(secure.ConnectionState().ServerName, err)
 	}
@@ -153,6 +154,7 @@ func (s *Server) handshake(conn *Conn) (*service, error) {
 	if err := reply.write(secure); err != nil {
 		return nil, err
 	}
+	rationed.admitted = true
 	return wanted, conn.raw.SetDeadline(time.Time{})
 }
 
