@@ -43,6 +43,8 @@ type Config struct {
 	KeyFile string
 	Audit   *audit.Log       // may be nil
 	Now     func() time.Time // nil means time.Now
+	// DirectoryNames is for a grid's head, whose successor must know them too. If it is nil, they are kept in the state directory.
+	DirectoryNames *identity.Memory
 	// Opened is for a grid's head, which tends the drives of all nodes. If it is set, it is
 	// called once the storage is open, before any job runs or any request is answered.
 	Opened func(context.Context, *engine.Engine) error
@@ -101,6 +103,9 @@ func (c *Core) loadIdentities() error {
 	}
 	c.Identities = identity.NewRegistry(set, time.Now)
 	c.Identities.Log = c.config.Log
+	if names := c.config.DirectoryNames; names != nil {
+		return c.Identities.Remember(*names)
+	}
 	if err := c.Identities.RememberIn(filepath.Join(c.config.StateDir, "ldap-names.json")); err != nil {
 		c.config.Log.Warn("the names in directories are tied afresh to the entries that have them", "error", err)
 	}

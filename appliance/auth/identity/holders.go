@@ -25,19 +25,34 @@ func (h holder) succeeds(earlier holder) bool {
 // A directory can't say that an entry has taken over the name of one that was deleted.
 type holders struct {
 	mu    sync.Mutex
-	path  string // empty: they are kept only in memory
+	keep  func(text []byte) error // nil: they are kept only in memory
 	known map[string]holder
 }
 
-// RememberIn keeps in a file which entries of the directories the declared groups and keys stand for.
-// It must be called before the registry is used.
-func (r *Registry) RememberIn(path string) error {
-	r.holders.path = path
-	text, err := os.ReadFile(filepath.Clean(path))
-	if err == nil {
-		err = json.Unmarshal(text, &r.holders.known)
+// Memory keeps which entries of the directories the declared groups and keys stand for.
+type Memory struct {
+	// Text is what was last kept, and is empty at first.
+	Text []byte
+	// Keep durably replaces it.
+	Keep func(text []byte) error
+}
+
+// Remember goes on from what a memory holds, and keeps it up to date. It must be called before the registry is used.
+func (r *Registry) Remember(m Memory) error {
+	r.holders.keep = m.Keep
+	if len(m.Text) == 0 {
+		return nil
 	}
-	if err != nil && !errors.Is(err, os.ErrNotExist) {
+	return json.Unmarshal(m.Text, &r.holders.known)
+}
+
+// RememberIn is Remember for a memory in a file.
+func (r *Registry) RememberIn(path string) error {
+	text, err := os.ReadFile(filepath.Clean(path))
+	if errors.Is(err, os.ErrNotExist) {
+		err = nil
+	}
+	if err = errors.Join(err, r.Remember(Memory{text, func(text []byte) error { return replaceFile(path, text) }})); err != nil {
 		return fmt.Errorf("read %s: %w", path, err)
 	}
 	return nil
@@ -66,17 +81,24 @@ func (r *Registry) admits(name string, entry holder) bool {
 }
 
 func (h *holders) save() error {
-	if h.path == "" {
+	if h.keep == nil {
 		return nil
 	}
-	file, err := os.OpenFile(h.path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	text, err := json.MarshalIndent(h.known, "", "  ")
 	if err != nil {
 		return err
 	}
-	encoder := json.NewEncoder(file)
-	encoder.SetIndent("", "  ")
-	if err := errors.Join(encoder.Encode(h.known), file.Sync(), file.Close()); err != nil {
+	return h.keep(append(text, '\n'))
+}
+
+func replaceFile(path string, text []byte) error {
+	file, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	if err != nil {
 		return err
 	}
-	return os.Rename(file.Name(), h.path)
+	_, err = file.Write(text)
+	if err := errors.Join(err, file.Sync(), file.Close()); err != nil {
+		return err
+	}
+	return os.Rename(file.Name(), path)
 }
