@@ -1,4 +1,5 @@
 # Alert rules for Prometheus. They expect the scrape job to be named "basalt".
+# Of a grid, scrape every node. Only the head reports on the pool, so that an alert fires once.
 groups:
   - name: basalt
     rules:
@@ -23,7 +24,9 @@ groups:
           summary: "The pool on {{ $labels.instance }} lacks some of its redundancy, is full, or has a slow drive or damage. `basalt status` says what to do."
 
       - alert: BasaltNoRedundancy
-        expr: count by (job, instance) (basalt_drive_up == 0) >= on (job, instance) basalt_pool_parity
+        expr: >
+          count by (job, instance) (basalt_drive_up == 0 unless basalt_drive_node_away == 1)
+          >= on (job, instance) basalt_pool_parity
         labels: {severity: critical}
         annotations:
           summary: "As many drives are down on {{ $labels.instance }} as its parity covers. Replace them now."
@@ -47,7 +50,7 @@ groups:
           summary: "The last scrub on {{ $labels.instance }} could not repair all the damage that it found. `basalt status` says what to do."
 
       - alert: BasaltDriveDown
-        expr: basalt_drive_up == 0
+        expr: basalt_drive_up == 0 unless basalt_drive_node_away == 1
         for: 1m
         labels: {severity: warning}
         annotations:
@@ -189,3 +192,65 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The {{ $labels.sensor }} of {{ $labels.instance }} is not normal, and background jobs are paused."
+
+  - name: basalt-grid
+    rules:
+      - alert: BasaltGridHasNoHead
+        expr: max by (job, grid) (basalt_grid_has_head) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The grid {{ $labels.grid }} has no head, and serves nothing. `basalt status` on any node says why."
+
+      - alert: BasaltNodeCutOff
+        expr: basalt_grid_has_head == 0 and on (job, grid) basalt_grid_has_head == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} can't reach its grid's head, and answers 503. Check the network between the nodes."
+
+      - alert: BasaltNodeAway
+        expr: min by (job, grid, node) (basalt_grid_node_up) == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The node {{ $labels.node }} is away. Start it, or mend its network. Its drives rejoin with it."
+
+      - alert: BasaltGridHasNoMargin
+        expr: max by (job, grid) (basalt_grid_can_lose_drives) == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "The grid {{ $labels.grid }} can lose neither a node nor a drive. `basalt status` says what to bring back."
+
+      - alert: BasaltNodeProblem
+        expr: max by (job, grid, node) (basalt_grid_node_problems) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The node {{ $labels.node }} has a wrong clock, no master key, or another problem. `basalt node list` names it."
+
+      - alert: BasaltStandbyBehind
+        expr: >
+          (min by (job, grid, node) (basalt_grid_standby_following) == 0 or max by (job, grid, node) (basalt_grid_standby_lag_records) > 10000)
+          unless on (job, grid, node) basalt_grid_node_up == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The index of the standby {{ $labels.node }} doesn't keep up, so a failover would be slow. Check its state directory's disk."
+
+      - alert: BasaltEtcdVoterDown
+        expr: >
+          max by (job, grid) (basalt_grid_etcd_voters_unreachable) > 0
+          unless on (job, grid) basalt_grid_node_up == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A member of etcd doesn't answer the grid {{ $labels.grid }}, although all nodes do. `basalt status` names it."
+
+      - alert: BasaltConfigurationDiffers
+        expr: max by (job, grid, node) (basalt_grid_node_config_differs) == 1
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "The file of the node {{ $labels.node }} differs from the grid's configuration. `basalt status` says what to do."

@@ -22,7 +22,8 @@ const (
 // that nothing is slow, nearly full, unprotected or behind.
 func Next(s api.Status) (next string, attention bool) {
 	for _, rule := range []func(api.Status) string{
-		readOnly, lost, stuck, down, refusing, failing, slow, problem, machine, warning, full, shrunk, quota, parts, exposed, worn, upkeep,
+		onGrid(headless), onGrid(nodeAway), onGrid(awaitsNodes), readOnly, lost, stuck, down, refusing, failing, slow, onGrid(unfitNode),
+		problem, machine, warning, full, shrunk, quota, parts, onGrid(fragile), exposed, worn, onGrid(filesDiffer), upkeep,
 	} {
 		if next := rule(s); next != "" {
 			return next, true
@@ -39,9 +40,10 @@ func Next(s api.Status) (next string, attention bool) {
 func Health(s api.Status) (health api.Health, reason string) {
 	drive, slow := find(s, func(d api.Drive) bool { return d.Slow != nil })
 	switch {
-	case s.Health != api.HealthOK:
+	case s.Health == api.HealthReadOnly || s.Health == api.HealthUnavailable:
 	case s.Grid != nil && !s.Grid.CanLoseNode:
-		return api.HealthDegraded, "the grid can't lose a node"
+		return api.HealthDegraded, whyFragile(s.Grid)
+	case s.Health != api.HealthOK:
 	case len(s.Damaged) > 0:
 		return api.HealthDegraded, "stored data is damaged or lost"
 	case s.Full:
@@ -60,7 +62,11 @@ func find(s api.Status, matches func(api.Drive) bool) (api.Drive, bool) {
 }
 
 func replace(s api.Status, drive api.Drive) string {
-	return fmt.Sprintf("`basalt drive replace %s %s`", drive.ShortID(), newDrive(s))
+	successor := newDrive(s)
+	if s.Grid != nil {
+		successor = newDriveBeside(s, drive)
+	}
+	return fmt.Sprintf("`basalt drive replace %s %s`", drive.ShortID(), successor)
 }
 
 func newDrive(s api.Status) string { return cmp.Or(append(slices.Clone(s.Spares), "NEW-DRIVE")...) }
@@ -81,7 +87,11 @@ func lost(s api.Status) string {
 		return "The last scrub found objects beyond repair. Restore or delete them, and run `basalt scrub --wait`, which names any that are left."
 	}
 	if len(s.Damaged) > 0 {
-		return fmt.Sprintf("Stored data is damaged or lost, starting with %s. Restore or delete it; for a record, stop the daemon and run `basalt check`.", s.Damaged[0])
+		check := "stop the daemon and run"
+		if s.Grid != nil {
+			check = "run"
+		}
+		return fmt.Sprintf("Stored data is damaged or lost, starting with %s. Restore or delete it; for a record, %s `basalt check`.", s.Damaged[0], check)
 	}
 	return ""
 }
@@ -100,6 +110,8 @@ func down(s api.Status) string {
 	if ok && drive.State == api.StateVacated {
 		return fmt.Sprintf("The data of %s has been rebuilt on the other drives. Run %s, or `basalt drive remove %s`.",
 			drive.Path, replace(s, drive), drive.ShortID())
+	} else if ok && drive.State == api.StateAway {
+		return fmt.Sprintf("The node of %s is back, and the drive is about to rejoin. If it doesn't, see that node's log.", drive.Path)
 	} else if ok && drive.MayReturn {
 		return fmt.Sprintf("%s is %s: %s. It rejoins by itself if that passes; otherwise run %s.", drive.Path, drive.State, drive.Reason, replace(s, drive))
 	} else if ok {
@@ -224,6 +236,9 @@ func parts(s api.Status) string {
 		return "The audit log can't be written. Check the file system of audit.dir."
 	}
 	for _, mount := range s.Mounts {
+		if !mount.Mounted && s.Grid != nil {
+			return fmt.Sprintf("%s is not mounted, because a grid serves only S3. Take its [[mount]] out of this node's file, and restart the daemon.", mount.Path)
+		}
 		if !mount.Mounted {
 			return fmt.Sprintf("%s is not mounted: %s. Mend that, and run `basalt reload`.", mount.Path, mount.Error)
 		}

@@ -57,6 +57,10 @@ func quota(s api.Status) string {
 	if q.Bucket != "" {
 		key = "tenant.bucket_quotas"
 	}
-	return fmt.Sprintf("The %s has used %d%% of its quota of %v, and writes beyond it are refused. Delete objects, old versions or unfinished uploads, or raise %s and run `basalt reload`.",
-		q.Subject(), int(100*q.Ratio()), config.Size(q.LimitBytes), key)
+	apply := "reload"
+	if s.Grid != nil {
+		apply = "config apply"
+	}
+	return fmt.Sprintf("The %s has used %d%% of its quota of %v, and writes beyond it are refused. Delete objects, old versions or unfinished uploads, or raise %s and run `basalt %s`.",
+		q.Subject(), int(100*q.Ratio()), config.Size(q.LimitBytes), key, apply)
 }

@@ -36,6 +36,7 @@ type Checked struct {
 
 // Grid is the state of a grid, as the node that was asked sees it.
 type Grid struct {
+	ID    string `json:"id"`
 	Node  string `json:"node"` // the one that was asked
 	Head  string `json:"head"` // empty if there is none
 	Term  uint64 `json:"term"`
@@ -50,6 +51,9 @@ type Grid struct {
 	ConfigRevision uint64 `json:"config_revision"`
 }
 
+// IsHead reports whether the node that was asked is the head.
+func (g *Grid) IsHead() bool { return g.Head == g.Node }
+
 // Etcd is the state of the cluster that elects the head.
 type Etcd struct {
 	External bool `json:"external"` // it is the user's own, and Voters counts its endpoints
@@ -57,6 +61,12 @@ type Etcd struct {
 	// Unreachable names the voters that don't answer.
 	Unreachable []string `json:"unreachable"`
 }
+
+// The states of a drive that a grid has advice of its own for.
+const (
+	StateAway  = "away"  // its node can't be reached
+	StateStale = "stale" // it is back, and is being verified
+)
 
 // The states and the roles of a node.
 const (
@@ -77,12 +87,16 @@ type Node struct {
 	Address string `json:"address"`
 	Site    string `json:"site,omitempty"`
 	Version string `json:"version"`
+	Voter   bool   `json:"voter"` // in the embedded etcd
 	// Standby is absent unless that is its role.
 	Standby *Standby `json:"standby,omitempty"`
 	// ConfigDiffers names the grid's keys that have another value in its file. A file without tenants has no say.
 	ConfigDiffers []string `json:"config_differs"`
 	// Problems are what is wrong with a node that is online, such as its clock.
 	Problems []string `json:"problems"`
+	// WrongClock and NoMasterKey single out the problems that keep it from being the head.
+	WrongClock  bool `json:"wrong_clock"`
+	NoMasterKey bool `json:"no_master_key"`
 }
 
 // Standby is the state of a node's copy of the index.

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -79,7 +81,7 @@ func (a *app) nodeListCommand() *cobra.Command {
 }
 
 func printNodes(out io.Writer, nodes []api.Node) {
-	row(out, "NODE", "STATE", "ROLE", "ADDRESS", "SITE", "VERSION")
+	row(out, "NODE", "STATE", "ROLE", "ADDRESS", "SITE", "VERSION", "NOTES")
 	for _, n := range nodes {
 		role := n.Role
 		if standby := n.Standby; standby != nil && standby.Following {
@@ -87,6 +89,17 @@ func printNodes(out io.Writer, nodes []api.Node) {
 		} else if standby != nil {
 			role += ", not current"
 		}
-		row(out, n.Name, n.State, role, n.Address, cmp.Or(n.Site, "-"), n.Version)
+		row(out, n.Name, n.State, role, n.Address, cmp.Or(n.Site, "-"), n.Version, nodeNotes(n))
 	}
+}
+
+func nodeNotes(n api.Node) string {
+	notes := slices.Clone(n.Problems)
+	if n.Reason != "" {
+		notes = append(notes, n.Reason)
+	}
+	if len(n.ConfigDiffers) > 0 {
+		notes = append(notes, "its file differs in "+strings.Join(n.ConfigDiffers, ", "))
+	}
+	return strings.Join(notes, "; ")
 }

@@ -31,19 +31,12 @@ func (a *app) statusCommand() *cobra.Command {
 
 func printStatus(out io.Writer, s api.Status) {
 	row(out, "Health", strings.TrimSuffix(string(s.Health)+": "+s.Reason, ": "))
-	row(out, "Pool", fmt.Sprintf("%s, parity %d, %s I/O", plural(len(s.Drives), "drive"), s.Parity, s.IO))
-	row(out, "Space", fmt.Sprintf("%d%% full, with room for about %s more; raw: %s used, %s reserved, %s free",
-		int(100*s.FullRatio), size(s.UsableBytes), size(s.UsedBytes), size(s.ReservedBytes), size(s.FreeBytes)))
-	for _, class := range s.Classes {
-		if len(s.Classes) > 1 {
-			row(out, "Class", fmt.Sprintf("%s: %d%% full, with room for about %s more", class.Name, int(100*class.FullRatio), size(class.UsableBytes)))
-		}
+	if s.Grid != nil {
+		printGrid(out, s)
 	}
-	stored := plural(s.Objects, "object") + ", " + size(s.ObjectBytes)
-	if s.CompressionRatio > 0 {
-		stored += fmt.Sprintf(", compressed %.2f:1", s.CompressionRatio)
+	if s.Health != api.HealthUnavailable { // only the head knows the pool
+		printPool(out, s)
 	}
-	row(out, "Stored", stored)
 	row(out, "S3", cmp.Or(strings.Join(s.S3, ", "), "off"))
 	for _, mount := range s.Mounts {
 		if mount.Mounted {
@@ -64,9 +57,31 @@ func printStatus(out io.Writer, s api.Status) {
 	}
 	printConcerns(out, s)
 	row(out, "Daemon", fmt.Sprintf("%s, up %v", s.Version, time.Since(s.Started).Round(time.Second)))
-	fmt.Fprintln(out)
-	printDrives(out, s.Drives)
+	if s.Grid != nil {
+		fmt.Fprintln(out)
+		printNodes(out, s.Grid.Nodes)
+	}
+	if len(s.Drives) > 0 {
+		fmt.Fprintln(out)
+		printDrives(out, s.Drives)
+	}
 	fmt.Fprintf(out, "\nNext: %s\n", printable(s.Next))
+}
+
+func printPool(out io.Writer, s api.Status) {
+	row(out, "Pool", fmt.Sprintf("%s, parity %d, %s I/O", plural(len(s.Drives), "drive"), s.Parity, s.IO))
+	row(out, "Space", fmt.Sprintf("%d%% full, with room for about %s more; raw: %s used, %s reserved, %s free",
+		int(100*s.FullRatio), size(s.UsableBytes), size(s.UsedBytes), size(s.ReservedBytes), size(s.FreeBytes)))
+	for _, class := range s.Classes {
+		if len(s.Classes) > 1 {
+			row(out, "Class", fmt.Sprintf("%s: %d%% full, with room for about %s more", class.Name, int(100*class.FullRatio), size(class.UsableBytes)))
+		}
+	}
+	stored := plural(s.Objects, "object") + ", " + size(s.ObjectBytes)
+	if s.CompressionRatio > 0 {
+		stored += fmt.Sprintf(", compressed %.2f:1", s.CompressionRatio)
+	}
+	row(out, "Stored", stored)
 }
 
 // printConcerns lists all the troubles that no other row shows, since Next names only the most urgent.

@@ -16,14 +16,25 @@ type stateCollector struct{ source Source }
 func (stateCollector) Describe(chan<- *prometheus.Desc) {}
 
 func (c stateCollector) Collect(out chan<- prometheus.Metric) {
-	if status, err := c.source.Status(context.Background()); err == nil {
-		s := series{out: out}
-		s.pool(status)
-		s.room(status)
-		s.work(status)
-		for _, drive := range status.Drives {
-			s.with("drive", drive.ID).with("path", drive.Path).drive(drive)
+	status, err := c.source.Status(context.Background())
+	if err != nil {
+		return
+	}
+	s := series{out: out}
+	s.machine(status)
+	if grid := status.Grid; grid != nil {
+		s.with("grid", grid.ID).member(status)
+		// The head alone reports what all nodes share, so that nothing is counted or alerted on twice.
+		if !grid.IsHead() || status.Health == api.HealthUnavailable {
+			return
 		}
+		s.grid(status)
+	}
+	s.pool(status)
+	s.room(status)
+	s.work(status)
+	for _, drive := range status.Drives {
+		s.with("drive", drive.ID).with("path", drive.Path).drive(drive)
 	}
 	tenants, _ := c.source.Tenants(context.Background()) // absent series say that it failed
 	for _, tenant := range tenants {
@@ -62,19 +73,11 @@ func truth(b bool) float64 {
 	return 0
 }
 
-func (s series) pool(status api.Status) {
+// machine reports what each node of a grid has for itself.
+func (s series) machine(status api.Status) {
 	s.with("version", status.Version).with("io", status.IO).put("info", "Always 1.", 1)
-	for _, health := range []api.Health{api.HealthOK, api.HealthDegraded, api.HealthReadOnly} {
-		s.with("health", string(health)).put("pool_health", "1 for the state that the pool is in.", truth(health == status.Health))
-	}
 	s.put("attention", "1 while `basalt status` has something for the admin to do.", truth(status.Attention))
-	s.put("damaged_items", "Damaged records and lost cloud copies that have been met, up to 100.", float64(len(status.Damaged)))
-	s.put("pool_parity", "Drives that may fail.", float64(status.Parity))
-	s.put("pool_used_bytes", "Raw bytes in use, over all drives.", float64(status.UsedBytes))
-	s.put("pool_free_bytes", "Raw bytes that are free for clients, over all drives.", float64(status.FreeBytes))
-	s.put("pool_usable_bytes", "Bytes of large objects that still fit.", float64(status.UsableBytes))
 	s.put("state_dir_free_bytes", "Bytes free on the state directory's file system.", float64(status.StateDirFreeBytes))
-	s.put("pool_compression_ratio", "Plain bytes over stored bytes, before parity.", status.CompressionRatio)
 	for name, sensor := range map[string]api.Sensor{"power": status.Machine.Power, "temperature": status.Machine.Temperature} {
 		if sensor.Level != "absent" {
 			s.with("sensor", name).put("machine_alarm", "1 on battery, or while the machine is too hot.", truth(sensor.Alarmed()))
@@ -84,6 +87,23 @@ func (s series) pool(status api.Status) {
 		s.with("path", mount.Path).put("mount_up", "1 if a configured mount is served.", truth(mount.Mounted))
 		s.with("path", mount.Path).put("mount_requests_total", "Requests that the kernel has sent to a mount.", float64(mount.Requests))
 	}
+	if audit := status.Audit; audit != nil {
+		s.put("audit_lines_total", "Lines written to the audit log.", float64(audit.Written))
+		s.put("audit_lost_lines_total", "Lines that the audit log's disk couldn't take.", float64(audit.Lost))
+		s.put("audit_failing", "1 while the audit log can't be written.", truth(audit.Failing))
+	}
+}
+
+func (s series) pool(status api.Status) {
+	for _, health := range []api.Health{api.HealthOK, api.HealthDegraded, api.HealthReadOnly} {
+		s.with("health", string(health)).put("pool_health", "1 for the state that the pool is in.", truth(health == status.Health))
+	}
+	s.put("damaged_items", "Damaged records and lost cloud copies that have been met, up to 100.", float64(len(status.Damaged)))
+	s.put("pool_parity", "Drives that may fail.", float64(status.Parity))
+	s.put("pool_used_bytes", "Raw bytes in use, over all drives.", float64(status.UsedBytes))
+	s.put("pool_free_bytes", "Raw bytes that are free for clients, over all drives.", float64(status.FreeBytes))
+	s.put("pool_usable_bytes", "Bytes of large objects that still fit.", float64(status.UsableBytes))
+	s.put("pool_compression_ratio", "Plain bytes over stored bytes, before parity.", status.CompressionRatio)
 }
 
 func (s series) room(status api.Status) {
@@ -113,11 +133,6 @@ func (s series) work(status api.Status) {
 		s.put("job_done_bytes", "What a running job has done.", float64(job.DoneBytes))
 		s.put("job_size_bytes", "What a running job has to do in all.", float64(job.TotalBytes))
 		s.put("job_paused", "1 if a job is paused or held up.", truth(job.Paused || job.Error != ""))
-	}
-	if audit := status.Audit; audit != nil {
-		s.put("audit_lines_total", "Lines written to the audit log.", float64(audit.Written))
-		s.put("audit_lost_lines_total", "Lines that the audit log's disk couldn't take.", float64(audit.Lost))
-		s.put("audit_failing", "1 while the audit log can't be written.", truth(audit.Failing))
 	}
 	if scrub := status.LastScrub; scrub != nil {
 		s.put("scrub_finished_timestamp_seconds", "When the last scrub ended.", float64(scrub.Finished.Unix()))

@@ -40,6 +40,6 @@ func (d *daemon) serveAdmin(w http.ResponseWriter, r *http.Request) {
 func (d *daemon) offerOwnRoutes(mux *http.ServeMux) {
 	admin.Report(mux, api.RouteStatus, d.Status)
 	admin.Report(mux, api.RouteEvents, func(context.Context) ([]api.Event, error) { return d.log.Events(), nil })
-	admin.Report(mux, api.RouteRates, func(context.Context) ([]api.Sample, error) { return d.metrics.Samples(), nil })
+	admin.Report(mux, api.RouteRates, d.rates)
 	mux.Handle(api.RouteMetrics, d.metrics.Handler())
 }

@@ -19,6 +19,7 @@ const (
 	reportPath  = "/v1/report"
 	statusPath  = "/v1/status"
 	tenantsPath = "/v1/tenants"
+	ratesPath   = "/v1/rates"
 	configPath  = "/v1/config"
 )
 
@@ -32,6 +33,7 @@ func (m *member) offerCalls() {
 	mux.Handle(reportPath, link.Answer(func(context.Context, link.Peer, nothing) (nodeReport, error) { return m.report(), nil }))
 	mux.Handle(statusPath, asHead(m, func(_ context.Context, s *service, _ nothing) (api.Status, error) { return s.status(), nil }))
 	mux.Handle(tenantsPath, asHead(m, func(ctx context.Context, s *service, _ nothing) ([]api.Tenant, error) { return s.admin.Tenants(ctx) }))
+	mux.Handle(ratesPath, asHead(m, func(context.Context, *service, nothing) ([]api.Sample, error) { return m.daemon.metrics.Samples(), nil }))
 	mux.Handle(configPath, asHead(m, func(ctx context.Context, s *service, p proposal) (api.Applied, error) { return s.adopt(ctx, p) }))
 	m.node.Port().HandleHTTP(daemonService, link.Nodes, mux)
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/basaltstore/basalt/appliance/base/pause"
+	"github.com/basaltstore/basalt/daemon/advice"
 	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/disk/pool"
 	"github.com/basaltstore/basalt/grid/link"
@@ -18,17 +19,24 @@ import (
 type nodeReport struct {
 	ConfigDiffers []string `json:"config_differs"`
 	Problems      []string `json:"problems"`
+	NoMasterKey   bool     `json:"no_master_key"`
 }
 
 func (m *member) report() (r nodeReport) {
 	r.ConfigDiffers = m.configDiffers(m.daemon.latest.Load())
 	if err := m.fit(); err != nil {
 		r.Problems = append(r.Problems, "it can't be the head: "+err.Error())
+		r.NoMasterKey = true
 	}
 	if seen := m.etcdSeen.Load(); seen != nil && seen.Problem != nil {
 		r.Problems = append(r.Problems, "its member of etcd: "+seen.Problem.Error())
 	}
 	return r
+}
+
+func (r nodeReport) addTo(n *api.Node) {
+	n.ConfigDiffers, n.Problems = append(n.ConfigDiffers, r.ConfigDiffers...), append(n.Problems, r.Problems...)
+	n.NoMasterKey = r.NoMasterKey
 }
 
 // gatherReports asks every node for its report now and then, so that a status waits for none.
@@ -59,32 +67,24 @@ func (s *service) describeGrid() *api.Grid {
 	grid := m.describe(s.head.Nodes())
 	grid.Head, grid.Term, grid.CanLoseDrives = m.node.Name(), s.head.Term(), max(0, storage.Margin.Drives)
 	grid.AwaitsNodes = errors.Is(storage.Refusal, pool.ErrAwaitingNodes)
-	online, following := 0, 0
 	for i := range grid.Nodes {
 		n := &grid.Nodes[i]
 		if stored, ok := s.head.reports.Load(n.Name); ok {
-			r := stored.(nodeReport)
-			n.ConfigDiffers, n.Problems = append(n.ConfigDiffers, r.ConfigDiffers...), append(n.Problems, r.Problems...)
-		}
-		if n.State == api.NodeOnline {
-			online++
-		}
-		if n.Standby != nil && n.Standby.Following {
-			following++
+			stored.(nodeReport).addTo(n)
 		}
 	}
-	seen := m.etcdSeen.Load()
-	elects := seen != nil && (seen.External && len(grid.Etcd.Unreachable) < grid.Etcd.Voters || seen.Spare() > 0)
-	grid.CanLoseNode = storage.Margin.Domain && storage.Margin.WritesWithoutDomain && elects && 2*(online-1) > len(grid.Nodes) && following > 0
+	grid.CanLoseNode = storage.Margin.Domain && storage.Margin.WritesWithoutDomain && advice.Succession(grid) == ""
 	return grid
 }
 
 func (m *member) describe(nodes []node.Status) *api.Grid {
 	state, _ := m.node.State()
-	grid := &api.Grid{Term: state.Term, Nodes: []api.Node{}, ConfigRevision: state.ConfigRevision, Etcd: api.Etcd{Unreachable: []string{}}}
+	grid := &api.Grid{ID: m.node.GridID(), Term: state.Term, Nodes: []api.Node{}, ConfigRevision: state.ConfigRevision, Etcd: api.Etcd{Unreachable: []string{}}}
+	votes := map[string]bool{}
 	if seen := m.etcdSeen.Load(); seen != nil {
 		grid.Etcd.External, grid.Etcd.Voters = seen.External, len(seen.Voters)
 		for _, voter := range seen.Voters {
+			votes[voter.Name] = true
 			if !voter.Reachable {
 				grid.Etcd.Unreachable = append(grid.Etcd.Unreachable, voter.Name)
 			}
@@ -93,7 +93,7 @@ func (m *member) describe(nodes []node.Status) *api.Grid {
 	for _, n := range nodes {
 		described := api.Node{
 			Name: n.Name, State: api.NodeOnline, Role: string(n.Role), Address: n.Address, Site: n.Site, Version: n.Version,
-			ConfigDiffers: []string{}, Problems: []string{},
+			Voter: votes[n.Name], WrongClock: n.WrongClock, ConfigDiffers: []string{}, Problems: []string{},
 		}
 		if n.Err != nil {
 			described.State, described.Reason = api.NodeAway, n.Err.Error()
@@ -124,6 +124,11 @@ func (m *member) status(ctx context.Context) api.Status {
 			status.Reason += "; this node is not the head because " + setback.Error()
 		}
 		status.Grid = m.describe(m.node.Survey(ctx))
+		for i, n := range status.Grid.Nodes {
+			if n.Name == m.node.Name() {
+				m.report().addTo(&status.Grid.Nodes[i])
+			}
+		}
 	}
 	status.Grid.Node = m.node.Name()
 	return status
@@ -133,4 +138,16 @@ func (m *member) tenants(ctx context.Context) ([]api.Tenant, error) {
 	ctx, cancel := context.WithTimeout(ctx, reportPatience)
 	defer cancel()
 	return callHead[[]api.Tenant](ctx, m, tenantsPath, nothing{})
+}
+
+// rates returns the recent S3 traffic. A grid's head counts that of all nodes.
+func (d *daemon) rates(ctx context.Context) ([]api.Sample, error) {
+	if d.member != nil {
+		ctx, cancel := context.WithTimeout(ctx, reportPatience)
+		defer cancel()
+		if samples, err := callHead[[]api.Sample](ctx, d.member, ratesPath, nothing{}); err == nil {
+			return samples, nil
+		}
+	}
+	return d.metrics.Samples(), nil
 }

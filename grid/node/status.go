@@ -30,6 +30,8 @@ type Status struct {
 	Lag       uint64
 	// Problem is what is wrong with a node that can be reached, such as its clock.
 	Problem error
+	// WrongClock says that the problem is its clock.
+	WrongClock bool
 }
 
 // Nodes describes every node as the head sees it. It doesn't wait.
@@ -39,6 +41,7 @@ func (t *Takeover) Nodes() (all []Status) {
 		s := Status{Node: member, Role: Member}
 		if session.Connected {
 			s.Problem = checkSkew(member.Name, session.ClockOffset)
+			s.WrongClock = s.Problem != nil
 		} else {
 			s.Err = cmp.Or(session.Err, errors.New("it has not answered yet"))
 		}
@@ -63,6 +66,7 @@ func (n *Node) Survey(ctx context.Context) []Status {
 			all[i] = Status{Node: member, Role: Member, Err: err}
 			if err == nil {
 				all[i].Problem = checkSkew(member.Name, info.Wall.Sub(n.config.Clock.Wall()))
+				all[i].WrongClock = all[i].Problem != nil
 			}
 			if member.Name == state.Head && state.Err == nil {
 				all[i].Role = Head
@@ -80,3 +84,6 @@ func (n *Node) Setback() error {
 	}
 	return nil
 }
+
+// GridID returns the id of the node's grid.
+func (n *Node) GridID() string { return n.config.Identity.Grid }

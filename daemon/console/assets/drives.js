@@ -7,17 +7,18 @@ export function drives(status) {
   const up = status.drives.filter((drive) => drive.up).length;
   return h("section",
     h("div.spread", h("h2", "Drives"), h("p.muted", `${up} of ${status.drives.length} up · parity ${status.parity}`)),
-    h("ul.row.drives", status.drives.map((drive) => tile(drive, status.spares))),
+    h("ul.row.drives", status.drives.map((drive) => tile(drive, status))),
     status.shortages.map((short) => h("p.warn.name", `The class ${short.class} has ${short.drives} of ${format.plural(short.expected, "drive")}, without ${short.path}.`)),
     status.unfit_spares.map((spare) => h("p.warn.name", `The spare ${spare.path} won't be used: ${spare.reason}.`)));
 }
 
-function tile(drive, spares) {
+function tile(drive, { spares, grid }) {
   const hardware = drive.hardware ?? {};
   const failing = hardware.health === "failing";
   const tone = !drive.up ? "bad" : drive.state !== "online" || failing || drive.slow || hardware.warning ? "warn" : "good";
   const trouble = failing ? "failing" : drive.slow && "slow";
-  const name = drive.path.split("/").at(-1);
+  const node = grid ? drive.path.slice(0, drive.path.indexOf(":") + 1) : "";
+  const name = node + drive.path.split("/").at(-1);
   const locate = () => act("drives/locate", { drive: drive.id, off: hardware.locating }).catch(complain);
   return h(`li.card.drive.${tone}`, { "data-key": drive.id },
     h("div.spread", h("h3.name", { title: drive.path }, name), badge(tone, trouble && drive.state === "online" ? trouble : drive.state)),
@@ -36,7 +37,7 @@ function tile(drive, spares) {
         onclick: locate, disabled: !hardware.slot, "aria-label": `Locate ${name}`, "aria-pressed": String(Boolean(hardware.locating)),
         title: hardware.slot ? `Slot ${hardware.slot}` : "This drive is in no enclosure with lights",
       }, hardware.locating ? "Light off" : "Locate"),
-      h("button", { onclick: () => askForReplacement(drive, spares), "aria-label": `Replace ${name}` }, "Replace")));
+      h("button", { onclick: () => askForReplacement(drive, spares, node), disabled: drive.state === "away", "aria-label": `Replace ${name}` }, "Replace")));
 }
 
 function readings(hardware) {
@@ -48,10 +49,12 @@ function readings(hardware) {
   ].filter(Boolean).join(" · ");
 }
 
-function askForReplacement(drive, spares) {
+// In a grid, the new path starts with the old drive's node. A plain path would be one of the node that serves this page.
+function askForReplacement(drive, spares, node) {
   const dialog = byId("replace");
   byId("replace-title").textContent = `Replace ${drive.path}`;
-  byId("replace-error").textContent = byId("replace-path").value = "";
+  byId("replace-error").textContent = "";
+  byId("replace-path").value = node;
   show(byId("spares"), spares.map((path) => h("option", { value: path })));
   byId("replace-cancel").onclick = () => dialog.close();
   dialog.querySelector("form").onsubmit = (event) => {

@@ -20,7 +20,7 @@ function render() {
   byId("to-overview").ariaCurrent = browsing ? null : "page";
   byId("to-buckets").ariaCurrent = browsing ? "page" : null;
   document.title = reports ? `${healths[reports.status.health].title} · Basalt` : "Basalt";
-  show(main, reports && (folder?.render() ?? (browsing ? bucketsPage(reports.tenants) : overview(reports))));
+  show(main, reports && (folder?.render() ?? (browsing && reports.tenants ? bucketsPage(reports.tenants) : overview(reports))));
 }
 
 function navigate() {
@@ -33,7 +33,8 @@ async function refresh() {
   const token = session.token;
   if (!token) return;
   try {
-    const [status, rates, tenants, events] = await Promise.all(["status", "rates", "tenants", "events"].map((route) => call(route)));
+    const [status, rates, events] = await Promise.all(["status", "rates", "events"].map((route) => call(route)));
+    const tenants = status.health === "unavailable" ? null : await call("tenants"); // only a grid's head knows them
     if (token !== session.token) return;
     reports = { status, rates, tenants, events };
     showTrouble(null);

@@ -10,11 +10,16 @@ export const healths = {
   ok: { title: "Healthy", tone: "good", mark: "✓" },
   degraded: { title: "Degraded", tone: "warn", mark: "!" },
   "read-only": { title: "Read-only", tone: "bad", mark: "✕" },
+  unavailable: { title: "Unavailable", tone: "bad", mark: "✕" },
 };
 
 export function overview({ status, rates, tenants, events }) {
+  if (status.health === "unavailable") {
+    return [banner(status), nodes(status), h("div.row", card("Machine", machine(status)), card("Recent events", log(events)))];
+  }
   return [
     banner(status),
+    status.grid && nodes(status),
     figures(status),
     charts(rates),
     drives(status),
@@ -31,7 +36,38 @@ function banner(status) {
     h("span.mark", { "aria-hidden": "true" }, mark),
     h("div", { role: "status" }, h("h1", title), h("p", advice),
       status.damaged.length > 1 && h("details", h("summary", "Damaged data"), h("div.events", status.damaged.map((name) => h("p.name", format.visible(name)))))),
-    h("button", { id: "scrub", onclick: () => act("scrub", {}).catch(complain) }, scrubbing ? "Scrubbing…" : "Scrub now"));
+    h("button", { id: "scrub", disabled: status.health === "unavailable", onclick: () => act("scrub", {}).catch(complain) }, scrubbing ? "Scrubbing…" : "Scrub now"));
+}
+
+function nodes({ grid, health }) {
+  const { etcd } = grid;
+  const voters = `${etcd.voters - etcd.unreachable.length} of ${format.plural(etcd.voters, etcd.external ? "endpoint" : "voter")} reachable`;
+  return h("section",
+    h("div.spread", h("h2", "Nodes"), h("p.muted", [health !== "unavailable" && margin(grid), `term ${grid.term}`, `etcd: ${voters}`].filter(Boolean).join(" · "))),
+    h("ul.row.drives", grid.nodes.map((node) => nodeTile(node, grid))));
+}
+
+function margin(grid) {
+  const drives = format.plural(grid.can_lose_drives, "drive");
+  if (grid.awaits_nodes) return "Waiting for nodes";
+  if (grid.can_lose_node) return `Can lose any one ${grid.nodes.some((node) => node.site) ? "site" : "node"}, or ${drives}`;
+  return grid.can_lose_drives > 0 ? `Can lose ${drives}, but no node` : "Can lose nothing more";
+}
+
+function nodeTile(node, grid) {
+  const { standby } = node;
+  const away = node.state !== "online";
+  const silentVoter = !away && grid.etcd.unreachable.includes(node.name);
+  const tone = away ? "bad" : node.problems.length > 0 || node.config_differs.length > 0 || silentVoter ? "warn" : "good";
+  return h(`li.card.drive.${tone}`, { "data-key": node.name },
+    h("div.spread", h("h3.name", node.name), badge(tone, away ? node.state : node.role)),
+    h("p.muted.name", [node.address, node.site, node.voter && "voter"].filter(Boolean).join(" · ")),
+    h("p.muted.name", node.version),
+    standby && (standby.following ? h("p", `${format.plural(standby.lag_records, "record")} behind`) : h("p.warn", "Its index is not current")),
+    node.reason && h("p.bad.name", node.reason),
+    silentVoter && h("p.warn", "Its member of etcd doesn't answer"),
+    node.problems.map((problem) => h("p.warn.name", problem)),
+    node.config_differs.length > 0 && h("p.warn.name", `Its file differs in ${node.config_differs.join(", ")}`));
 }
 
 function figures(status) {
@@ -76,12 +112,13 @@ function machine(status) {
   const fact = (name, text, tone = "") => [h("dt", name), h(`dd.name.${tone}`, text)];
   const sensor = (name, { level, detail }) => fact(name, level === "absent" ? "no sensor" : detail, { absent: "muted", warning: "warn", critical: "bad" }[level]);
   return h("dl.facts",
+    status.grid && fact("Node", status.grid.node),
     status.s3.map((url) => fact("S3", url)),
     status.mounts.map((mount) => (mount.mounted ? fact("Mount", mount.path) : fact("Mount", `${mount.path}: ${mount.error}`, "bad"))),
     sensor("Power", status.machine.power),
     sensor("Temperature", status.machine.temperature),
     fact("Watchdog", status.machine.watchdogs.join(", ") || "none", status.machine.watchdogs.length > 0 ? "" : "muted"),
-    fact("Daemon", `${status.version} · ${status.io} I/O · up ${format.since(status.started)}`));
+    fact("Daemon", [status.version, status.io && `${status.io} I/O`, `up ${format.since(status.started)}`].filter(Boolean).join(" · ")));
 }
 
 function log(events) {

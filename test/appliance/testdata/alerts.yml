@@ -65,3 +65,55 @@ tests:
           - {labels: '{alertname="BasaltPoolShrunk"}', value: 1}
           - {labels: '{alertname="BasaltSpareUnfit"}', value: 1}
           - {labels: '{alertname="BasaltTenantQuota"}', value: 1}
+  - name: the head of a grid is cut off after ten minutes, and the grid has no head after thirty
+    interval: 1m
+    input_series:
+      - {series: 'basalt_grid_has_head{job="basalt",instance="a",grid="g"}', values: 1x9 0x30}
+      - {series: 'basalt_grid_has_head{job="basalt",instance="b",grid="g"}', values: 1x29 0x10}
+      - {series: 'basalt_grid_has_head{job="basalt",instance="c",grid="g"}', values: 1x29 0x10}
+      - {series: 'basalt_grid_has_head{job="basalt",instance="x",grid="other"}', values: 1x40}
+      - {series: 'basalt_grid_node_up{job="basalt",instance="a",grid="g",node="a"}', values: 1x9 stale}
+      - {series: 'basalt_grid_node_up{job="basalt",instance="b",grid="g",node="a"}', values: _x10 0x19 stale}
+      - {series: 'basalt_grid_can_lose_drives{job="basalt",instance="b",grid="g"}', values: _x10 0x19 stale}
+      - {series: 'basalt_grid_etcd_voters_unreachable{job="basalt",instance="b",grid="g"}', values: _x10 1x19 stale}
+      - {series: 'basalt_grid_standby_following{job="basalt",instance="b",grid="g",node="a"}', values: _x10 0x19 stale}
+      - {series: 'basalt_pool_parity{job="basalt",instance="b"}', values: _x10 2x19 stale}
+      - {series: 'basalt_drive_up{job="basalt",instance="b",path="a:/dev/sda"}', values: _x10 0x19 stale}
+      - {series: 'basalt_drive_up{job="basalt",instance="b",path="a:/dev/sdb"}', values: _x10 0x19 stale}
+      - {series: 'basalt_drive_node_away{job="basalt",instance="b",path="a:/dev/sda"}', values: _x10 1x19 stale}
+      - {series: 'basalt_drive_node_away{job="basalt",instance="b",path="a:/dev/sdb"}', values: _x10 1x19 stale}
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS)
+        eval_time: 8m
+        exp_samples: []
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 28m
+        exp_samples:
+          - {labels: '{alertname="BasaltNodeCutOff"}', value: 1}
+          - {labels: '{alertname="BasaltNodeAway"}', value: 1}
+          - {labels: '{alertname="BasaltGridHasNoMargin"}', value: 1}
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 33m
+        exp_samples:
+          - {labels: '{alertname="BasaltGridHasNoHead"}', value: 1}
+  - name: a grid has all its nodes but several faults, and changes its head after forty minutes
+    interval: 1m
+    input_series:
+      - {series: 'basalt_grid_node_config_differs{job="basalt",instance="a",grid="g",node="c"}', values: 1x39 stale}
+      - {series: 'basalt_grid_node_config_differs{job="basalt",instance="b",grid="g",node="c"}', values: _x40 1x30}
+      - {series: 'basalt_grid_node_up{job="basalt",instance="b",grid="g",node="c"}', values: _x40 1x30}
+      - {series: 'basalt_grid_node_problems{job="basalt",instance="b",grid="g",node="c"}', values: _x40 1x30}
+      - {series: 'basalt_grid_etcd_voters_unreachable{job="basalt",instance="b",grid="g"}', values: _x40 1x30}
+      - {series: 'basalt_grid_standby_following{job="basalt",instance="b",grid="g",node="a"}', values: _x40 0x30}
+      - {series: 'basalt_grid_standby_lag_records{job="basalt",instance="b",grid="g",node="c"}', values: _x40 20000x30}
+      - {series: 'basalt_drive_up{job="basalt",instance="b",path="c:/dev/sda"}', values: _x40 0x30}
+      - {series: 'basalt_drive_node_away{job="basalt",instance="b",path="c:/dev/sda"}', values: _x40 0x30}
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 65m
+        exp_samples:
+          - {labels: '{alertname="BasaltConfigurationDiffers"}', value: 1}
+          - {labels: '{alertname="BasaltNodeProblem"}', value: 1}
+          - {labels: '{alertname="BasaltEtcdVoterDown"}', value: 1}
+          - {labels: '{alertname="BasaltStandbyBehind"}', value: 2}
+          - {labels: '{alertname="BasaltDriveDown"}', value: 1}
