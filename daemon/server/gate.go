@@ -112,7 +112,15 @@ func (g *gate) refusalLocked() error {
 
 // ServeHTTP passes a request on to the service's routes.
 func (g *gate) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	if err := g.pass(r.Context(), func(ctx context.Context, s *service) { s.routes.ServeHTTP(w, r.WithContext(ctx)) }); err != nil {
+	err := g.pass(r.Context(), func(ctx context.Context, s *service) {
+		// Many answers come from memory, which is out of date once another node is the head.
+		if err := s.core.Objects.CheckLease(); err != nil {
+			admin.Fail(w, err)
+			return
+		}
+		s.routes.ServeHTTP(w, r.WithContext(ctx))
+	})
+	if err != nil {
 		admin.Fail(w, err)
 	}
 }
