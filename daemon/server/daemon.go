@@ -118,7 +118,7 @@ func Run(ctx context.Context, options Options) error {
 func (d *daemon) serveAlone(ctx context.Context) error {
 	for first, rebuilds := true, 0; ; first = false {
 		began := time.Now()
-		s := &service{daemon: d, config: d.latest.Load()}
+		s := &service{daemon: d, config: d.serviceConfig()}
 		if err := s.start(ctx); err != nil {
 			return err
 		}

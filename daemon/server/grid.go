@@ -27,6 +27,8 @@ const daemonService link.Service = "daemon"
 // handoverDrain is how long a head that gives way waits for the requests under way.
 const handoverDrain = time.Second
 
+var errStopping = errors.New("it is stopping")
+
 // member is the daemon as a node of a grid. It lives as long as the process, and opens a service for each of its terms as the head.
 type member struct {
 	daemon *daemon
@@ -35,12 +37,15 @@ type member struct {
 	peers  *link.Client
 	route  *route
 
+	// staying ends when the daemon is told to stop, after which this node must not be the head.
+	staying context.Context
+
 	shared   atomic.Pointer[registry.Config] // the grid's configuration, as this node last read it
 	etcdSeen atomic.Pointer[etcd.Report]
 }
 
 // joinGrid readies the node. It waits for no other, as all may be starting at once.
-func (d *daemon) joinGrid(context.Context) error {
+func (d *daemon) joinGrid(ctx context.Context) error {
 	c := d.Config
 	id, err := c.GridFolder().Identity()
 	switch {
@@ -60,7 +65,7 @@ func (d *daemon) joinGrid(context.Context) error {
 		}
 		id.Etcd = external // the endpoints and the credentials may have changed
 	}
-	m := &member{daemon: d}
+	m := &member{daemon: d, staying: ctx}
 	if err := m.open(id); err != nil {
 		return err
 	}
@@ -121,6 +126,9 @@ func (m *member) drivePaths() []string {
 
 // fit returns why this node can't be the head.
 func (m *member) fit() error {
+	if m.staying.Err() != nil {
+		return errStopping
+	}
 	if _, err := keyring.Load(string(m.daemon.Config.Encryption.KeyFile)); err != nil {
 		return fmt.Errorf("it lacks the master key, which can be copied from any other node: %w", err)
 	}
@@ -150,7 +158,9 @@ func (d *daemon) serveGrid(ctx context.Context) error {
 // lead serves one term as the head.
 func (m *member) lead(ctx context.Context, t *node.Takeover) error {
 	d, began := m.daemon, time.Now()
-	merged, err := d.latest.Load().WithShared(t.Config.Data)
+	// A server that is shutting down takes no request from any node, so the head can't wait for its slow clients.
+	defer context.AfterFunc(m.staying, func() { t.Resign(errStopping) })()
+	merged, err := d.serviceConfig().WithShared(t.Config.Data)
 	if err != nil {
 		return err
 	}

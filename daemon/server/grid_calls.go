@@ -34,7 +34,7 @@ func (m *member) offerCalls() {
 	mux.Handle(statusPath, asHead(m, func(_ context.Context, s *service, _ nothing) (api.Status, error) { return s.status(), nil }))
 	mux.Handle(tenantsPath, asHead(m, func(ctx context.Context, s *service, _ nothing) ([]api.Tenant, error) { return s.admin.Tenants(ctx) }))
 	mux.Handle(ratesPath, asHead(m, func(context.Context, *service, nothing) ([]api.Sample, error) { return m.daemon.metrics.Samples(), nil }))
-	mux.Handle(configPath, asHead(m, func(ctx context.Context, s *service, p proposal) (api.Applied, error) { return s.adopt(ctx, p) }))
+	mux.Handle(configPath, asHead(m, func(ctx context.Context, s *service, p proposal) (verdict, error) { return s.adopt(ctx, p) }))
 	m.node.Port().HandleHTTP(daemonService, link.Nodes, mux)
 }
 

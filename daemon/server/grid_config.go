@@ -7,9 +7,9 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/daemon/config"
-	"github.com/basaltstore/basalt/grid/link"
 )
 
 // configPatience bounds the storing or the reading of the grid's configuration.
@@ -59,40 +59,58 @@ func (m *member) applyConfig(ctx context.Context, asked api.Reload) (applied api
 	if err != nil {
 		return applied, err
 	}
-	applied, err = callHead[api.Applied](ctx, m, configPath, proposal{data, asked.ConfirmDeletion})
-	if refusal, ok := errors.AsType[*link.RemoteError](err); ok {
-		return applied, &api.Error{Status: http.StatusBadRequest, Message: "kept the grid's configuration:\n" + refusal.Message}
+	answer, err := callHead[verdict](ctx, m, configPath, proposal{data, asked.ConfirmDeletion})
+	return answer.Applied, answer.explain(err)
+}
+
+// verdict is the head's answer to a proposal.
+type verdict struct {
+	Applied api.Applied `json:"applied"`
+	Refusal string      `json:"refusal,omitempty"`
+}
+
+// explain tells a refusal, after which nothing has changed, from a failure of the call, whose outcome is unknown.
+func (v verdict) explain(failure error) error {
+	switch {
+	case failure != nil:
+		return fault.Newf(fault.Unavailable, "the configuration may or may not be in force, so apply it again: %v", failure)
+	case v.Refusal != "":
+		return &api.Error{Status: http.StatusBadRequest, Message: "kept the grid's configuration:\n" + v.Refusal}
 	}
-	return applied, err
+	return nil
 }
 
 // adopt checks a proposal, stores it for the grid, and puts it in force.
-func (s *service) adopt(ctx context.Context, p proposal) (applied api.Applied, _ error) {
+func (s *service) adopt(ctx context.Context, p proposal) (verdict, error) {
 	s.head.configuring.Lock()
 	defer s.head.configuring.Unlock()
 	current := s.current.Load()
-	next, err := current.WithShared(p.Data)
+	next, err := s.checkProposal(ctx, current, p)
 	if err != nil {
-		return applied, err
-	}
-	if len(next.Tenants) == 0 && len(current.Tenants) > 0 {
-		return applied, errors.New("this file has no [[tenant]], and would remove them all. Apply it on the node whose file has the grid's tenants")
-	}
-	if _, err := next.Identities(); err != nil {
-		return applied, err
-	}
-	if !p.ConfirmDeletion {
-		if err := s.checkDeletions(ctx, next, "config apply"); err != nil {
-			return applied, err
-		}
+		return verdict{Refusal: err.Error()}, nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, configPatience)
 	defer cancel()
-	applied.Changed = append([]string{}, next.SharedDifferences(current)...)
+	applied := api.Applied{Changed: append([]string{}, next.SharedDifferences(current)...)}
 	if applied.Revision, err = s.head.StoreConfig(ctx, p.Data); err != nil {
-		return applied, fmt.Errorf("etcd may or may not have stored it: %w", err)
+		return verdict{}, fmt.Errorf("store it in etcd: %w", err)
 	}
-	return applied, s.putInForce(next, applied.Revision)
+	return verdict{Applied: applied}, s.putInForce(next, applied.Revision)
+}
+
+// checkProposal returns the configuration that a proposal would put in the place of the current one.
+func (s *service) checkProposal(ctx context.Context, current *config.Config, p proposal) (*config.Config, error) {
+	next, err := current.WithShared(p.Data)
+	if err != nil {
+		return nil, err
+	}
+	if len(next.Tenants) == 0 && len(current.Tenants) > 0 {
+		return nil, errors.New("this file has no [[tenant]], and would remove them all. Apply it on the node whose file has the grid's tenants")
+	}
+	if _, err := next.Identities(); err != nil || p.ConfirmDeletion {
+		return next, err
+	}
+	return next, s.checkDeletions(ctx, next, "config apply")
 }
 
 // putInForce needs head.configuring.

@@ -121,7 +121,11 @@ func prepare(reloaders []reloader, next *config.Config) (changes func(), _ error
 
 // commit puts a configuration in force. The core goes first, since it is the last that can refuse.
 func (s *service) commit(next *config.Config, changes func()) error {
-	if err := s.core.Apply(next.Settings()); err != nil {
+	settings := next.Settings()
+	if s.head == nil { // only a grid is sure to have opened the core with a master key
+		settings.AlwaysEncrypt = s.config.Encryption.Always
+	}
+	if err := s.core.Apply(settings); err != nil {
 		return err
 	}
 	changes()

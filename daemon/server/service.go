@@ -31,6 +31,17 @@ type service struct {
 	s3      *s3api.Handler
 }
 
+// serviceConfig returns the latest configuration, apart from the keys by which the daemon has claimed
+// something for as long as it runs. A reload accepts a change of those, and says that it needs a restart.
+func (d *daemon) serviceConfig() *config.Config {
+	c := *d.latest.Load()
+	c.StateDir, c.Pool.Memory = d.Config.StateDir, d.Config.Pool.Memory
+	if d.Config.Grid != nil {
+		c.Grid, c.Encryption.KeyFile = d.Config.Grid, d.Config.Encryption.KeyFile
+	}
+	return &c
+}
+
 func (s *service) parts() []part {
 	if s.head != nil {
 		return []part{s.openCore, s.watchHardware, s.offerRoutes, s.serveS3}

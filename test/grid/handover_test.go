@@ -1,0 +1,58 @@
+package grid
+
+import (
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/aws/aws-sdk-go-v2/service/s3"
+
+	"github.com/basaltstore/basalt/test/harness"
+	"github.com/basaltstore/basalt/test/harness/gridtest"
+)
+
+func TestAStoppingHeadDoesNotKeepTheGridWaitingForASlowClient(t *testing.T) {
+	t.Parallel()
+	g := gridtest.Start(t, gridtest.Options{Node: harness.Options{Grid: gridtest.Steady}})
+	head := g.Head()
+	bucket := harness.NewBucket(t, g.Others(head)[0].Client(gridtest.Patient), "bucket")
+	harness.Must(t, bucket.Put("large", harness.Noise(1, 32<<20)))
+	download, err := head.Client().GetObject(t.Context(), &s3.GetObjectInput{Bucket: &bucket.Name, Key: new("large")})
+	harness.Must(t, err)
+	defer download.Body.Close()
+
+	head.Signal(syscall.SIGTERM)
+	if status := head.Wait(); status != 0 {
+		t.Fatalf("the head ended with status %d", status)
+	}
+	if log := head.Log(); !strings.Contains(log, "after=1s") || strings.Contains(log, "after=30s") {
+		t.Errorf("the download wasn't cut off by the handover:\n%s", log)
+	}
+	harness.Must(t, bucket.Put("small", []byte("small")))
+}
+
+func TestARevokedKeyStaysRevokedUnderTheNextHead(t *testing.T) {
+	t.Parallel()
+	const user = "[[tenant.user]]\nname = 'alice'\n[[tenant.user.key]]\naccess_key = 'ALICE'\nsecret_key = 'the secret of alice'\n"
+	g := gridtest.Start(t, gridtest.Options{Node: harness.Options{Grid: gridtest.Steady, Extra: user}})
+	unknown := func(n *gridtest.Node) bool {
+		_, err := n.ClientFor("ALICE", "the secret of alice", gridtest.Patient).ListBuckets(t.Context(), nil)
+		return harness.ErrorCode(err) == "InvalidAccessKeyId"
+	}
+	g.Nodes[1].Try("config", "apply").Expect(t, 2, "kept the grid's configuration", "would remove them all")
+	if unknown(g.Nodes[1]) {
+		t.Fatal("the key is unknown before it is revoked")
+	}
+	g.Nodes[0].Options.Extra = ""
+	g.Nodes[0].WriteConfig()
+	g.Nodes[0].Run("config", "apply")
+	head := g.Head()
+	other := g.Others(head)[0]
+	if !unknown(other) {
+		t.Error("the key works after config apply")
+	}
+	head.Stop()
+	if !unknown(other) {
+		t.Error("the key works under the next head")
+	}
+}
