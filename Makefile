@@ -41,10 +41,13 @@ RACE_TESTS := \
 SHELL := bash
 .SHELLFLAGS := -eu -o pipefail -c
 
-.PHONY: run build test test-packages test-unit test-end-to-end test-race cover lint soak bench install deb clean
+.PHONY: run run-grid build test test-packages test-unit test-end-to-end test-race cover lint soak bench install deb clean
 
 run: build
 	bin/basalt serve
+
+run-grid: build
+	bin/basalt grid trial
 
 build:
 	go build -ldflags '$(LDFLAGS)' -o bin/basalt ./daemon/cmd/basalt

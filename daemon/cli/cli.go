@@ -95,7 +95,7 @@ func newRoot() *cobra.Command {
 		a.scrubCommand(),
 		a.benchCommand(),
 		group("config", "Work with the configuration file", a.configCheckCommand(), a.configApplyCommand()),
-		group("grid", "Make a grid of several machines", a.gridInitCommand(), a.gridTokenCommand()),
+		group("grid", "Make a grid of several machines", a.gridInitCommand(), a.gridTokenCommand(), gridTrialCommand()),
 		group("node", "List the grid's nodes, and add one", a.nodeListCommand(), a.nodeJoinCommand()),
 		group("drive", "List and change the pool's drives",
 			a.driveListCommand(),

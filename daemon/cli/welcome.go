@@ -31,17 +31,22 @@ func printWelcome(out io.Writer, program string, c *config.Config, status api.St
 	fmt.Fprintf(out, `
 To store an object and read it back, run this in another terminal, in this folder and as this user:
 
-  export AWS_ACCESS_KEY_ID=$(awk -F'"' '/^access_key/ {print $2; exit}' %[1]s)
-  export AWS_SECRET_ACCESS_KEY=$(awk -F'"' '/^secret_key/ {print $2; exit}' %[1]s)
-  s3() { curl -sS --aws-sigv4 aws:amz:%[3]s:s3 --user "$AWS_ACCESS_KEY_ID:$AWS_SECRET_ACCESS_KEY" "$@"; }
+%[1]s
   s3 -X PUT %[2]s/demo
   s3 -X PUT %[2]s/demo/hello.txt -H 'Content-Type: text/plain' --data 'Hello, Basalt'
   s3 %[2]s/demo/hello.txt; echo
-  %[4]s status
+  %[3]s status
 
 The manual's docs/first-steps.md goes on with the aws CLI, rclone, the mount and a lost drive.
 
-`, config.LocalFile, status.S3[0], c.S3.Regions[0], shellWord(program))
+`, curlSetup(config.LocalFile, c.S3.Regions[0]), status.S3[0], shellWord(program))
+}
+
+// curlSetup returns the shell's lines that define the command s3, with the keys in a configuration file.
+func curlSetup(file, region string) string {
+	return fmt.Sprintf(`  export AWS_ACCESS_KEY_ID=$(awk -F'"' '/^access_key/ {print $2; exit}' %[1]s)
+  export AWS_SECRET_ACCESS_KEY=$(awk -F'"' '/^secret_key/ {print $2; exit}' %[1]s)
+  s3() { curl -sS --aws-sigv4 aws:amz:%[2]s:s3 --user "$AWS_ACCESS_KEY_ID:$AWS_SECRET_ACCESS_KEY" "$@"; }`, file, region)
 }
 
 var plainWord = regexp.MustCompile(`^[\w./+-]+$`)

@@ -1,4 +1,4 @@
-// Package trial writes the configuration that `basalt serve` uses when there is none.
+// Package trial writes the configuration that `basalt serve` uses when there is none, and runs a trial grid.
 package trial
 
 import (
@@ -28,7 +28,7 @@ func Write(path string) error {
 	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
 		return err
 	}
-	id, err := rand.Int(rand.Reader, new(big.Int).Exp(big.NewInt(10), big.NewInt(20), nil))
+	id, err := tenantID()
 	if err != nil {
 		return err
 	}
@@ -47,9 +47,19 @@ func Write(path string) error {
 // freePort falls back on the first port, so that the daemon's own attempt says what is wrong.
 func freePort(first int) int {
 	for port := first; port <= lastPort; port++ {
-		if listener, err := net.Listen("tcp", fmt.Sprintf("127.0.0.1:%d", port)); err == nil && listener.Close() == nil {
+		if isFree(port) {
 			return port
 		}
 	}
 	return first
+}
+
+func isFree(port int) bool {
+	listener, err := net.Listen("tcp", fmt.Sprintf("127.0.0.1:%d", port))
+	return err == nil && listener.Close() == nil
+}
+
+// tenantID returns a random number of up to 20 digits.
+func tenantID() (*big.Int, error) {
+	return rand.Int(rand.Reader, new(big.Int).Exp(big.NewInt(10), big.NewInt(20), nil))
 }

@@ -4,9 +4,9 @@ package manual
 import (
 	"os"
 	"os/exec"
-	"path/filepath"
 	"runtime"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 
@@ -66,10 +66,18 @@ func (n *newcomer) shell(script string) []string {
 // When the test ends, the command is stopped as by Ctrl-C.
 func (n *newcomer) serve(command string) string {
 	n.t.Helper()
-	log, err := os.Create(filepath.Join(n.home, "log"))
+	printed, _ := n.start(command, "first-steps.md", "msg=stopped")
+	return printed()
+}
+
+// start runs a command in a terminal of its own, and waits until it has printed the greeting. It is
+// stopped as by Ctrl-C when stop is called or the test ends, and must then print the farewell.
+func (n *newcomer) start(command, greeting, farewell string) (printed func() string, stop func()) {
+	n.t.Helper()
+	log, err := os.CreateTemp(n.home, "log")
 	harness.Must(n.t, err)
 	defer log.Close()
-	printed := func() string {
+	printed = func() string {
 		text, _ := os.ReadFile(log.Name())
 		return string(text)
 	}
@@ -82,20 +90,21 @@ func (n *newcomer) serve(command string) string {
 		_ = process.Wait() // make dies of the signal, so only the log tells how the daemon ended
 		close(ended)
 	}()
-	n.t.Cleanup(func() {
+	stop = sync.OnceFunc(func() {
 		_ = syscall.Kill(-process.Process.Pid, syscall.SIGINT) // it may have ended
 		<-ended
-		harness.Contains(n.t, printed(), "msg=stopped")
+		harness.Contains(n.t, printed(), farewell)
 	})
+	n.t.Cleanup(stop)
 	harness.Eventually(n.t, "the welcome", func() bool {
 		select {
 		case <-ended:
 			n.t.Fatalf("%s ended:\n%s", command, printed())
 		default:
 		}
-		return strings.Contains(printed(), "first-steps.md")
+		return strings.Contains(printed(), greeting)
 	})
-	return printed()
+	return printed, stop
 }
 
 // run types commands, which must all succeed, into the second terminal, and returns their output.
