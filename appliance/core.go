@@ -43,8 +43,6 @@ type Config struct {
 	KeyFile string
 	Audit   *audit.Log       // may be nil
 	Now     func() time.Time // nil means time.Now
-	// DirectoryNames is for a grid's head, whose successor must know them too. If it is nil, they are kept in the state directory.
-	DirectoryNames *identity.Memory
 	// Opened is for a grid's head, which tends the drives of all nodes. If it is set, it is
 	// called once the storage is open, before any job runs or any request is answered.
 	Opened func(context.Context, *engine.Engine) error
@@ -67,6 +65,7 @@ type Core struct {
 	config  Config
 	parts   *assembly.Parts
 	scanner *scanner.Scanner
+	holders *access.Holders
 
 	changing sync.Mutex // held while the settings or the master keys change
 	stop     context.CancelFunc
@@ -103,12 +102,6 @@ func (c *Core) loadIdentities() error {
 	}
 	c.Identities = identity.NewRegistry(set, time.Now)
 	c.Identities.Log = c.config.Log
-	if names := c.config.DirectoryNames; names != nil {
-		return c.Identities.Remember(*names)
-	}
-	if err := c.Identities.RememberIn(filepath.Join(c.config.StateDir, "ldap-names.json")); err != nil {
-		c.config.Log.Warn("the names in directories are tied afresh to the entries that have them", "error", err)
-	}
 	return nil
 }
 
@@ -119,6 +112,7 @@ func (c *Core) start(ctx context.Context) (err error) {
 		return err
 	}
 	c.loadSealKey(ctx)
+	c.rememberHolders(ctx)
 	c.scanner = scanner.New(scanner.Config{
 		Catalog: p.Catalog, Objects: p.Objects, Clouds: p.Clouds, Audit: config.Audit, Log: config.Log,
 		Activity: func() uint64 { return p.Objects.Activity() + p.Chunks.Activity() },
@@ -148,17 +142,36 @@ func (c *Core) start(ctx context.Context) (err error) {
 
 // loadSealKey enables temporary credentials. A pool that can't be written must still serve its long-lived keys.
 func (c *Core) loadSealKey(ctx context.Context) {
-	load := func() error {
+	c.insist(ctx, "there are no temporary credentials until the pool can be written", func() error {
 		key, err := access.LoadSealKey(c.parts.Store)
 		if err == nil {
 			c.Identities.UseSealKey(key)
 		}
 		return err
+	})
+}
+
+// rememberHolders keeps which entries of the tenants' directories have which names.
+func (c *Core) rememberHolders(ctx context.Context) {
+	c.holders = access.OpenHolders(c.parts.Store, c.Drives.Version, filepath.Join(c.config.StateDir, "ldap-names.json"), c.config.Log)
+	c.Identities.Remember(c.holders)
+	c.insist(ctx, "ldap-names.json stays in the state directory until the pool can be written", c.holders.TakeOverFile)
+}
+
+// Upgrade raises the pool to the newest format, moves into it what only that has room for, and returns the version that it had.
+func (c *Core) Upgrade() (from int, err error) {
+	if from, err = c.parts.Upgrade(); err != nil {
+		return from, err
 	}
-	if err := load(); err != nil {
-		c.config.Log.Warn("there are no temporary credentials until the pool can be written", "error", err)
+	return from, c.holders.TakeOverFile()
+}
+
+// insist does some work. If that fails, it logs the warning and goes on trying in the background.
+func (c *Core) insist(ctx context.Context, warning string, work func() error) {
+	if err := work(); err != nil {
+		c.config.Log.Warn(warning, "error", err)
 		c.running.Go(func() {
-			for ctx.Err() == nil && load() != nil {
+			for ctx.Err() == nil && work() != nil {
 				pause.For(ctx, time.Second)
 			}
 		})

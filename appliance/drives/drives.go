@@ -58,9 +58,6 @@ func New(e *engine.Engine) *Service { return &Service{e.Pool, e.Repair, e} }
 // Status reports health and space. It reads no drive and no record.
 func (s *Service) Status() Status { return s.engine.Status() }
 
-// Upgrade raises the pool to the newest format, and returns the version that it had.
-func (s *Service) Upgrade() (from int, err error) { return s.engine.Upgrade() }
-
 // UsableSpace returns what `df` shows, which is sizes after parity.
 func (s *Service) UsableSpace() (total, free int64) {
 	now := s.Status()

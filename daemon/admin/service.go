@@ -83,6 +83,6 @@ func (s *Service) rotateMasterKey(context.Context) (api.Done, error) {
 }
 
 func (s *Service) upgrade(context.Context) (api.Upgraded, error) {
-	from, err := s.Core.Drives.Upgrade()
+	from, err := s.Core.Upgrade()
 	return api.Upgraded{From: from, To: s.Core.Drives.Version()}, err
 }

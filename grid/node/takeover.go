@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/basaltstore/basalt/appliance"
-	"github.com/basaltstore/basalt/appliance/auth/identity"
 	"github.com/basaltstore/basalt/appliance/base/pause"
 	"github.com/basaltstore/basalt/appliance/storage/engine"
 	"github.com/basaltstore/basalt/appliance/storage/store"
@@ -29,7 +28,6 @@ type Takeover struct {
 	term     *registry.Term
 	queue    *gate.Queue
 	follower *store.Follower // the standby's index, which the core goes on from
-	names    []byte          // those of the tenants' directories, as the heads before have learnt them
 	// ctx ends with the term, and end gives the reason.
 	ctx context.Context
 	end context.CancelCauseFunc
@@ -95,17 +93,7 @@ func (t *Takeover) prepare() (err error) {
 	if t.Config, err = n.StoredConfig(ctx); err != nil {
 		return fmt.Errorf("read the grid's configuration: %w", err)
 	}
-	if t.names, err = n.pool.DirectoryNames(ctx, n.config.Identity.Secret); err != nil {
-		return fmt.Errorf("read the names in the tenants' directories: %w", err)
-	}
 	return t.awaitLinks(ctx)
-}
-
-// keepNames stores the names in the tenants' directories for the next head.
-func (t *Takeover) keepNames(text []byte) error {
-	ctx, cancel := context.WithTimeout(t.ctx, t.node.config.Timeouts.Lease)
-	defer cancel()
-	return t.term.SetDirectoryNames(ctx, t.node.config.Identity.Secret, text)
 }
 
 // Term returns the term's number.
@@ -130,7 +118,6 @@ func (t *Takeover) Equip(config *appliance.Config) {
 	if !defects.NoLeaseCheck {
 		config.Lease = lease.Check
 	}
-	config.DirectoryNames = &identity.Memory{Text: t.names, Keep: t.keepNames}
 	config.Opened = t.opened
 }
 

@@ -33,16 +33,12 @@ type configStamp struct {
 func (r *Registry) configKey() string      { return r.prefix + "config" }
 func (r *Registry) configStampKey() string { return r.prefix + "state/config" }
 
+// configCipher is AES-256-GCM under a key that is derived for this grid and revision alone.
 func (r *Registry) configCipher(secret []byte, revision uint64) (cipher.AEAD, error) {
-	return cipherFor(secret, fmt.Sprintf("%s/%d", r.configKey(), revision))
-}
-
-// cipherFor is AES-256-GCM under a key that is derived for one purpose alone.
-func cipherFor(secret []byte, purpose string) (cipher.AEAD, error) {
 	if len(secret) < 32 {
 		return nil, errors.New("the grid's secret is shorter than 32 bytes")
 	}
-	key, err := hkdf.Key(sha256.New, secret, nil, purpose, 32)
+	key, err := hkdf.Key(sha256.New, secret, nil, fmt.Sprintf("%s/%d", r.configKey(), revision), 32)
 	if err != nil {
 		return nil, err
 	}

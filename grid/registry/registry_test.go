@@ -253,26 +253,6 @@ func TestAHeadCannotChangeTheConfigurationBehindItsSuccessor(t *testing.T) {
 	})
 }
 
-func TestTheDirectoriesNamesPassFromHeadToHead(t *testing.T) {
-	simulate(t, func(t *testing.T, c *kvtest.Cluster) {
-		r, secret := open(c.View()), bytes.Repeat([]byte{1}, 32)
-		if text, err := r.Pool("p").DirectoryNames(t.Context(), secret); text != nil || err != nil {
-			t.Fatalf("a new grid has %q, %v", text, err)
-		}
-		head := elect(t, r, "a")
-		expect(t, head.SetDirectoryNames(t.Context(), secret, []byte("alice")), nil)
-		expect(t, head.Resign(t.Context()), nil)
-		elect(t, r, "b")
-		expect(t, head.SetDirectoryNames(t.Context(), secret, []byte("late")), registry.ErrDeposed)
-		if text, err := r.Pool("p").DirectoryNames(t.Context(), secret); string(text) != "alice" {
-			t.Errorf("the next head finds %q, %v", text, err)
-		}
-		if _, err := r.Pool("p").DirectoryNames(t.Context(), make([]byte, 32)); err == nil {
-			t.Error("another secret opened them")
-		}
-	})
-}
-
 func TestAnObserverFollowsAtOnceAndSaysWhenItCannot(t *testing.T) {
 	simulate(t, func(t *testing.T, c *kvtest.Cluster) {
 		view, r := c.View(), open(c.View())

@@ -124,10 +124,10 @@ func TestDecisions(t *testing.T) {
 	}
 }
 
-type wire map[string]string
+type onTheWire map[string]string
 
-func (w wire) Header(name string) (string, bool) { return w[name], w[name] != "" }
-func (w wire) Query(name string) (string, bool)  { return w.Header("?" + name) }
+func (w onTheWire) Header(name string) (string, bool) { return w[name], w[name] != "" }
+func (w onTheWire) Query(name string) (string, bool)  { return w.Header("?" + name) }
 
 func TestConditionKeysDescribeTheRequest(t *testing.T) {
 	for _, test := range []struct {
@@ -139,8 +139,8 @@ func TestConditionKeysDescribeTheRequest(t *testing.T) {
 		{policy.GetObject, "aws:SecureTransport", "true", func(a *Actor) { a.Secure = true }},
 		{policy.GetObject, "aws:EpochTime", "7", func(a *Actor) { a.Now = time.Unix(7, 0) }},
 		{policy.GetObject, "s3:signatureAge", "1000", func(a *Actor) { a.Signature.Date = a.Now.Add(-time.Second) }},
-		{policy.ListBucket, "s3:max-keys", "5", func(a *Actor) { a.Wire = wire{"?max-keys": "5"} }},
-		{policy.PutObject, "s3:x-amz-copy-source", "b/a b", func(a *Actor) { a.Wire = wire{"x-amz-copy-source": "/%62/a%20b"} }},
+		{policy.ListBucket, "s3:max-keys", "5", func(a *Actor) { a.Wire = onTheWire{"?max-keys": "5"} }},
+		{policy.PutObject, "s3:x-amz-copy-source", "b/a b", func(a *Actor) { a.Wire = onTheWire{"x-amz-copy-source": "/%62/a%20b"} }},
 		{policy.PutObject, "s3:RequestObjectTag/team", "blue", func(a *Actor) { a.Tags = record.Pairs{{Name: "team", Value: "blue"}} }},
 		{policy.PutObject, "s3:object-lock-remaining-retention-days", "2", func(a *Actor) {
 			a.Retention = record.Retention{Mode: record.Governance, Until: a.Now.Add(25 * time.Hour)}
@@ -163,7 +163,7 @@ func TestPassingByAMirrorTakesAPermission(t *testing.T) {
 	for action, further := range map[policy.Action]policy.Action{policy.PutObject: policy.ReplicateObject, policy.DeleteObject: policy.ReplicateDelete} {
 		writer, trusted := actor(t, "own/nobody"), actor(t, "own/careful")
 		for _, a := range []*Actor{writer, trusted} {
-			a.Wire, a.Signature.Place = wire{"X-Ntap-Sg-Replica": "true"}, SignedInHeader
+			a.Wire, a.Signature.Place = onTheWire{"X-Ntap-Sg-Replica": "true"}, SignedInHeader
 		}
 		b := bucket("Allow", action.String(), "")
 		if err := writer.Authorize(action, b, "k", nil); err != nil || !writer.Origin().Replica {
@@ -185,7 +185,7 @@ func TestPassingByAMirrorTakesAPermission(t *testing.T) {
 
 func TestAnOversizedValueCannotSlipPastADeny(t *testing.T) {
 	a := actor(t, "own/root")
-	a.Wire = wire{"user-agent": strings.Repeat("x", maxFactBytes+1)}
+	a.Wire = onTheWire{"user-agent": strings.Repeat("x", maxFactBytes+1)}
 	if a.Authorize(policy.GetObject, bucket("Deny", "s3:*", `"StringLike":{"aws:UserAgent":"x*"}`), "k", nil) == nil {
 		t.Error("it was allowed")
 	}

@@ -1,104 +1,81 @@
 package identity
 
 import (
-	"encoding/json"
-	"errors"
-	"fmt"
-	"os"
-	"path/filepath"
 	"sync"
+
+	"github.com/basaltstore/basalt/appliance/base/fault"
 )
 
-// holder is the entry of a directory that a name stands for.
-type holder struct {
+// Holder is the entry of a directory that a name stands for.
+type Holder struct {
 	ID     string `json:"id,omitempty"`     // never passes to another entry; empty if the directory shows none
 	Branch string `json:"branch,omitempty"` // of a group: the groupKey of its parent's DN
 }
 
 // succeeds reports whether h may have a name that another entry had. A group may if it lies in the same branch
 // or above it, since whoever can create it there could as well have changed the earlier one.
-func (h holder) succeeds(earlier holder) bool {
+func (h Holder) succeeds(earlier Holder) bool {
 	return h.ID == earlier.ID && h.ID != "" || h.Branch != "" && encloses(h.Branch, earlier.Branch)
 }
 
-// holders remembers the entry that each declared group and each long-lived key was last seen to stand for.
-// A directory can't say that an entry has taken over the name of one that was deleted.
+// Ledger keeps the entry that each declared group and each long-lived key was last seen to stand for, since
+// a directory can't say that an entry has taken over the name of one that was deleted. It is called
+// only where a directory may be, which is never inside a transaction.
+type Ledger interface {
+	// Holder returns the zero Holder for a name that nobody has had.
+	Holder(name string) (Holder, error)
+	// Keep returns once the holder is durable.
+	Keep(name string, holder Holder) error
+}
+
+var errUnrecorded = fault.New(fault.Unavailable, "which entry of the directory this key belongs to can't be read or recorded at present")
+
+// holders is a cache of a ledger, so that a name that is with its holder waits for no drive.
 type holders struct {
-	mu    sync.Mutex
-	keep  func(text []byte) error // nil: they are kept only in memory
-	known map[string]holder
+	ledger   Ledger     // nil: they are kept only in memory
+	changing sync.Mutex // held over the calls of the ledger
+	known    sync.Map   // of Holder, by name
 }
 
-// Memory keeps which entries of the directories the declared groups and keys stand for.
-type Memory struct {
-	// Text is what was last kept, and is empty at first.
-	Text []byte
-	// Keep durably replaces it.
-	Keep func(text []byte) error
-}
+// Remember keeps the holders of names in a ledger. It must be called before the registry is used.
+func (r *Registry) Remember(ledger Ledger) { r.holders.ledger = ledger }
 
-// Remember goes on from what a memory holds, and keeps it up to date. It must be called before the registry is used.
-func (r *Registry) Remember(m Memory) error {
-	r.holders.keep = m.Keep
-	if len(m.Text) == 0 {
-		return nil
+// admits reports whether the entry may have the name, and if so remembers that it has. An entry
+// that can't be remembered isn't admitted, as the next holder of the name would pass for it.
+func (r *Registry) admits(name string, entry Holder) (bool, error) {
+	if known, ok := r.holders.known.Load(name); ok && known == entry {
+		return true, nil
 	}
-	return json.Unmarshal(m.Text, &r.holders.known)
+	admitted, err := r.holders.pass(name, entry)
+	if err != nil {
+		r.logIgnoredName("a name in a directory brings no rights until the pool has recorded which entry has it", "name", name, "error", err)
+		return false, errUnrecorded
+	}
+	return admitted, nil
 }
 
-// RememberIn is Remember for a memory in a file.
-func (r *Registry) RememberIn(path string) error {
-	text, err := os.ReadFile(filepath.Clean(path))
-	if errors.Is(err, os.ErrNotExist) {
-		err = nil
+func (h *holders) pass(name string, entry Holder) (admitted bool, err error) {
+	h.changing.Lock()
+	defer h.changing.Unlock()
+	known, cached := h.known.Load(name)
+	earlier, _ := known.(Holder)
+	if !cached && h.ledger != nil {
+		if earlier, err = h.ledger.Holder(name); err != nil {
+			return false, err
+		}
+		h.known.Store(name, earlier)
 	}
-	if err = errors.Join(err, r.Remember(Memory{text, func(text []byte) error { return replaceFile(path, text) }})); err != nil {
-		return fmt.Errorf("read %s: %w", path, err)
-	}
-	return nil
-}
-
-// admits reports whether the entry may have the name, and if so remembers that it has.
-func (r *Registry) admits(name string, entry holder) bool {
-	h := &r.holders
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	earlier, seen := h.known[name]
 	if earlier == entry {
-		return true
+		return true, nil
 	}
-	if seen && !entry.succeeds(earlier) {
-		return false
+	if earlier != (Holder{}) && !entry.succeeds(earlier) {
+		return false, nil
 	}
-	if h.known == nil {
-		h.known = map[string]holder{}
+	if h.ledger != nil {
+		if err := h.ledger.Keep(name, entry); err != nil {
+			return false, err
+		}
 	}
-	h.known[name] = entry
-	if err := h.save(); err != nil && r.Log != nil {
-		r.Log.Warn("which entry of the directory has a name is remembered only until the daemon stops", "name", name, "error", err)
-	}
-	return true
-}
-
-func (h *holders) save() error {
-	if h.keep == nil {
-		return nil
-	}
-	text, err := json.MarshalIndent(h.known, "", "  ")
-	if err != nil {
-		return err
-	}
-	return h.keep(append(text, '\n'))
-}
-
-func replaceFile(path string, text []byte) error {
-	file, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
-	if err != nil {
-		return err
-	}
-	_, err = file.Write(text)
-	if err := errors.Join(err, file.Sync(), file.Close()); err != nil {
-		return err
-	}
-	return os.Rename(file.Name(), path)
+	h.known.Store(name, entry)
+	return true, nil
 }

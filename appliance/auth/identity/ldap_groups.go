@@ -27,7 +27,7 @@ type membership struct {
 	denyOnly  []string // the names that stand for another entry, and the groups that hold one of the user's groups
 	ambiguous []string // those of denyOnly that several entries have an equal claim to
 
-	holders map[string]holder // by name, of the names that stand for one entry
+	holders map[string]Holder // by name, of the names that stand for one entry
 }
 
 // groupKey returns the one spelling of a group's name or DN.
@@ -59,11 +59,11 @@ func (s *server) membership(conn *ldap.Conn, found *person, user *ldap.Entry) (m
 	if err != nil {
 		return membership{}, err
 	}
-	m := membership{groups: slices.Collect(maps.Keys(own)), holders: map[string]holder{}}
+	m := membership{groups: slices.Collect(maps.Keys(own)), holders: map[string]Holder{}}
 	for name, entries := range claimants {
 		if len(entries) == 1 {
 			_, id := s.identify(entries[0])
-			m.holders[name] = holder{ID: id, Branch: branchOf(entries[0])}
+			m.holders[name] = Holder{ID: id, Branch: branchOf(entries[0])}
 		}
 		if !slices.ContainsFunc(entries, func(entry *ldap.Entry) bool { return own[groupKey(entry.DN)] == nil }) {
 			m.groups = append(m.groups, name)

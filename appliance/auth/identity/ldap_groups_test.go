@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"fmt"
 	"log/slog"
-	"path/filepath"
 	"strings"
 	"testing"
 
@@ -180,17 +179,32 @@ func TestAnEntryThatShowsNoUUIDGetsNoSession(t *testing.T) {
 	}
 }
 
-// restart replaces the registry by one that knows only what is in the file.
-func (f *fixture) restart(path string) {
+// ledger is a Ledger in memory, which can be made to fail.
+type ledger struct {
+	holders              map[string]Holder
+	unreadable, readOnly error
+}
+
+func (l *ledger) Holder(name string) (Holder, error) { return l.holders[name], l.unreadable }
+
+func (l *ledger) Keep(name string, holder Holder) error {
+	if l.readOnly == nil {
+		l.holders[name] = holder
+	}
+	return l.readOnly
+}
+
+// restart replaces the registry by one that knows only what is in the ledger.
+func (f *fixture) restart(kept *ledger) {
 	f.Registry = NewRegistry(new(Set), f.clock)
-	f.want(f.RememberIn(path), nil)
+	f.Remember(kept)
 	f.reload()
 }
 
 func TestADeletedGroupsNameStaysInItsBranch(t *testing.T) {
 	f, server := federate(t)
-	path := filepath.Join(t.TempDir(), "names")
-	f.restart(path)
+	kept := &ledger{holders: map[string]Holder{}}
+	f.restart(kept)
 	danas := attributes{"objectClass": {"groupOfNames"}, "member": {ldaptest.UserDN("Dana")}}
 	server.Add("ou=chess,"+ldaptest.Groups, attributes{"objectClass": {"organizationalUnit"}})
 	server.Add("cn=admins,ou=chess,"+ldaptest.Groups, danas)
@@ -206,7 +220,7 @@ func TestADeletedGroupsNameStaysInItsBranch(t *testing.T) {
 	expect("beside the group above", "denies")
 	server.Remove(ldaptest.GroupDN("admins"))
 	expect("once that is deleted", "denies")
-	f.restart(path)
+	f.restart(kept)
 	expect("after a restart", "denies")
 	server.Add(ldaptest.GroupDN("admins"), danas)
 	expect("in the group made anew", "both")
@@ -215,14 +229,40 @@ func TestADeletedGroupsNameStaysInItsBranch(t *testing.T) {
 	expect("when that itself has moved", "both")
 }
 
+func TestANameThatCannotBeRecordedBringsNoRights(t *testing.T) {
+	f, server := federate(t)
+	kept := &ledger{holders: map[string]Holder{}, readOnly: fault.ReadOnly}
+	f.restart(kept)
+	f.lookUp("DANA", "", errUnrecorded)
+	kept.readOnly = nil
+	f.lookUp("DANA", "", nil)
+
+	kept.readOnly = fault.ReadOnly
+	server.Add(ldaptest.GroupDN("admins"), attributes{"objectClass": {"groupOfNames"}, "member": {ldaptest.UserDN("Dana")}})
+	f.restart(kept)
+	f.declare("admins")
+	f.lookUp("DANA", "", nil)
+	if got := f.reach("admins"); got != "denies" {
+		t.Errorf("a group that can't be recorded: got %s", got)
+	}
+	kept.readOnly = nil
+	if got := f.reach("admins"); got != "both" {
+		t.Errorf("once it can be: got %s", got)
+	}
+
+	kept.unreadable = fault.Damaged
+	f.restart(kept)
+	f.lookUp("DANA", "", errUnrecorded)
+}
+
 func TestAKeyStaysWithTheEntryThatUsedIt(t *testing.T) {
 	f, server := federate(t)
-	path := filepath.Join(t.TempDir(), "names")
-	f.restart(path)
+	kept := &ledger{holders: map[string]Holder{}}
+	f.restart(kept)
 	f.lookUp("DANA", "", nil)
 	server.Remove(ldaptest.UserDN("Dana"))
 	server.AddUser("Dana", "somebody-elses-password")
-	f.restart(path)
+	f.restart(kept)
 	f.lookUp("DANA", "", errNotInDirectory)
 
 	user := &f.main.Users[1]

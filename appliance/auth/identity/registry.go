@@ -101,20 +101,25 @@ func (r *Registry) holder(ctx context.Context, k *key) (*Principal, error) {
 		return k.principal, nil
 	}
 	p, err := r.federatedUser(ctx, k.tenant, k.federated)
-	if err == nil && !r.owns(p, k) {
+	if err != nil {
+		return nil, err
+	}
+	if owns, err := r.owns(p, k); err != nil {
+		return nil, err
+	} else if !owns {
 		r.logIgnoredName("a key is refused, as its user's name has passed to another entry of the directory; replace the key, or set the user's uuid",
 			"tenant", k.tenant.Name, "user", k.federated, "uuid", p.UUID)
 		return nil, errNotInDirectory
 	}
-	return p, err
+	return p, nil
 }
 
 // owns reports whether a federated user is the one to whom a key was given, rather than a later holder of the name.
-func (r *Registry) owns(p *Principal, k *key) bool {
+func (r *Registry) owns(p *Principal, k *key) (bool, error) {
 	if k.uuid != "" {
-		return strings.EqualFold(k.uuid, p.UUID)
+		return strings.EqualFold(k.uuid, p.UUID), nil
 	}
-	return r.admits(string(k.tenant.ID)+"/key/"+k.Access+"/"+policy.FoldCase(k.federated), holder{ID: p.proof})
+	return r.admits(string(k.tenant.ID)+"/key/"+k.Access+"/"+policy.FoldCase(k.federated), Holder{ID: p.proof})
 }
 
 // logIgnoredName logs why a name in a directory brings no rights. The rate of these lines is limited.
@@ -149,11 +154,9 @@ func (r *Registry) federatedPrincipal(t *Tenant, found *person) *Principal {
 	p := t.principal(policy.FederatedUser, found.name, found.uuid)
 	p.Aliases, p.FederatedGroups, p.DenyOnlyGroups, p.proof = found.aliases, found.groups, found.denyOnly, found.proof
 	for key, entry := range found.holders {
-		if t.federated[key] == nil || r.admits(string(t.ID)+"/group/"+t.directory.server.GroupBase+"/"+key, entry) {
+		if t.federated[key] == nil || r.admitsGroup(t, key, entry) {
 			continue
 		}
-		r.logIgnoredName("a group's name has passed to another branch of the directory, so its policy allows nothing; declare the group by its distinguished name",
-			"tenant", t.Name, "group", key)
 		p.FederatedGroups = slices.DeleteFunc(slices.Clone(p.FederatedGroups), func(name string) bool { return name == key })
 		p.DenyOnlyGroups = append(slices.Clip(p.DenyOnlyGroups), key)
 	}
@@ -174,6 +177,16 @@ func (r *Registry) federatedPrincipal(t *Tenant, found *person) *Principal {
 		}
 	}
 	return p
+}
+
+// admitsGroup reports whether a declared group's policy may allow anything to the members of an entry.
+func (r *Registry) admitsGroup(t *Tenant, key string, entry Holder) bool {
+	admitted, err := r.admits(string(t.ID)+"/group/"+t.directory.server.GroupBase+"/"+key, entry)
+	if !admitted && err == nil {
+		r.logIgnoredName("a group's name has passed to another branch of the directory, so its policy allows nothing; declare the group by its distinguished name",
+			"tenant", t.Name, "group", key)
+	}
+	return admitted
 }
 
 // Find returns the principal that a tenant knows as "root", "NAME", "user/NAME" or "federated-user/NAME".

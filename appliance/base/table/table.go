@@ -42,6 +42,7 @@ const (
 	Remotes Table = 0x72 // catalog: copies in cloud pools that are shared, or wait to be deleted
 
 	Secrets Table = 0x80 // access: the key that seals temporary credentials
+	Holders Table = 0x81 // access, from format 2 on: name in an LDAP directory → the entry that has it
 )
 
 // Key returns the table's byte followed by each id in big-endian order, with
