@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"net"
 	"path/filepath"
 	"time"
@@ -13,6 +14,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/keys/keyring"
 	"github.com/basaltstore/basalt/appliance/namespace/record"
+	"github.com/basaltstore/basalt/disk/device"
 	"github.com/basaltstore/basalt/disk/device/sim"
 	"github.com/basaltstore/basalt/disk/pool"
 	"github.com/basaltstore/basalt/grid/gate"
@@ -29,7 +31,7 @@ func (w *world) found() {
 		name := string(rune('a' + i))
 		m := &machine{world: w, name: name, drives: sim.New(w.random.Uint64()), stateDir: filepath.Join(w.dir, name), terms: new(gate.MemoryTerms)}
 		for range w.shape.drivesPerNode {
-			w.check("make a drive", m.drives.Create(m.newPath(), driveBytes))
+			m.addDrive()
 		}
 		w.machines = append(w.machines, m)
 	}
@@ -52,9 +54,20 @@ func (w *world) found() {
 
 func (m *machine) address() string { return m.name + ":7000" }
 
-func (m *machine) newPath() string {
+// addDrive puts a blank drive into the machine, and returns its path.
+func (m *machine) addDrive() string {
+	w := m.world
 	m.paths++
-	return fmt.Sprintf("/d%d", m.paths)
+	path, random := fmt.Sprintf("/d%d", m.paths), rand.New(rand.NewPCG(w.random.Uint64(), 0))
+	if w.check("make a drive", m.drives.Create(path, driveBytes)); w.latency > 0 {
+		m.drives.Drive(path).SetDelay(func(op device.Op) time.Duration {
+			if !op.Writes() {
+				return 0
+			}
+			return time.Duration(random.Int64N(int64(w.latency)))
+		})
+	}
+	return path
 }
 
 func (m *machine) allDrives() (drives []pool.NewDrive) {

@@ -45,7 +45,8 @@ func mishaps() []mishap {
 		{name: "power cut of all", inject: func(w *world, _ *machine) { w.cutAllPower() }, outage: true},
 		{name: "wrong clock", inject: (*world).misadjustClock},
 		{name: "lost state directory", inject: (*world).loseStateDir, alone: true},
-		{name: "failed drive", inject: (*world).failDrive, alone: true},
+		{name: "failed drive", inject: (*world).failDrive},
+		{name: "cascade", inject: (*world).cascade},
 	}
 }
 
@@ -56,7 +57,8 @@ func (w *world) suffer() {
 		w.snapshot()
 	}
 	all := mishaps()
-	first, second := pick(w.random, all...), pick(w.random, all...)
+	cascade := all[len(all)-1] // It is the likeliest, as it reaches the most.
+	first, second := pick(w.random, append(all, cascade, cascade, cascade)...), pick(w.random, all...)
 	w.inject(first)
 	switch {
 	case !first.alone && !second.alone && w.random.IntN(3) == 0:
@@ -69,6 +71,9 @@ func (w *world) suffer() {
 		w.linger(lease) // it may be over before anybody notices
 	default:
 		w.awaitProgress()
+		if w.random.IntN(3) == 0 {
+			w.handOver()
+		}
 		w.linger(2 * lease)
 		w.awaitProgress()
 	}
@@ -119,6 +124,11 @@ func (w *world) heal() {
 			w.linger(lease / 2)
 		}
 	}
+	if w.replacement != nil {
+		w.replacement()
+		w.replacement = nil
+	}
+	w.driveHarmed.Store(false)
 }
 
 // snapshot has the head start a snapshot of its store, which the next fault may interrupt.
@@ -187,6 +197,7 @@ func (w *world) unsettleEtcd(*machine) {
 
 // stallDrive has a drive hold one head's requests while the next takes over.
 func (w *world) stallDrive(m *machine) {
+	w.driveHarmed.Store(true)
 	m.drives.Drive(pick(w.random, m.drives.Paths()...)).Stall()
 	w.linger(lease / 2)
 	w.etcd.ExpireLeases()
@@ -212,22 +223,64 @@ func (w *world) loseStateDir(m *machine) {
 	m.join(w.other(m))
 }
 
-// failDrive has a drive die for good, and replaces it while the clients work.
+// failDrive has a drive die for good. Two are never dead at once.
 func (w *world) failDrive(m *machine) {
-	w.awaitWhole()
-	failed, fresh := pick(w.random, m.drives.Paths()...), m.newPath()
-	m.drives.Drive(failed).Die()
-	w.awaitProgress()
-	if w.random.IntN(2) == 0 {
-		w.handOver()
+	if w.replacement != nil {
+		return
 	}
-	w.linger(lease)
-	m.drives.Remove(failed)
-	w.check("make a drive", m.drives.Create(fresh, driveBytes))
-	w.onHead("the drive is replaced", func(_ context.Context, h *head) error {
-		return h.replace(device.OnNode(m.name, failed), device.OnNode(m.name, fresh))
-	})
-	w.trace.note("drive replaced", "%s of %s by %s", failed, m.name, fresh)
+	failed := pick(w.random, m.drives.Paths()...)
+	w.driveHarmed.Store(true)
+	m.drives.Drive(failed).Die()
+	w.replacement = func() {
+		m.drives.Remove(failed)
+		fresh := m.addDrive()
+		w.onHead("the drive is replaced", func(_ context.Context, h *head) error {
+			return h.replace(device.OnNode(m.name, failed), device.OnNode(m.name, fresh))
+		})
+		w.trace.note("drive replaced", "%s of %s by %s", failed, m.name, fresh)
+	}
+}
+
+// cascade strikes one node after another in the middle of a takeover, a snapshot or a write. Each
+// comes back as the next goes, so that every head starts from what the one before has left undone.
+func (w *world) cascade(*machine) {
+	for range 2 + w.random.IntN(3) {
+		for _, m := range w.machines {
+			m.process.fuse.Store(1 + w.random.Int64N(pick[int64](w.random, 20, 100)))
+		}
+		pick(w.random, w.handOver, w.snapshot, func() {})()
+		select {
+		case p := <-w.tripped:
+			w.strike(p.machine)
+		case <-time.After(3 * lease):
+		}
+	}
+}
+
+// strike heals the other nodes, and takes out one that has tripped.
+func (w *world) strike(victim *machine) {
+	how := pick(w.random, "power cut", "kill", "pause", "isolation")
+	w.trace.note("cascading "+how, "%s", victim.name)
+	w.network.HealAll()
+	switch how {
+	case "power cut":
+		victim.cutPower()
+	case "kill":
+		victim.kill()
+	case "pause":
+		victim.pause()
+	default:
+		w.isolate(victim)
+		victim.process.setPaused(false)
+	}
+	for _, m := range w.machines {
+		if m == victim {
+			continue
+		}
+		if m.start(); m.running.Load() {
+			m.resume()
+		}
+	}
 }
 
 // replace takes the next step, whatever has become of the last, and succeeds once the old drive has left the pool.

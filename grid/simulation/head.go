@@ -82,21 +82,22 @@ func (h *head) openCore() (err error) {
 		h.engine = e
 		return opened(ctx, e)
 	}
-	hadAll := h.hasRunningNodes()
+	hadEnough := h.hasEnough()
 	switch h.Core, err = appliance.Open(h.term, config); {
 	case err == nil:
 		w.failedTakeovers.Store(0)
 	case h.term.Err() != nil || p.alive.Err() != nil:
-	case !unavailable(err), hadAll && h.hasRunningNodes() && w.failedTakeovers.Add(1) >= maxFailedTakeovers:
+	case !unavailable(err), hadEnough && h.hasEnough() && w.failedTakeovers.Add(1) >= maxFailedTakeovers:
 		w.fail(fmt.Errorf("%w on %s in term %d: %w", errTakeover, m.name, h.takeover.Term(), err))
 	}
 	return err
 }
 
-// hasRunningNodes reports whether the head has attached every node that runs, and at most one doesn't.
-func (h *head) hasRunningNodes() bool {
+// hasEnough reports whether the head has every drive of every node that runs, and at most one doesn't.
+func (h *head) hasEnough() bool {
+	w := h.process.machine.world
 	missing := slices.DeleteFunc(h.takeover.Nodes(), func(s node.Status) bool { return s.Err == nil })
-	return len(missing) == 0 || len(missing) == 1 && !h.process.machine.world.machine(missing[0].Name).running.Load()
+	return !w.driveHarmed.Load() && (len(missing) == 0 || len(missing) == 1 && !w.machine(missing[0].Name).running.Load())
 }
 
 func (w *world) machine(name string) *machine {

@@ -2,10 +2,12 @@ package simulation
 
 import (
 	"context"
+	"errors"
 	"os"
 	"sync/atomic"
 	"time"
 
+	"github.com/basaltstore/basalt/appliance"
 	"github.com/basaltstore/basalt/disk/device/sim"
 	"github.com/basaltstore/basalt/grid/gate"
 	"github.com/basaltstore/basalt/grid/node"
@@ -72,12 +74,28 @@ func (m *machine) powerOn() {
 	m.world.finish(m.name+" has ended", m.awaitExit)
 	if m.lostPower {
 		m.drives.Crash()
+		m.world.check("roll the index back", m.rollBackIndex())
 	} else {
 		m.drives.KillProcess()
 	}
 	m.lostPower = false
 	m.world.network.PowerOn(m.name)
 	m.world.check("make the state directory", os.MkdirAll(m.stateDir, 0o700))
+}
+
+// rollBackIndex sometimes gives the machine the index that it had at an earlier power cut.
+// A process that has lost its power still closes its index, which a real one could not.
+func (m *machine) rollBackIndex() error {
+	index := appliance.IndexDir(m.stateDir)
+	earlier := index + ".earlier"
+	if _, err := os.Stat(index); err != nil || m.world.random.IntN(2) == 0 {
+		return nil
+	}
+	if _, err := os.Stat(earlier); err != nil {
+		return os.CopyFS(earlier, os.DirFS(index))
+	}
+	m.world.trace.note("index rolled back", "%s", m.name)
+	return errors.Join(os.RemoveAll(index), os.Rename(earlier, index))
 }
 
 func (m *machine) awaitExit() {

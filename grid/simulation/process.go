@@ -5,6 +5,7 @@ import (
 	"log/slog"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/basaltstore/basalt/disk/device"
@@ -32,6 +33,9 @@ type process struct {
 	uptime     time.Duration // of the machine, when it began
 	clockSpeed float64
 
+	// fuse counts down the calls on the drives. At zero the process pauses, and tells world.tripped.
+	fuse atomic.Int64
+
 	mu      sync.Mutex
 	resumed sync.Cond
 	paused  bool
@@ -55,6 +59,17 @@ func (p *process) setPaused(paused bool) {
 	defer p.mu.Unlock()
 	p.paused = paused
 	p.resumed.Broadcast()
+}
+
+// trip pauses the process if the run is waiting for one to trip. The run can resume it only after that.
+func (p *process) trip() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	select {
+	case p.machine.world.tripped <- p:
+		p.paused = true
+	default:
+	}
 }
 
 func (p *process) awaitResume() {
@@ -95,7 +110,11 @@ type driveQueue struct {
 func (q driveQueue) Do(requests []device.Request) error { return q.Start(requests).Wait() }
 
 func (q driveQueue) Start(requests []device.Request) device.Pending {
-	q.process.awaitResume()
+	p := q.process
+	if p.fuse.Add(-1) == 0 && p.alive.Err() == nil {
+		p.trip()
+	}
+	p.awaitResume()
 	return q.Machine.Start(requests)
 }
 

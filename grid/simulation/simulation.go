@@ -90,6 +90,11 @@ type world struct {
 	uploads chan upload // those that wait for some client to complete them
 	// failedTakeovers counts those in a row that had every running node to work with.
 	failedTakeovers atomic.Int64
+	// driveHarmed says that a drive has stalled or died, so that the grid may be unable to lose a node as well.
+	driveHarmed atomic.Bool
+	replacement func() // of the drive that has died, or nil
+	tripped     chan *process
+	latency     time.Duration // the longest that a drive takes over a write
 
 	stopClients func()
 }
@@ -110,6 +115,7 @@ func newWorld(ctx context.Context, seed uint64, dir string, events *Events) *wor
 	w := &world{
 		random: random, dir: dir, trace: newTrace(events), shape: shapeOf(seed), network: nettest.New(), etcd: kvtest.New(),
 		history: new(history), bodies: newBodies(random), uploads: make(chan upload, 4), stopClients: func() {},
+		tripped: make(chan *process), latency: pick(random, 0, time.Millisecond, 3*time.Millisecond),
 		settings: appliance.Settings{
 			Identities:  identity.Config{Tenants: []identity.TenantConfig{{ID: coretest.Tenant, Name: "simulation"}}},
 			Compression: pick(random, frame.Off, frame.Fast), AlwaysEncrypt: random.IntN(4) == 0, RebuildAfter: pick(random, lease, time.Hour),
@@ -125,7 +131,7 @@ func (w *world) keyFile() string { return filepath.Join(w.dir, "master.key") }
 
 // run makes the grid, starts the clients, and follows a scenario. After a failure its steps do nothing more.
 func (w *world) run(seed uint64, scenario func(*world)) error {
-	w.trace.note("grid", "%d nodes of %d drives, rebuild after %v", w.shape.nodes, w.shape.drivesPerNode, w.settings.RebuildAfter)
+	w.trace.note("grid", "%d nodes of %d drives, latency %v, rebuild after %v", w.shape.nodes, w.shape.drivesPerNode, w.latency, w.settings.RebuildAfter)
 	if w.found(); w.ctx.Err() == nil {
 		w.startClients()
 		w.awaitProgress()
