@@ -49,6 +49,7 @@ func (n *Node) lead(ctx context.Context, term *registry.Term) error {
 	})
 	n.head.Store(t)
 	t.tending.Go(t.watchRivals)
+	t.tending.Go(t.watchClock)
 	t.tending.Go(t.tendLinks)
 
 	err := t.prepare()
@@ -142,6 +143,7 @@ func (t *Takeover) opened(ctx context.Context, e *engine.Engine) error {
 func (t *Takeover) tendStorage(e *engine.Engine) {
 	e.Go(func(ctx context.Context) { t.watchStorage(ctx, e) })
 	e.Go(func(ctx context.Context) { t.tendStandbys(ctx, e) })
+	e.Go(func(ctx context.Context) { t.watchStateDirectory(ctx, e) })
 }
 
 // watchStorage gives way when this head has been unable to write for a while, and another might do better.

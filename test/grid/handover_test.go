@@ -1,11 +1,14 @@
 package grid
 
 import (
+	"fmt"
+	"os"
 	"strings"
 	"syscall"
 	"testing"
 
 	"github.com/aws/aws-sdk-go-v2/service/s3"
+	"golang.org/x/sys/unix"
 
 	"github.com/basaltstore/basalt/test/harness"
 	"github.com/basaltstore/basalt/test/harness/gridtest"
@@ -55,4 +58,25 @@ func TestARevokedKeyStaysRevokedUnderTheNextHead(t *testing.T) {
 	if !unknown(other) {
 		t.Error("the key works under the next head")
 	}
+}
+
+func TestAHeadWhoseStateDirectoryFillsGivesWay(t *testing.T) {
+	t.Parallel()
+	g := gridtest.New(t, gridtest.Options{})
+	for _, n := range g.Nodes {
+		harness.Must(t, os.MkdirAll(n.StateDir, 0o700))
+		harness.Must(t, unix.Mount("tmpfs", n.StateDir, "tmpfs", 0, "size=1g,mode=700"))
+	}
+	g.Form()
+	head := g.Head()
+	bucket := harness.NewBucket(t, g.Others(head)[0].Client(gridtest.Patient), "bucket")
+	var space unix.Statfs_t
+	harness.Must(t, unix.Statfs(head.StateDir, &space))
+	used := int64(space.Blocks-space.Bavail) * space.Bsize
+	harness.Must(t, unix.Mount("", head.StateDir, "", unix.MS_REMOUNT, fmt.Sprint("size=", used+100<<20)))
+	harness.Eventually(t, "another head", func() bool {
+		_ = bucket.Put("key", []byte("text")) // it is refused for a while
+		return g.Head() != head
+	})
+	harness.Must(t, bucket.Put("key", []byte("text")))
 }
