@@ -7,6 +7,7 @@ import (
 	"context"
 	"flag"
 	"fmt"
+	"net/url"
 	"os"
 	"path/filepath"
 	"strings"
@@ -17,11 +18,12 @@ import (
 	"github.com/chromedp/chromedp"
 
 	"github.com/basaltstore/basalt/test/harness"
+	"github.com/basaltstore/basalt/test/harness/gridtest"
 )
 
 func TestMain(m *testing.M) {
 	flag.String("screenshots", "", "a folder to save screenshots in")
-	harness.Main(m)
+	gridtest.Main(m)
 }
 
 // page is a browser with one tab. An exception or a breach of the content security policy fails the test.
@@ -31,10 +33,12 @@ type page struct {
 	downloads string
 }
 
-func openPage(t *testing.T, url string) page {
+func openPage(t *testing.T, address string) page {
+	target, err := url.Parse(address)
+	harness.Must(t, err)
 	ctx, stopBrowser := chromedp.NewExecAllocator(context.Background(), append(chromedp.DefaultExecAllocatorOptions[:],
 		chromedp.NoSandbox, chromedp.DisableGPU, chromedp.Flag("no-proxy-server", true), chromedp.Flag("hide-scrollbars", true),
-		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"))...)
+		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE "+target.Hostname()))...)
 	ctx, closeTab := chromedp.NewContext(ctx)
 	var listening sync.WaitGroup
 	t.Cleanup(func() {
@@ -51,9 +55,9 @@ func openPage(t *testing.T, url string) page {
 		}
 	})
 	p := page{t, ctx, harness.Folder(t)}
-	_, err := chromedp.CallBrowser(ctx, browser.SetDownloadBehavior, browser.SetDownloadBehaviorParams{Behavior: "allow", DownloadPath: p.downloads})
+	_, err = chromedp.CallBrowser(ctx, browser.SetDownloadBehavior, browser.SetDownloadBehaviorParams{Behavior: "allow", DownloadPath: p.downloads})
 	harness.Must(t, err)
-	p.do(chromedp.EmulateViewport(1360, 900), chromedp.Navigate(url))
+	p.do(chromedp.EmulateViewport(1360, 900), chromedp.Navigate(address))
 	return p
 }
 
