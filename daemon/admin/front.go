@@ -46,7 +46,8 @@ func (f Front) handler() http.Handler {
 	mux.Handle(api.RouteScrubWait, waits)
 	mux.Handle(api.RouteDriveWait, waits)
 	mux.Handle(api.RouteCheck, waits)
-	mux.Handle(api.RouteLink, AtMost(maxLongCalls, routes))
+	// A link needs no token and no body, which a grid's node would hold in memory to pass it on.
+	mux.Handle(api.RouteLink, AtMost(maxLongCalls, http.MaxBytesHandler(routes, 0)))
 	mux.HandleFunc(api.RouteHealth, func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
 	mux.Handle(api.RouteReady, AtMost(maxLongCalls, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if err := f.Ready(r.Context()); err != nil {
