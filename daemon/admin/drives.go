@@ -145,9 +145,9 @@ func (s *Service) replaceDrive(_ context.Context, change api.DriveChange) (api.D
 	return api.Done{Message: fmt.Sprintf("%s is taking over from %s.%s", drive.Path, old.Path(), drive.reminder())}, explainUnfit(err)
 }
 
-func (s *Service) removeDrive(_ context.Context, change api.DriveChange) (api.Done, error) {
+func (s *Service) removeDrive(ctx context.Context, change api.DriveChange) (api.Done, error) {
 	old, err := s.member(change.Drive)
-	if (err != nil || old.Draining()) && s.Monitor.ForgetDrained(change.Drive) {
+	if (err != nil || old.Draining()) && s.Monitor.ForgetDrained(ctx, change.Drive) {
 		return api.Done{Message: "The pool goes on without " + change.Drive + ". Take it out of the configuration too."}, nil
 	}
 	if err != nil {

@@ -8,12 +8,12 @@ import (
 	"github.com/basaltstore/basalt/disk/pool"
 )
 
-func (s *Service) locate(_ context.Context, request api.Locate) (api.Done, error) {
+func (s *Service) locate(ctx context.Context, request api.Locate) (api.Done, error) {
 	drive, err := s.member(request.Drive)
 	if err != nil {
 		return api.Done{}, err
 	}
-	slot, err := s.Monitor.Locate(drive, !request.Off)
+	slot, err := s.Monitor.Locate(ctx, drive, !request.Off)
 	state := "on"
 	if request.Off {
 		state = "off"
@@ -38,8 +38,8 @@ func (s *Service) service(name string, change func(*pool.Drive) error) (api.Driv
 	return api.Drive{}, explainRefusal(pool.ErrNoSuchDrive)
 }
 
-func (s *Service) takeOffline(_ context.Context, change api.DriveChange) (api.Drive, error) {
-	return s.service(change.Drive, s.Monitor.Offline)
+func (s *Service) takeOffline(ctx context.Context, change api.DriveChange) (api.Drive, error) {
+	return s.service(change.Drive, func(drive *pool.Drive) error { return s.Monitor.Offline(ctx, drive) })
 }
 
 func (s *Service) bringOnline(ctx context.Context, change api.DriveChange) (api.Drive, error) {

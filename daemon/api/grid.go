@@ -97,6 +97,12 @@ type Node struct {
 	// WrongClock and NoMasterKey single out the problems that keep it from being the head.
 	WrongClock  bool `json:"wrong_clock"`
 	NoMasterKey bool `json:"no_master_key"`
+
+	// The rest is as in the node's own status, and absent while it is away. Audit is also absent if it keeps no log.
+	Machine           *Machine `json:"machine,omitempty"`
+	StateDir          string   `json:"state_dir,omitempty"`
+	StateDirFreeBytes *int64   `json:"state_dir_free_bytes,omitempty"`
+	Audit             *Audit   `json:"audit,omitempty"`
 }
 
 // Standby is the state of a node's copy of the index.

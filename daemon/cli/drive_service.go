@@ -7,11 +7,15 @@ import (
 	"os"
 	"os/exec"
 	"os/signal"
+	"path/filepath"
+	"slices"
+	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
 
 	"github.com/basaltstore/basalt/daemon/api"
+	"github.com/basaltstore/basalt/disk/device"
 )
 
 func (a *app) driveOfflineCommand() *cobra.Command {
@@ -74,12 +78,16 @@ func (a *app) driveFirmwareCommand() *cobra.Command {
 
 // updateFirmware runs the updater in this process, not the daemon: the admin API runs no programs.
 func (a *app) updateFirmware(command *cobra.Command, name string, argv []string) error {
+	if err := a.requireOwnDrive(command, name); err != nil {
+		return err
+	}
 	before, err := a.service(command, api.RouteDriveOffline, name)
 	if err != nil {
 		return err
 	}
 	row(command.ErrOrStderr(), before.Path+" is out of service.")
-	if err := runUpdater(argv, before.Path); err != nil {
+	_, path := device.SplitNode(before.Path)
+	if err := runUpdater(argv, path); err != nil {
 		return fmt.Errorf("%s: %w\n%s stays out of service. Run `basalt drive online %s` if it is fit, or replace it",
 			argv[0], err, before.Path, before.ShortID())
 	}
@@ -98,6 +106,31 @@ func (a *app) updateFirmware(command *cobra.Command, name string, argv []string)
 		message += fmt.Sprintf(" Its firmware was %s, and is %s.", before.Hardware.Firmware, after.Hardware.Firmware)
 	}
 	row(command.OutOrStdout(), message)
+	return nil
+}
+
+// requireOwnDrive refuses a drive of another node of a grid: here, its path may lead to a drive that is in service.
+func (a *app) requireOwnDrive(command *cobra.Command, name string) error {
+	status, err := call[api.Status](a, command, api.RouteStatus, nil)
+	if err != nil || status.Grid == nil {
+		return err
+	}
+	if name, err = member(name); err != nil {
+		return err
+	}
+	if !filepath.IsAbs(name) {
+		path := name
+		if i := slices.IndexFunc(status.Drives, func(drive api.Drive) bool { return strings.HasPrefix(drive.ID, name) }); i >= 0 {
+			path = status.Drives[i].Path
+		}
+		switch node, _ := device.SplitNode(path); node {
+		case status.Grid.Node:
+		case "":
+			return fmt.Errorf("the status shows no drive %s", name)
+		default:
+			return fmt.Errorf("%s is a drive of the node %s, and the updater runs where this command does: run it there", path, node)
+		}
+	}
 	return nil
 }
 

@@ -14,6 +14,9 @@ func (d *daemon) openAudit(context.Context) (err error) {
 		return nil
 	}
 	host, _ := os.Hostname() // it only tells apart the logs of several appliances
+	if grid := d.Config.Grid; grid != nil {
+		host += "/" + grid.Node // nodes may share a host's name, as clones and containers do
+	}
 	d.audit, err = audit.Open(audit.Options{
 		Dir: string(d.Config.Audit.Dir), Node: crc32.ChecksumIEEE([]byte(host)), Logger: d.log.Logger,
 	})

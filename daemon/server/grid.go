@@ -13,6 +13,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/keys/keyring"
 	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/disk/device/host"
+	"github.com/basaltstore/basalt/firmware-hooks/chassis"
 	"github.com/basaltstore/basalt/grid/etcd"
 	"github.com/basaltstore/basalt/grid/link"
 	"github.com/basaltstore/basalt/grid/node"
@@ -36,6 +37,9 @@ type member struct {
 	etcd   *etcd.Cluster
 	peers  *link.Client
 	route  *route
+
+	chassis  *chassis.Chassis
+	hardware *link.Client // reaches the chassis of other nodes
 
 	// staying ends when the daemon is told to stop, after which this node must not be the head.
 	staying context.Context
@@ -65,13 +69,14 @@ func (d *daemon) joinGrid(ctx context.Context) error {
 		}
 		id.Etcd = external // the endpoints and the credentials may have changed
 	}
-	m := &member{daemon: d, staying: ctx}
+	m := &member{daemon: d, chassis: d.newChassis(id.Name), staying: ctx}
 	if err := m.open(id); err != nil {
 		return err
 	}
 	m.route = newRoute(m)
 	d.member, d.routes = m, m.routes()
 	m.offerCalls()
+	m.watchOwnDrives()
 	d.spawn(m.route.follow)
 	d.spawn(m.followConfig)
 	d.every(time.Second, func(ctx context.Context) { m.etcdSeen.Store(new(m.etcd.Report(ctx))) })
@@ -108,7 +113,7 @@ func (m *member) open(id *trust.Identity) error {
 	d.onStop(m.etcd.Close)
 	m.node, err = node.New(node.Config{
 		Identity: id, Address: string(c.Grid.Listen), Site: c.Grid.Site, Version: d.Version, Peers: peers, Store: m.etcd.Store(), Listener: listener,
-		Drives: queue, Paths: m.drivePaths, Terms: setup.TermFile(c.GridFolder()), StateDir: string(c.StateDir), MemoryBytes: int64(c.Pool.Memory),
+		Drives: m.chassis.Guard(queue), Paths: m.drivePaths, Terms: setup.TermFile(c.GridFolder()), StateDir: string(c.StateDir), MemoryBytes: int64(c.Pool.Memory),
 		Fit: m.fit, Lead: m.lead, MasterKey: func(context.Context) ([]byte, error) { return os.ReadFile(string(c.Encryption.KeyFile)) },
 		Timeouts: node.Timeouts{Lease: time.Duration(c.Grid.Lease), Silence: time.Duration(c.Grid.Silence)}, Log: d.log.Logger,
 	})

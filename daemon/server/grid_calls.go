@@ -66,7 +66,7 @@ func (m *member) routes() http.Handler {
 	admin.Handle(mux, api.RouteReload, func(ctx context.Context, asked api.Reload) (api.Reloaded, error) { return d.reload(ctx, asked, nil) })
 	admin.Handle(mux, api.RouteConfigApply, m.applyConfig)
 	admin.Handle(mux, api.RouteGridToken, m.newToken)
-	admin.NameOwnDrives(mux, m.node.Name(), d.latest.Load, toHead)
+	admin.NameDrives(mux, m.node.Name(), m.nameDrives, toHead)
 	return mux
 }
 

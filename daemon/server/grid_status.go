@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
@@ -20,6 +21,16 @@ type nodeReport struct {
 	ConfigDiffers []string `json:"config_differs"`
 	Problems      []string `json:"problems"`
 	NoMasterKey   bool     `json:"no_master_key"`
+	// Host is nil while the node is starting.
+	Host *hostReport `json:"host"`
+}
+
+// hostReport is the share of a status that is about one machine.
+type hostReport struct {
+	Machine           api.Machine `json:"machine"`
+	StateDir          string      `json:"state_dir"`
+	StateDirFreeBytes int64       `json:"state_dir_free_bytes"`
+	Audit             *api.Audit  `json:"audit"`
 }
 
 func (m *member) report() (r nodeReport) {
@@ -31,12 +42,35 @@ func (m *member) report() (r nodeReport) {
 	if seen := m.etcdSeen.Load(); seen != nil && seen.Problem != nil {
 		r.Problems = append(r.Problems, "its member of etcd: "+seen.Problem.Error())
 	}
+	if m.daemon.whole.Load() {
+		own := emptyStatus()
+		m.daemon.report(&own)
+		r.Host, r.Problems = &hostReport{own.Machine, own.StateDir, own.StateDirFreeBytes, own.Audit}, append(r.Problems, own.Problems...)
+	}
 	return r
 }
 
 func (r nodeReport) addTo(n *api.Node) {
 	n.ConfigDiffers, n.Problems = append(n.ConfigDiffers, r.ConfigDiffers...), append(n.Problems, r.Problems...)
 	n.NoMasterKey = r.NoMasterKey
+	if h := r.Host; h != nil {
+		n.Machine, n.Audit = &h.Machine, h.Audit
+		if h.StateDir != "" {
+			n.StateDir, n.StateDirFreeBytes = h.StateDir, &h.StateDirFreeBytes
+		}
+	}
+}
+
+// noteUnaudited names the nodes that keep no audit log while others do, since the head writes the log of all S3 requests.
+func noteUnaudited(nodes []api.Node) {
+	if !slices.ContainsFunc(nodes, func(n api.Node) bool { return n.Audit != nil }) {
+		return
+	}
+	for i, n := range nodes {
+		if n.Machine != nil && n.Audit == nil {
+			nodes[i].Problems = append(n.Problems, "its file has no audit.dir, so no S3 request is audited while it is the head")
+		}
+	}
 }
 
 // gatherReports asks every node for its report now and then, so that a status waits for none.
@@ -73,6 +107,7 @@ func (s *service) describeGrid() *api.Grid {
 			stored.(nodeReport).addTo(n)
 		}
 	}
+	noteUnaudited(grid.Nodes)
 	grid.CanLoseNode = storage.Margin.Domain && storage.Margin.WritesWithoutDomain && advice.Succession(grid) == ""
 	return grid
 }

@@ -30,6 +30,9 @@ func (d *daemon) emit(e event.Event) {
 	if id := d.poolID.Load(); id != nil {
 		e.Pool = *id
 	}
+	if grid := d.Config.Grid; grid != nil {
+		e.Node = grid.Node
+	}
 	e.Host, _ = os.Hostname()   // an event without it is still worth sending
 	input, _ := json.Marshal(e) // it holds nothing that can't be encoded
 	settings := d.latest.Load()

@@ -43,6 +43,7 @@ type Event struct {
 	Kind    Kind      `json:"event"`
 	Time    time.Time `json:"time"`
 	Host    string    `json:"host"`
+	Node    string    `json:"node,omitempty"` // in a grid, the one that runs the program
 	Pool    string    `json:"pool"`
 	Message string    `json:"message"`
 	// State is what the drive, the pool, the power or the temperature is now.

@@ -1,46 +1,38 @@
 package monitor
 
 import (
-	"encoding/json"
-	"errors"
-	"io/fs"
-	"os"
-	"path/filepath"
+	"context"
 	"slices"
 	"strings"
 
 	"github.com/basaltstore/basalt/disk/pool"
+	"github.com/basaltstore/basalt/firmware-hooks/chassis"
 )
 
-// drainedFile is in the state directory. It is only a reminder: the pool is whole without it.
-const drainedFile = "drained.json"
-
-// Drained is a drive that was drained for predicting its failure, with no spare to take its place.
-// It is remembered until its class is as large as before, or the admin accepts the smaller pool.
-type Drained struct {
-	Pool  string `json:"pool"`
-	ID    string `json:"id"`
-	Path  string `json:"path"`
-	Class string `json:"class"`
-	// Members is how many drives the class had with this one.
-	Members int `json:"members"`
+// Drained returns the drives by which the pool has shrunk without the admin's doing. Each machine remembers its own.
+func (m *Monitor) Drained() (all []chassis.Drained) {
+	for _, at := range m.allMachines() {
+		all = append(all, m.drainedOf(at)...)
+	}
+	return slices.DeleteFunc(all, m.madeUpFor)
 }
 
-// Drained returns the drives by which the pool has shrunk without the admin's doing.
-func (m *Monitor) Drained() []Drained {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return slices.DeleteFunc(slices.Clone(m.drained), m.madeUpFor)
+func (m *Monitor) drainedOf(at *machine) []chassis.Drained {
+	return slices.DeleteFunc(slices.Clone(m.lastView(at).Drained), func(d chassis.Drained) bool { return d.Pool != m.Pool.ID().String() })
 }
 
 // ForgetDrained accepts the loss of the drive with a path or the start of an id, and reports whether there is one.
-func (m *Monitor) ForgetDrained(name string) (found bool) {
+func (m *Monitor) ForgetDrained(ctx context.Context, name string) (found bool) {
 	const shortestID = 4
-	m.acting.Lock()
-	defer m.acting.Unlock()
-	return m.dropDrained(func(d Drained) bool {
+	named := func(d chassis.Drained) bool {
 		return d.Path == name || len(name) >= shortestID && strings.HasPrefix(d.ID, name)
-	})
+	}
+	for _, at := range m.allMachines() {
+		at.acting.Lock()
+		found = m.dropDrained(ctx, at, named) || found
+		at.acting.Unlock()
+	}
+	return found
 }
 
 // staying counts the members of a class that are not leaving.
@@ -53,53 +45,23 @@ func (m *Monitor) staying(class string) (count int) {
 	return count
 }
 
-func (m *Monitor) madeUpFor(d Drained) bool { return m.staying(d.Class) >= d.Members }
+func (m *Monitor) madeUpFor(d chassis.Drained) bool { return m.staying(d.Class) >= d.Members }
 
 // noteDrained follows the start of a drain. The caller holds acting, as does that of dropDrained.
-func (m *Monitor) noteDrained(drive *pool.Drive) {
-	m.saveDrained(append(m.Drained(), Drained{
+func (m *Monitor) noteDrained(ctx context.Context, at *machine, drive *pool.Drive) {
+	m.saveDrained(ctx, at, append(m.drainedOf(at), chassis.Drained{
 		Pool: m.Pool.ID().String(), ID: drive.UUID().String(), Path: drive.Path(), Class: drive.Class(), Members: m.staying(drive.Class()) + 1,
 	}))
 }
 
-func (m *Monitor) dropDrained(matches func(Drained) bool) (dropped bool) {
-	kept := slices.DeleteFunc(slices.Clone(m.drained), matches)
-	if dropped = len(kept) < len(m.drained); dropped {
-		m.saveDrained(kept)
+func (m *Monitor) dropDrained(ctx context.Context, at *machine, matches func(chassis.Drained) bool) (dropped bool) {
+	if !slices.ContainsFunc(m.drainedOf(at), matches) {
+		return false
 	}
-	return dropped
+	m.saveDrained(ctx, at, slices.DeleteFunc(m.drainedOf(at), matches))
+	return !slices.ContainsFunc(m.drainedOf(at), matches)
 }
 
-func (m *Monitor) loadDrained() {
-	text, err := os.ReadFile(filepath.Join(m.StateDir, drainedFile))
-	if err == nil {
-		err = json.Unmarshal(text, &m.drained)
-	}
-	if !errors.Is(err, fs.ErrNotExist) {
-		m.try(err, "read the list of drained drives")
-	}
-	m.drained = slices.DeleteFunc(m.drained, func(d Drained) bool { return d.Pool != m.Pool.ID().String() })
-}
-
-func (m *Monitor) saveDrained(drained []Drained) {
-	m.mu.Lock()
-	m.drained = drained
-	m.mu.Unlock()
-	text, err := json.Marshal(drained)
-	if err == nil {
-		err = replaceFile(filepath.Join(m.StateDir, drainedFile), text)
-	}
-	m.try(err, "save the list of drained drives")
-}
-
-func replaceFile(path string, text []byte) error {
-	file, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
-	if err != nil {
-		return err
-	}
-	_, err = file.Write(text)
-	if err := errors.Join(err, file.Sync(), file.Close()); err != nil {
-		return err
-	}
-	return os.Rename(file.Name(), path)
+func (m *Monitor) saveDrained(ctx context.Context, at *machine, drained []chassis.Drained) {
+	m.try(at, m.order(ctx, at, chassis.Order{Action: chassis.KeepDrained, Drained: drained}), "save the list of drained drives")
 }

@@ -1,97 +1,70 @@
 // Package monitor keeps a pool in step with its hardware. It faults drives that are pulled, brings
-// back members that return, puts spares to use, works the lights and reports what happens.
+// back members that return, puts spares to use and drains drives that are failing.
 //
-// Everything is decided by comparing what is there with what was there at the last look. A uevent
-// only makes the next look come at once, so a lost event, or a container that gets none, costs
-// seconds and nothing else.
+// It lives as long as the open pool, and touches no hardware itself. Each machine that has drives is
+// watched by a chassis.Chassis, and has goroutines of its own here, so that a silent one holds up no other.
 package monitor
 
 import (
 	"context"
 	"fmt"
 	"log/slog"
-	"os"
+	"maps"
+	"slices"
 	"sync"
 	"time"
 
+	"github.com/basaltstore/basalt/appliance/base/pause"
 	"github.com/basaltstore/basalt/appliance/drives"
 	"github.com/basaltstore/basalt/disk/pool"
-	"github.com/basaltstore/basalt/firmware-hooks/enclosure"
+	"github.com/basaltstore/basalt/firmware-hooks/chassis"
 	"github.com/basaltstore/basalt/firmware-hooks/event"
-	"github.com/basaltstore/basalt/firmware-hooks/health"
-	"github.com/basaltstore/basalt/firmware-hooks/hotplug"
-	"github.com/basaltstore/basalt/firmware-hooks/sysfs"
 )
 
-const lookInterval = 2 * time.Second
-
-// Policy is what the admin has asked for. It may change at any time.
-type Policy struct {
-	Paths        []string // where members may appear
-	Spares       []string
-	DrainFailing bool
-	// MissingGrace is how long a drive that was absent at the start may take to appear before a spare is used.
-	MissingGrace time.Duration
+// Chassis is a [chassis.Chassis], on this machine or on another node of the grid.
+type Chassis interface {
+	Look(ctx context.Context, roster chassis.Roster) (chassis.View, error)
+	Await(ctx context.Context) error
+	Do(ctx context.Context, order chassis.Order) error
 }
 
 // Config is what a Monitor needs.
 type Config struct {
-	Pool           *drives.Service
-	Policy         func() Policy
-	Sysfs          sysfs.Dir
-	Health         health.Reader
-	HealthInterval time.Duration
-	StateDir       string
-	Inspect        func(path string) (pool.Contents, error)
-	Emit           func(event.Event) // must not block
-	Log            *slog.Logger
+	Pool *drives.Service
+	Own  *chassis.Chassis
+	// Node is this machine's name, Term its term as the head, and Reach leads to another node. All are zero outside a grid.
+	Node  string
+	Term  uint64
+	Reach func(node string) Chassis
+	// MissingGrace returns how long a drive that was absent at the start may take to appear before a spare is used.
+	MissingGrace func() time.Duration
+	Emit         func(event.Event) // must not block
+	Log          *slog.Logger
 }
 
 // Monitor is safe for concurrent use.
 type Monitor struct {
 	Config
-	wake, poll chan struct{}
+	servicing sync.Mutex  // held while a drive goes offline, which only one may
+	health    pool.Health // as last told; guarded by the exchanging of this machine
 
-	acting   sync.Mutex // held while deciding on a change of the pool, and making it
-	arrivals arrivals
-	refusals map[string]string // the last failure of each automatic action, so that it is logged once
-
-	mu      sync.Mutex // never held over I/O, so that a hung drive can't hold up a report
-	members map[*pool.Drive]member
-	spares  map[string]spareCheck
-	drained []Drained // changed under acting too
-	health  pool.Health
-}
-
-// member is what is known about a drive. It outlasts the device, which may be pulled.
-type member struct {
-	up       bool
-	offline  bool      // by the admin's wish
-	spared   bool      // a spare has been used for it
-	block    sysfs.Dir // the device's folder; empty for an image file
-	number   sysfs.Number
-	slot     *enclosure.Slot
-	report   *health.Report
-	node     os.FileInfo // what its path led to when it came up
-	slow     bool        // as last reported
-	errors   errorCount
-	hostFree *int64
-
-	faultLit, locating bool
+	mu       sync.Mutex // never held over I/O, so that a hung drive can't hold up a report
+	machines map[string]*machine
+	members  map[*pool.Drive]member
+	counter  uint64 // numbers the rosters, and the openings of drives
 }
 
 // New returns a monitor that knows the pool as it is now. Call Run.
-func New(config Config) *Monitor {
-	m := &Monitor{
-		Config: config, wake: make(chan struct{}, 1), poll: make(chan struct{}, 1),
-		refusals: map[string]string{}, members: map[*pool.Drive]member{}, spares: map[string]spareCheck{}, health: pool.OK,
-	}
+func New(ctx context.Context, config Config) *Monitor {
+	m := &Monitor{Config: config, health: pool.OK, machines: map[string]*machine{}, members: map[*pool.Drive]member{}}
 	for _, drive := range m.Pool.Drives() {
-		m.admit(drive)
+		m.members[drive] = m.newMember(true)
 	}
-	m.loadDrained()
-	m.arrivals.scan(m.candidates(m.Policy()))
-	m.arrivals.settleAll()
+	if own := m.machine(m.Node); m.Reach == nil { // a takeover waits for no hardware
+		if view, err := m.exchange(ctx, own); err == nil {
+			own.arrivals.scan(view.Life, view.Media)
+		}
+	}
 	return m
 }
 
@@ -99,54 +72,83 @@ func New(config Config) *Monitor {
 func (m *Monitor) Run(ctx context.Context) {
 	var helpers sync.WaitGroup
 	defer helpers.Wait()
-	helpers.Go(func() { m.hearUevents(ctx) })
-	helpers.Go(func() { m.pollHealth(ctx) })
-	helpers.Go(func() { m.survey(ctx) })
-	ticker := time.NewTicker(lookInterval)
-	defer ticker.Stop()
-	for {
+	running := map[*machine]bool{}
+	for ctx.Err() == nil {
 		changed := m.Pool.Changed()
-		m.look(ctx)
+		for _, drive := range m.Pool.Drives() {
+			m.machine(drive.Node())
+		}
+		for _, at := range m.allMachines() {
+			if !running[at] {
+				running[at] = true
+				helpers.Go(func() { m.listen(ctx, at) })
+				helpers.Go(func() { m.tend(ctx, at) })
+			}
+			nudge(at.wake)
+		}
+		select {
+		case <-ctx.Done():
+		case <-changed:
+		}
+	}
+}
+
+// listen faults a machine's drives as soon as it has news of them, even while tend is busy.
+func (m *Monitor) listen(ctx context.Context, at *machine) {
+	for ctx.Err() == nil {
+		if m.deserted(at) || at.chassis.Await(ctx) != nil {
+			pause.For(ctx, chassis.LookInterval)
+			continue
+		}
+		_, _ = m.exchange(ctx, at) // it is tried again
+		nudge(at.wake)
+	}
+}
+
+// deserted reports whether another node has been told that its last member has left, and so may be gone itself.
+func (m *Monitor) deserted(at *machine) bool {
+	return at.node != m.Node && len(m.drivesOf(at)) == 0 && len(m.lastView(at).Devices) == 0
+}
+
+func (m *Monitor) tend(ctx context.Context, at *machine) {
+	for {
 		select {
 		case <-ctx.Done():
 			return
-		case <-changed:
-		case <-m.wake:
-		case <-ticker.C:
+		case <-at.wake:
+		}
+		if !m.deserted(at) {
+			m.look(ctx, at)
 		}
 	}
 }
 
-func (m *Monitor) look(ctx context.Context) {
-	m.acting.Lock()
-	defer m.acting.Unlock()
-	policy := m.Policy()
-	m.faultPulled(func(sysfs.Number) bool { return false })
-	m.reportChanges()
-	m.arrivals.scan(m.candidates(policy))
-	m.rejoinArrivals()
-	m.dropDrained(m.madeUpFor)
-	m.relieve(ctx, policy)
-	m.reportChanges()
-	m.showFaults()
+// look decides what is to be done with a machine's drives. Nothing is, unless both it and its drives can be reached.
+func (m *Monitor) look(ctx context.Context, at *machine) {
+	at.acting.Lock()
+	defer at.acting.Unlock()
+	view, err := m.exchange(ctx, at)
+	if err != nil {
+		m.Log.Debug("a node tells nothing of its hardware", "node", at.node, "error", err)
+		return
+	}
+	if away(m.drivesOf(at)) {
+		return
+	}
+	at.arrivals.scan(view.Life, view.Media)
+	m.rejoinArrivals(at)
+	m.seekAmongSpares(at, view)
+	m.dropDrained(ctx, at, m.madeUpFor)
+	m.relieve(ctx, at)
 }
 
-func (m *Monitor) hearUevents(ctx context.Context) {
-	listener, err := hotplug.Listen()
-	if err == nil {
-		defer listener.Close()
-		defer context.AfterFunc(ctx, func() { _ = listener.Close() })()
+func (m *Monitor) allMachines() (all []*machine) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for _, node := range slices.Sorted(maps.Keys(m.machines)) {
+		all = append(all, m.machines[node])
 	}
-	for err == nil {
-		var heard hotplug.Event
-		if heard, err = listener.Next(); err == nil {
-			m.faultPulled(func(number sysfs.Number) bool { return heard == hotplug.Event{Action: hotplug.Removed, Device: number} })
-			nudge(m.wake)
-		}
-	}
-	if ctx.Err() == nil {
-		m.Log.Warn("no uevents; drives that come and go are found by polling", "error", err)
-	}
+	return all
 }
 
 func nudge(signal chan struct{}) {
@@ -156,62 +158,13 @@ func nudge(signal chan struct{}) {
 	}
 }
 
-func (m *Monitor) member(drive *pool.Drive) member {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.members[drive]
-}
-
-func (m *Monitor) change(drive *pool.Drive, edit func(*member)) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if known, ok := m.members[drive]; ok {
-		edit(&known)
-		m.members[drive] = known
-	}
-}
-
-// admit starts to watch a member.
-func (m *Monitor) admit(drive *pool.Drive) {
-	known := member{up: true}
-	if last := m.Pool.LastScrub(); last != nil {
-		known.errors.scrubbed = last.Finished
-	}
-	m.mu.Lock()
-	m.members[drive] = known
-	m.mu.Unlock()
-	m.attach(drive)
-}
-
-// attach finds the hardware behind a drive that has come up.
-func (m *Monitor) attach(drive *pool.Drive) {
-	var found member
-	found.node, _ = os.Stat(drive.Path()) // without it, the drive is known only by its path
-	if number, ok := sysfs.NumberOf(drive.Path()); ok && drive.Up() {
-		if disk, ok := m.Sysfs.Disk(number); ok {
-			found.number, found.block = number, m.Sysfs.Block(number)
-			if slot, ok := enclosure.SlotOf(disk); ok {
-				found.slot, found.faultLit, found.locating = &slot, slot.Lit(enclosure.Fault), slot.Lit(enclosure.Locate)
-			}
-		}
-	}
-	if before := m.member(drive); before.faultLit && (found.slot == nil || *found.slot != *before.slot) {
-		m.light(*before.slot, enclosure.Fault, false)
-	}
-	m.change(drive, func(known *member) {
-		found.up, found.report, found.errors = known.up, known.report, known.errors
-		*known = found
-	})
-	nudge(m.poll)
-}
-
-// try logs the failure of an automatic action, unless it failed in the same way the last time.
-func (m *Monitor) try(err error, format string, args ...any) bool {
+// try logs the failure of an automatic action, unless it failed in the same way the last time. The caller holds acting.
+func (m *Monitor) try(at *machine, err error, format string, args ...any) bool {
 	action := fmt.Sprintf(format, args...)
 	if err == nil {
-		delete(m.refusals, action)
-	} else if m.refusals[action] != err.Error() {
-		m.refusals[action] = err.Error()
+		delete(at.refusals, action)
+	} else if at.refusals[action] != err.Error() {
+		at.refusals[action] = err.Error()
 		m.Log.Warn("could not "+action, "error", err)
 	}
 	return err == nil

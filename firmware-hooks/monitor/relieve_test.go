@@ -18,7 +18,7 @@ func TestASpareWaitsOnlyForADriveThatMayComeBack(t *testing.T) {
 		{pool.Faulted, true, time.Second, time.Second},
 		{pool.Missing, false, time.Hour, time.Hour},
 	} {
-		if got := (Policy{MissingGrace: c.rebuildAfter}).grace(c.state, c.mayReturn); got != c.want {
+		if got := grace(c.state, c.mayReturn, c.rebuildAfter); got != c.want {
 			t.Errorf("%+v waits %v", c, got)
 		}
 	}

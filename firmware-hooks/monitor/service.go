@@ -2,43 +2,72 @@ package monitor
 
 import (
 	"context"
-	"errors"
-	"slices"
 	"time"
 
 	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/disk/device"
 	"github.com/basaltstore/basalt/disk/pool"
+	"github.com/basaltstore/basalt/firmware-hooks/chassis"
 )
 
 const releasePatience = 10 * time.Second
 
+// Locate turns the locate light of a member's slot on or off, and returns the slot's name.
+func (m *Monitor) Locate(ctx context.Context, drive *pool.Drive, on bool) (string, error) {
+	order := chassis.Order{Action: chassis.LocateOff, Member: drive.UUID().String()}
+	if on {
+		order.Action = chassis.LocateOn
+	}
+	err := m.order(ctx, m.machine(drive.Node()), order)
+	return m.deviceOf(drive).Slot, err
+}
+
 // Offline closes a member so that another program can have it, if the pool can do without it. No
-// spare takes its place, and it stays out until Online or a restart.
-func (m *Monitor) Offline(drive *pool.Drive) error {
-	m.acting.Lock()
-	defer m.acting.Unlock()
+// spare takes its place, and it stays out until Online or a restart of its machine's daemon.
+func (m *Monitor) Offline(ctx context.Context, drive *pool.Drive) error {
+	at := m.machine(drive.Node())
+	at.acting.Lock()
+	defer at.acting.Unlock()
+	m.servicing.Lock()
+	defer m.servicing.Unlock()
 	if now := m.Pool.Health(); now != pool.OK {
 		return fault.Newf(fault.InvalidRequest, "%s can't go out of service while the pool is %s", drive.Path(), now)
 	}
-	peers := 0
-	for _, other := range m.Pool.Drives() {
-		if other != drive && other.Accepts() && other.Class() == drive.Class() {
-			peers++
-		}
+	if err := m.canDoWithout(drive); err != nil {
+		return err
 	}
-	if parity := m.Pool.Parity(); parity == 0 || peers <= parity {
-		return fault.Newf(fault.InvalidRequest, "with parity %d and %d other drives in its class, the pool can't do without %s", parity, peers, drive.Path())
+	ctx = context.WithoutCancel(ctx) // it must not be left half done
+	if err := m.order(ctx, at, chassis.Order{Action: chassis.Hold, Member: drive.UUID().String()}); err != nil {
+		return err
 	}
-	m.reportChanges()
-	m.change(drive, func(known *member) { known.offline = true })
 	opened := drive.Device()
-	m.Pool.Fault(drive.ID(), errors.New("the admin took it out of service"))
-	m.reportChanges()
+	m.Pool.Fault(drive.ID(), chassis.ErrOffline)
+	_, _ = m.exchange(ctx, at) // the next look makes up for it
 	if err := m.Pool.Settle(); err != nil || opened == nil {
 		return err
 	}
 	return awaitRelease(opened)
+}
+
+// canDoWithout fails unless the other drives of the class can hold a stripe with full parity.
+func (m *Monitor) canDoWithout(drive *pool.Drive) error {
+	parity, peers, width := m.Pool.Parity(), 0, 0
+	shards := map[pool.Domain]int{}
+	for _, other := range m.Pool.Drives() {
+		if other != drive && other.Accepts() && other.Class() == drive.Class() {
+			peers++
+			if shards[other.Domain()]++; other.Domain() == "" || shards[other.Domain()] <= parity {
+				width++
+			}
+		}
+	}
+	if parity == 0 || peers <= parity {
+		return fault.Newf(fault.InvalidRequest, "with parity %d and %d other drives in its class, the pool can't do without %s", parity, peers, drive.Path())
+	}
+	if width <= parity {
+		return fault.Newf(fault.InvalidRequest, "the pool can't do without %s: the other drives of its class are on too few nodes", drive.Path())
+	}
+	return nil
 }
 
 // awaitRelease waits for the requests that a closed drive still has.
@@ -51,28 +80,30 @@ func awaitRelease(closed device.Device) error {
 	return nil
 }
 
-// Online brings back a member that is down, wherever among the pool's paths it now is, unless it predicts its failure.
+// Online brings back a member that is down, wherever among its machine's paths it now is, unless it predicts its failure.
 func (m *Monitor) Online(ctx context.Context, drive *pool.Drive) error {
+	at, id := m.machine(drive.Node()), drive.UUID().String()
 	if drive.Up() {
-		m.examine(ctx, drive)
-		return nil
+		return m.order(ctx, at, chassis.Order{Action: chassis.Examine, Member: id})
 	}
-	if reason, failing := m.predictsFailure(ctx, drive.Path()); failing {
-		return fault.Newf(fault.InvalidRequest, "%s predicts its failure (%s); replace it", drive.Path(), reason)
+	at.acting.Lock()
+	defer at.acting.Unlock()
+	if err := m.order(ctx, at, chassis.Order{Action: chassis.Release, Member: id}); err != nil {
+		return err
 	}
-	m.acting.Lock()
-	defer m.acting.Unlock()
-	m.reportChanges()
-	defer m.reportChanges()
-	policy := m.Policy()
+	ctx = context.WithoutCancel(ctx) // as in Offline
 	_, failure := m.Pool.Rejoin(drive.Path())
-	for _, path := range m.unused(slices.Concat(policy.Paths, policy.Spares)) {
+	for _, path := range m.lastView(at).Unused {
 		if !drive.Up() {
 			_, _ = m.Pool.Rejoin(path) // the failure at its own path is the one that tells
 		}
 	}
-	if !drive.Up() {
-		return fault.Newf(fault.Unavailable, "%s did not come back: %v", drive.Path(), failure)
+	if drive.Up() {
+		_, _ = m.exchange(ctx, at) // the next look makes up for it
+		return nil
 	}
-	return nil
+	if m.deviceOf(drive).Offline {
+		m.try(at, m.order(ctx, at, chassis.Order{Action: chassis.Hold, Member: id}), "keep %s offline", drive.Path())
+	}
+	return fault.Newf(fault.Unavailable, "%s did not come back: %v", drive.Path(), failure)
 }
