@@ -24,7 +24,6 @@ import (
 	"github.com/klauspost/compress/zstd"
 
 	"github.com/basaltstore/basalt/appliance/base/table"
-	"github.com/basaltstore/basalt/appliance/files"
 	"github.com/basaltstore/basalt/appliance/storage/engine"
 	"github.com/basaltstore/basalt/appliance/storage/store"
 	"github.com/basaltstore/basalt/test/harness"
