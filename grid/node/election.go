@@ -126,7 +126,7 @@ func (n *Node) canvass(ctx context.Context, members []registry.Node) (highestTer
 
 // probeClock is probe that also fails for a node whose clock is far from this one's.
 func (n *Node) probeClock(ctx context.Context, name string) (gate.Info, error) {
-	info, err := n.probe(ctx, name)
+	info, err := n.probe(ctx, name, n.config.Timeouts.Lease)
 	if err != nil {
 		return info, fmt.Errorf("%s: %w", name, err)
 	}

@@ -85,8 +85,9 @@ type Timeouts struct {
 // beat is the time between two pings, and between two looks at anything that has no signal of its own.
 func (t Timeouts) beat() time.Duration { return t.Silence / 6 }
 
+// gate allows a new session a whole lease, since its handshakes and the saving of the term take far longer than a ping.
 func (t Timeouts) gate() gate.Timeouts {
-	return gate.Timeouts{Ping: t.beat(), Silence: t.Silence, Lease: t.Lease, LeaseWait: t.Lease, Connect: t.Silence, Idle: 3 * t.Lease}
+	return gate.Timeouts{Ping: t.beat(), Silence: t.Silence, Lease: t.Lease, LeaseWait: t.Lease, Connect: t.Lease, Idle: 3 * t.Lease}
 }
 
 // Defects makes a node break the grid's invariants, so that a test can prove that it would notice.
@@ -159,7 +160,7 @@ func (n *Node) offerServices() {
 	join.Server{
 		Identity: n.config.Identity, Registry: n.registry, Describe: n.describe, MasterKey: n.config.MasterKey, Log: n.log,
 		Answering: func(ctx context.Context, member registry.Node) bool {
-			_, err := n.probe(ctx, member.Name)
+			_, err := n.probe(ctx, member.Name, n.config.Timeouts.Lease)
 			return err == nil || errors.Is(err, gate.ErrVersion)
 		},
 	}.Register(n.port)
@@ -225,11 +226,11 @@ func (n *Node) members() []registry.Node {
 	return known
 }
 
-func (n *Node) probe(ctx context.Context, name string) (gate.Info, error) {
+func (n *Node) probe(ctx context.Context, name string, limit time.Duration) (gate.Info, error) {
 	if name == n.name {
 		return n.gate.Info(), nil
 	}
-	ctx, cancel := context.WithTimeout(ctx, n.config.Timeouts.Silence)
+	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
 	return gate.Probe(ctx, n.dialer.For(gateService), name)
 }

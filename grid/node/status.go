@@ -62,7 +62,7 @@ func (n *Node) Survey(ctx context.Context) []Status {
 	var probes sync.WaitGroup
 	for i, member := range members {
 		probes.Go(func() {
-			info, err := n.probe(ctx, member.Name)
+			info, err := n.probe(ctx, member.Name, n.config.Timeouts.Silence)
 			all[i] = Status{Node: member, Role: Member, Err: err}
 			if err == nil {
 				all[i].Problem = checkSkew(member.Name, info.Wall.Sub(n.config.Clock.Wall()))

@@ -37,6 +37,7 @@ type Takeover struct {
 	links    links
 	standbys standbys
 	tending  sync.WaitGroup
+	vacated  sync.Once
 }
 
 // lead serves one term, and returns why it has ended.
@@ -61,10 +62,17 @@ func (n *Node) lead(ctx context.Context, term *registry.Term) error {
 	_ = t.queue.Close() // a node that misses the goodbye makes the next head wait out the lease
 	t.tending.Wait()
 	n.standby.Start()
-	if err := term.Resign(context.WithoutCancel(ctx)); err != nil {
-		n.log.Debug("could not resign, so the lease in etcd runs out by itself", "error", err)
-	}
+	t.vacate()
 	return fmt.Errorf("its term %d has ended: %w", term.Number(), context.Cause(t.ctx))
+}
+
+// vacate lets other nodes campaign. A second call waits for the first.
+func (t *Takeover) vacate() {
+	t.vacated.Do(func() {
+		if err := t.term.Resign(context.WithoutCancel(t.ctx)); err != nil {
+			t.node.log.Debug("could not resign, so the lease in etcd runs out by itself", "error", err)
+		}
+	})
 }
 
 // watchRivals ends the term when etcd or a gate knows of a higher one.
@@ -79,10 +87,11 @@ func (t *Takeover) watchRivals() {
 }
 
 // abdicate ends a term that can't go on. It lets go of the drives at once, so that every request
-// which is still under way fails and the core can close.
+// which is still under way fails and the core can close. The next head need not wait for that.
 func (t *Takeover) abdicate(cause error) {
 	t.end(cause)
 	_ = t.queue.Close() // as in lead
+	go t.vacate()
 }
 
 // prepare does what must come before the core opens.
