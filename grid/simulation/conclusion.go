@@ -4,11 +4,18 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/basaltstore/basalt/disk/device"
 	"github.com/basaltstore/basalt/disk/pool"
 )
 
 // conclude shows that a healed grid has all its data, and can do without any one node.
 func (w *world) conclude() {
+	w.onHead("the ring has been filled", func(_ context.Context, h *head) error {
+		if records := h.engine.Store.Stats().Records; records*device.BlockSize < ringBytes {
+			return fmt.Errorf("there have been only %d records", records)
+		}
+		return nil
+	})
 	w.trace.note("conclusion", "")
 	w.finish("the clients have stopped", w.stopClients)
 	for _, i := range w.random.Perm(len(w.machines)) {

@@ -59,9 +59,15 @@ func plants() []plant {
 func replaceHead(fault func(*world, *machine)) func(*world) {
 	return func(w *world) {
 		w.withHead(func(h *head) {
+			h.process.machine.keepServing(true)
 			fault(w, h.process.machine)
 			w.awaitSuccessor(h)
-			w.linger(lease)
+			for range 10 {
+				w.awaitProgress()
+			}
+			for folder := range folders {
+				_, _ = w.ask(w.ctx, h, request{verb: list, folder: folder}) // the history has the reply
+			}
 		})
 		w.checkHistory()
 		w.heal()
@@ -126,7 +132,7 @@ func (w *world) awaitSuccessor(h *head) {
 }
 
 // A round nearly always catches its defect. The others are for a failover that a busy machine puts in its way.
-const maxRounds = 20
+const maxRounds = 40
 
 func TestEachPlantedDefectIsCaught(t *testing.T) {
 	var all sync.WaitGroup

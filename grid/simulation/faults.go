@@ -25,12 +25,12 @@ type mishap struct {
 
 func mishaps() []mishap {
 	return []mishap{
-		{name: "isolation", inject: (*world).isolate},
-		{name: "isolation but for etcd", inject: func(w *world, m *machine) { w.network.Isolate(m.name) }},
+		{name: "isolation", inject: func(w *world, m *machine) { m.keepServing(true); w.isolate(m) }},
+		{name: "isolation but for etcd", inject: func(w *world, m *machine) { m.keepServing(true); w.network.Isolate(m.name) }},
 		{name: "partition of a pair", inject: (*world).partitionPair},
 		{name: "one-way partition", inject: (*world).partitionOneWay},
 		{name: "reset connections", inject: func(w *world, m *machine) { w.network.Reset(m.name, w.other(m).name) }},
-		{name: "cut off from etcd", inject: func(_ *world, m *machine) { m.process.etcd.SetCut(true) }},
+		{name: "cut off from etcd", inject: func(_ *world, m *machine) { m.keepServing(true); m.process.etcd.SetCut(true) }},
 		{name: "no replies from etcd", inject: (*world).loseEtcdReplies},
 		{name: "late writes to etcd", inject: (*world).delayEtcdWrites},
 		{name: "unreliable etcd", inject: (*world).unsettleEtcd},
@@ -46,19 +46,28 @@ func mishaps() []mishap {
 		{name: "wrong clock", inject: (*world).misadjustClock},
 		{name: "lost state directory", inject: (*world).loseStateDir, alone: true},
 		{name: "failed drive", inject: (*world).failDrive},
+		// This one reaches the most, so it comes thrice.
+		{name: "cascade", inject: (*world).cascade},
+		{name: "cascade", inject: (*world).cascade},
 		{name: "cascade", inject: (*world).cascade},
 	}
 }
 
-// suffer takes the grid through one fault, or through two that overlap, and heals it.
-func (w *world) suffer() {
+// mishapsOf returns a seed's share of all mishaps. Each set of seedsPerSet shares them out anew.
+func mishapsOf(seed uint64) []mishap {
+	all := mishaps()
+	rand.New(rand.NewPCG(seed/seedsPerSet, 2)).Shuffle(len(all), func(i, j int) { all[i], all[j] = all[j], all[i] })
+	share := int(seed % seedsPerSet)
+	return all[share*len(all)/seedsPerSet : (share+1)*len(all)/seedsPerSet]
+}
+
+// suffer takes the grid through a fault, which a second may overlap, and heals it.
+func (w *world) suffer(first mishap) {
 	w.linger(lease)
 	if w.random.IntN(2) == 0 {
 		w.snapshot()
 	}
-	all := mishaps()
-	cascade := all[len(all)-1] // It is the likeliest, as it reaches the most.
-	first, second := pick(w.random, append(all, cascade, cascade, cascade)...), pick(w.random, all...)
+	second := pick(w.random, mishaps()...)
 	w.inject(first)
 	switch {
 	case !first.alone && !second.alone && w.random.IntN(3) == 0:
@@ -111,6 +120,7 @@ func (w *world) heal() {
 	}
 	for _, m := range w.machines {
 		m.setClock(0)
+		m.keepServing(false)
 		for _, path := range m.drives.Paths() {
 			m.drives.Drive(path).Resume()
 		}

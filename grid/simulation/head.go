@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/basaltstore/basalt/appliance"
@@ -33,6 +34,8 @@ type head struct {
 	// term ends with the term, and open when the core is about to close.
 	term, open context.Context
 	requests   sync.RWMutex // shared by those under way
+	// kept makes it serve until the grid is healed, however long after its term that is.
+	kept atomic.Bool
 }
 
 // unavailable reports whether S3 would answer 503 because of missing nodes or drives.
@@ -111,12 +114,20 @@ func (h *head) overstay() {
 	if h.term.Err() == nil || errors.Is(context.Cause(h.term), errHandOver) {
 		return
 	}
-	for began := time.Now(); time.Since(began) < overstay && p.ctx.Err() == nil; pause.For(p.ctx, glance) {
-		if w.history.lastWrite().term > h.takeover.Term() {
-			w.trace.note("two heads", "%s still serves term %d", p.machine.name, h.takeover.Term())
-			pause.For(p.ctx, lease/4)
-			return
-		}
+	replaced := func() bool { return w.history.lastWrite().term > h.takeover.Term() }
+	for began := time.Now(); p.ctx.Err() == nil && (h.kept.Load() || !replaced() && time.Since(began) < overstay); {
+		pause.For(p.ctx, glance)
+	}
+	if replaced() {
+		w.trace.note("two heads", "%s still serves term %d", p.machine.name, h.takeover.Term())
+		pause.For(p.ctx, lease/4)
+	}
+}
+
+// keepServing sets whether the core that the machine has open, if any, outlasts its term for as long as a fault does.
+func (m *machine) keepServing(keep bool) {
+	if h := m.head.Load(); h != nil {
+		h.kept.Store(keep)
 	}
 }
 

@@ -46,8 +46,8 @@ const (
 	glance = 10 * time.Millisecond
 	// patience is how long any one step may take before the grid counts as stuck.
 	patience = 2 * time.Minute
-	// faultsPerRun is the number of faults, or pairs of them, in one seed.
-	faultsPerRun = 5
+	// seedsPerSet is how many seeds it takes to have every kind of fault.
+	seedsPerSet = 3
 )
 
 // The ways in which a grid fails a run.
@@ -103,8 +103,8 @@ type world struct {
 // events. Its error ends with the last steps that were taken.
 func Run(ctx context.Context, seed uint64, dir string, events *Events) error {
 	return newWorld(ctx, seed, dir, events).run(seed, func(w *world) {
-		for range faultsPerRun {
-			w.suffer()
+		for _, fault := range mishapsOf(seed) {
+			w.suffer(fault)
 		}
 		w.conclude()
 	})

@@ -24,10 +24,10 @@ func number(t *testing.T, variable string, otherwise uint64) uint64 {
 	return n
 }
 
-// TestSoakAGridLosesNothingAndGivesNoOldAnswer runs three fixed seeds, or new ones if BASALT_SOAK
-// is set. BASALT_SEED repeats one seed, and BASALT_RUNS sets the number of runs.
+// TestSoakAGridLosesNothingAndGivesNoOldAnswer runs seeds that have every kind of fault, or new ones if
+// BASALT_SOAK is set. BASALT_SEED repeats one seed, and BASALT_RUNS sets the number of runs.
 func TestSoakAGridLosesNothingAndGivesNoOldAnswer(t *testing.T) {
-	first, step, runs := uint64(0), uint64(1), uint64(workers)
+	first, step, runs := uint64(0), uint64(1), uint64(seedsPerSet)
 	if os.Getenv("BASALT_SOAK") != "" {
 		first, runs = uint64(time.Now().UnixMicro()), 30
 	}
@@ -53,4 +53,12 @@ func TestSoakAGridLosesNothingAndGivesNoOldAnswer(t *testing.T) {
 	}
 	all.Wait()
 	t.Logf("%d runs from seed %d: %v", runs, first, events.Counts())
+}
+
+// The old head can't tell the others anything, and its core stays open, but it can still renew its lease in etcd.
+func TestAHeadThatReachesNoNodeMakesWayBeforeItsCoreHasClosed(t *testing.T) {
+	w := newWorld(t.Context(), 0, t.TempDir(), new(Events))
+	if err := w.run(0, replaceHead(func(w *world, m *machine) { w.network.Isolate(m.name) })); err != nil {
+		t.Error(err)
+	}
 }
