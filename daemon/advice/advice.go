@@ -110,6 +110,8 @@ func down(s api.Status) string {
 	if ok && drive.State == api.StateVacated {
 		return fmt.Sprintf("The data of %s has been rebuilt on the other drives. Run %s, or `basalt drive remove %s`.",
 			drive.Path, replace(s, drive), drive.ShortID())
+	} else if _, taken := find(s, func(d api.Drive) bool { return d.Up && d.Path == drive.Path }); ok && taken && s.Grid != nil {
+		return fmt.Sprintf("Another drive has joined at %s. If the old one is gone for good, run `basalt drive remove %s`, which rebuilds its data.", drive.Path, drive.ShortID())
 	} else if ok && drive.State == api.StateAway {
 		return fmt.Sprintf("The node of %s is back, and the drive is about to rejoin. If it doesn't, see that node's log.", drive.Path)
 	} else if ok && drive.MayReturn {

@@ -2,7 +2,6 @@ package device
 
 import (
 	"errors"
-	"fmt"
 	"strings"
 )
 
@@ -10,10 +9,17 @@ import (
 // anything against the drive: all that it has acknowledged is on its medium.
 var (
 	// ErrUnreachable means that the node is silent, or that the connection to it has broken.
-	ErrUnreachable = fmt.Errorf("%w: its node can't be reached", ErrGone)
+	ErrUnreachable error = nodeFailure("the node can't be reached")
 	// ErrFenced means that the node serves a newer head.
-	ErrFenced = fmt.Errorf("%w: its node serves a newer head", ErrGone)
+	ErrFenced error = nodeFailure("the node serves a newer head")
 )
+
+// nodeFailure is an ErrGone that doesn't say so, since an admin who reads that a drive is gone may replace it.
+type nodeFailure string
+
+func (f nodeFailure) Error() string { return string(f) }
+
+func (nodeFailure) Unwrap() error { return ErrGone }
 
 // Away reports whether a failure is that of a drive's node, and not of the drive.
 func Away(err error) bool { return errors.Is(err, ErrUnreachable) || errors.Is(err, ErrFenced) }

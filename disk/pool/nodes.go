@@ -78,6 +78,9 @@ func (p *Pool) Welcome(paths ...string) (Arrivals, error) {
 	arrivals, err := p.admit(s.seen)
 	arrivals.Refused = append(s.refused, arrivals.Refused...)
 	p.blameDrives(arrivals.Refused)
+	if err == nil && !slices.ContainsFunc(arrivals.Refused, func(r Refusal) bool { return device.Away(r.Err) }) {
+		p.blameDrives(p.displaced(paths))
+	}
 	return arrivals, err
 }
 
@@ -106,6 +109,16 @@ func (p *Pool) pathsToVisit(paths []string) []string {
 	return slices.DeleteFunc(paths, func(path string) bool {
 		return slices.ContainsFunc(members, func(d *Drive) bool { return d.Up() && d.Path() == path })
 	})
+}
+
+// displaced returns those of the paths at which a member is up. One that is away and was last seen there has lost its place.
+func (p *Pool) displaced(paths []string) (taken []Refusal) {
+	for _, d := range p.Drives() {
+		if d.Up() && slices.Contains(paths, d.Path()) {
+			taken = append(taken, Refusal{Path: d.Path(), Err: errors.New("another drive is in its place")})
+		}
+	}
+	return taken
 }
 
 // blameDrives marks as missing the members that are still away although their node has answered.
