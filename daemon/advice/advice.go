@@ -23,7 +23,8 @@ const (
 func Next(s api.Status) (next string, attention bool) {
 	for _, rule := range []func(api.Status) string{
 		onGrid(headless), onGrid(nodeAway), onGrid(awaitsNodes), readOnly, lost, stuck, down, refusing, failing, slow, onGrid(unfitNode),
-		problem, machine, warning, full, shrunk, quota, parts, onGrid(fragile), exposed, worn, onGrid(filesDiffer), upkeep,
+		problem, onGrid(nodeAlarm), machine, warning, full, shrunk, quota, parts, onGrid(nodeDisk),
+		onGrid(fragile), exposed, worn, onGrid(filesDiffer), upkeep,
 	} {
 		if next := rule(s); next != "" {
 			return next, true

@@ -119,7 +119,7 @@ func nodeAway(s api.Status) string {
 	if len(away) == 0 {
 		return ""
 	}
-	next := fmt.Sprintf("Bring back %s: start the daemon, or mend the network. A node's drives rejoin with it.", list(away))
+	next := fmt.Sprintf("Bring back %s: start the daemon, or else mend the network, clock or version that `basalt node list` names. A node's drives rejoin with it.", list(away))
 	if s.Health == api.HealthReadOnly {
 		return next + " Writes are refused until then."
 	} else if !s.Grid.CanLoseNode {
@@ -160,6 +160,33 @@ func unfitNode(s api.Status) string {
 		return fmt.Sprintf("etcd doesn't answer at %s. Check that cluster: without it the grid has no head.", list(silent))
 	} else if len(silent) > 0 {
 		return fmt.Sprintf("etcd doesn't answer on %s. Check that the two ports after its grid.listen are open to the other nodes.", list(silent))
+	}
+	return ""
+}
+
+// nodeAlarm names the node that is on battery or too hot. It stops its daemon if that gets worse.
+func nodeAlarm(s api.Status) string {
+	for _, n := range s.Grid.Nodes {
+		switch machine := n.Machine; {
+		case machine == nil:
+		case machine.Power.Alarmed():
+			return fmt.Sprintf("The node %s is %s. Restore its power.", n.Name, machine.Power.Detail)
+		case machine.Temperature.Alarmed():
+			return fmt.Sprintf("Check the cooling of the node %s: %s.", n.Name, machine.Temperature.Detail)
+		}
+	}
+	return ""
+}
+
+// nodeDisk is for the file systems that a node writes to.
+func nodeDisk(s api.Status) string {
+	for _, n := range s.Grid.Nodes {
+		if n.StateDirFreeBytes != nil && *n.StateDirFreeBytes < lowHostBytes {
+			return fmt.Sprintf("Make room on the file system of %s on %s, which needs it for the index and for etcd.", n.StateDir, n.Name)
+		}
+		if n.Audit != nil && n.Audit.Failing {
+			return fmt.Sprintf("The audit log of %s can't be written. Check the file system of audit.dir there.", n.Name)
+		}
 	}
 	return ""
 }

@@ -60,6 +60,11 @@ func TestAGridGetsItsHealthAndItsAdvice(t *testing.T) {
 		"no standby": {func(s *api.Status) {
 			s.Grid.Nodes[1].Standby.Following, s.Grid.Nodes[2].Standby.Following = false, false
 		}, api.HealthDegraded, "without n1, no standby"},
+		"a battery": {func(s *api.Status) {
+			s.Grid.Nodes[1].Machine = &api.Machine{Power: api.Sensor{Level: "warning", Detail: "on battery"}}
+		}, api.HealthOK, "n2 is on battery"},
+		"a full disk":  {func(s *api.Status) { s.Grid.Nodes[1].StateDirFreeBytes = new(int64(1)) }, api.HealthOK, "on n2, which needs it"},
+		"no audit":     {func(s *api.Status) { s.Grid.Nodes[2].Audit = &api.Audit{Failing: true} }, api.HealthOK, "audit log of n3"},
 		"another file": {func(s *api.Status) { s.Grid.Nodes[1].ConfigDiffers = []string{"ilm"} }, api.HealthOK, "The file of n2 differs"},
 		"a mount":      {func(s *api.Status) { s.Mounts = []api.Mount{{Path: "/mnt"}} }, api.HealthOK, "Take its [[mount]] out"},
 		"a quota":      {func(s *api.Status) { s.Quotas = []api.Quota{{UsedBytes: 1, LimitBytes: 1}} }, api.HealthOK, "`basalt config apply`"},

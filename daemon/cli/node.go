@@ -98,6 +98,13 @@ func nodeNotes(n api.Node) string {
 	if n.Reason != "" {
 		notes = append(notes, n.Reason)
 	}
+	if n.Machine != nil {
+		for _, sensor := range []api.Sensor{n.Machine.Power, n.Machine.Temperature} {
+			if sensor.Alarmed() {
+				notes = append(notes, sensor.Detail)
+			}
+		}
+	}
 	if len(n.ConfigDiffers) > 0 {
 		notes = append(notes, "its file differs in "+strings.Join(n.ConfigDiffers, ", "))
 	}

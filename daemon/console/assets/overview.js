@@ -58,15 +58,17 @@ function nodeTile(node, grid) {
   const { standby } = node;
   const away = node.state !== "online";
   const silentVoter = !away && grid.etcd.unreachable.includes(node.name);
-  const tone = away ? "bad" : node.problems.length > 0 || node.config_differs.length > 0 || silentVoter ? "warn" : "good";
+  const alarms = [node.machine?.power, node.machine?.temperature].filter((sensor) => ["warning", "critical"].includes(sensor?.level));
+  const problems = [...node.problems, ...alarms.map((sensor) => sensor.detail)];
+  const tone = away ? "bad" : problems.length > 0 || node.config_differs.length > 0 || silentVoter ? "warn" : "good";
   return h(`li.card.drive.${tone}`, { "data-key": node.name },
     h("div.spread", h("h3.name", node.name), badge(tone, away ? node.state : node.role)),
     h("p.muted.name", [node.address, node.site, node.voter && "voter"].filter(Boolean).join(" · ")),
     h("p.muted.name", node.version),
-    standby && (standby.following ? h("p", `${format.plural(standby.lag_records, "record")} behind`) : h("p.warn", "Its index is not current")),
+    standby && !away && (standby.following ? h("p", `${format.plural(standby.lag_records, "record")} behind`) : h("p.warn", "Its index is not current")),
     node.reason && h("p.bad.name", node.reason),
     silentVoter && h("p.warn", "Its member of etcd doesn't answer"),
-    node.problems.map((problem) => h("p.warn.name", problem)),
+    problems.map((problem) => h("p.warn.name", problem)),
     node.config_differs.length > 0 && h("p.warn.name", `Its file differs in ${node.config_differs.join(", ")}`));
 }
 
