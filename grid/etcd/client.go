@@ -138,10 +138,14 @@ func (c *client) try(ctx context.Context, e *endpoint, request func(context.Cont
 	case status.Code(err) == codes.DeadlineExceeded && time.Since(start) < c.attempt/4:
 		// The caller's time was nearly up, which says nothing against the member.
 	case !errors.Is(ctx.Err(), context.Canceled) && refusal(err, true) == nil:
-		// A slow failure counts for longer than a quick one, since it costs more to meet again.
-		e.rank.Store(int64(time.Since(c.began) + time.Since(start)))
+		c.demote(e, start)
 	}
 	return err
+}
+
+// demote ranks an endpoint that has failed a request. A slow failure counts for longer than a quick one, since it costs more to meet again.
+func (c *client) demote(e *endpoint, start time.Time) {
+	e.rank.Store(int64(time.Since(c.began) + time.Since(start)))
 }
 
 func sleep(ctx context.Context, d time.Duration) {

@@ -12,6 +12,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -96,6 +97,14 @@ func TestTheClusterComesBackAfterAllHaveStopped(t *testing.T) {
 	g := newGrid(t, 3)
 	g.start(g.nodes[1:]...)
 	g.settle(g.nodes[0], 3)
+	g.stop(g.nodes[1:]...)
+	eventually(t, "a member that answers but has no leader counts for nothing", func() bool {
+		report := g.nodes[0].Report(g.ctx)
+		return report.Voters[0].Reachable && report.Spare() == -2
+	})
+	if silent := g.nodes[0].client.current()[1:]; slices.ContainsFunc(silent, func(e *endpoint) bool { return e.rank.Load() == 0 }) {
+		t.Error("a member that a report has found silent keeps its rank")
+	}
 	g.stop(g.nodes...)
 
 	// Alone, a node starts, answers nothing, says why, and stops.

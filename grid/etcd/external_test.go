@@ -55,7 +55,7 @@ func TestAnExternalClusterWithADeadEndpoint(t *testing.T) {
 	address := loopback()
 	c := startExternal(t, address, trust.ExternalEtcd{Endpoints: []string{"http://" + portAfter(address, 2), "http://" + address}})
 	kvtest.Contract(t, c.Store())
-	if report := c.Report(t.Context()); !slices.Equal(report.Voters, []Voter{{address, true, true}, {Name: portAfter(address, 2)}}) {
+	if report := c.Report(t.Context()); !slices.Equal(report.Voters, []Voter{{Name: address, Reachable: true, Leader: true}, {Name: portAfter(address, 2)}}) {
 		t.Errorf("the report is %+v", report)
 	}
 }

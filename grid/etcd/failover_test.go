@@ -50,7 +50,7 @@ func runNode(encoded string) {
 
 func (n *node) leadsThree(ctx context.Context) bool {
 	report := n.Report(ctx)
-	return report.Spare() == 1 && slices.Contains(report.Voters, Voter{n.Identity.Name, true, true})
+	return report.Spare() == 1 && slices.Contains(report.Voters, Voter{Name: n.Identity.Name, Reachable: true, Leader: true})
 }
 
 // processes is a grid of three processes, and a client of it.

@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"time"
 
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
@@ -100,13 +101,15 @@ type Report struct {
 type Voter struct {
 	Name              string // of its node
 	Reachable, Leader bool
+	// Leaderless says that it answers, and knows of no leader. After a partition that can last for seconds.
+	Leaderless bool
 }
 
 // Spare returns how many more voters can be lost. It is negative without a quorum.
 func (r Report) Spare() int {
 	spare := -(len(r.Voters)/2 + 1)
 	for _, v := range r.Voters {
-		if v.Reachable {
+		if v.Reachable && !v.Leaderless {
 			spare++
 		}
 	}
@@ -114,6 +117,7 @@ func (r Report) Spare() int {
 }
 
 // Report asks every voter whether it is there. It takes one attempt at most.
+// Calls then go last to one that was silent, which saves them an attempt in a failover.
 func (c *Cluster) Report(ctx context.Context) Report {
 	c.mu.Lock()
 	report, members := Report{External: c.config.external(), Problem: c.problem}, voters(c.members)
@@ -129,10 +133,15 @@ func (c *Cluster) Report(ctx context.Context) Report {
 			continue
 		}
 		group.Go(func() {
+			start := time.Now()
 			ctx, _ := e.authorize(ctx, c.client.user, c.client.password) // Without a token, the call fails or needs none.
 			reply, err := e.status(ctx)
 			v.Reachable = err == nil || refusal(err, false) != nil || staleToken(err)
 			v.Leader = err == nil && reply.Leader == reply.GetHeader().GetMemberId()
+			v.Leaderless = err == nil && reply.Leader == 0
+			if !v.Reachable && !errors.Is(ctx.Err(), context.Canceled) {
+				c.client.demote(e, start)
+			}
 		})
 	}
 	group.Wait()
