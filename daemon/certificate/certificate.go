@@ -43,6 +43,18 @@ func (s *Source) Prepare(certFile, keyFile string) (apply func(), err error) {
 	return func() { s.files.Store(next) }, err
 }
 
+// Cover has a generated certificate cover other hosts, and replaces it only if it lacks one of them.
+// It must not overlap with Prepare and its apply, nor with a call on a source that shares the state directory.
+func (s *Source) Cover(hosts []string) error {
+	config := s.files.Load().config
+	config.Hosts = hosts
+	next, err := newCertificates(config)
+	if err == nil {
+		s.files.Store(next)
+	}
+	return err
+}
+
 // TLS returns a listener's settings. HTTP/2 isn't offered: its flow control throttles uploads, and Amazon's S3 lacks it too.
 func (s *Source) TLS() *tls.Config {
 	return &tls.Config{

@@ -1,10 +1,12 @@
 package server
 
 import (
+	"context"
 	"crypto/tls"
 	"fmt"
 	"net"
 	"slices"
+	"time"
 
 	"github.com/basaltstore/basalt/daemon/certificate"
 	"github.com/basaltstore/basalt/daemon/config"
@@ -28,7 +30,33 @@ func (d *daemon) offerCertificate(section string, of func(*config.Config) config
 		}
 		return apply, nil
 	})
+	if d.Config.Grid != nil {
+		d.coverGridDomains(source)
+	}
 	return source.TLS(), nil
+}
+
+// coverGridDomains keeps the grid's s3.domains, which this node's file need not have, in a generated certificate.
+func (d *daemon) coverGridDomains(source *certificate.Source) {
+	var covered uint64 // a revision of the grid's configuration
+	d.every(time.Second, func(context.Context) {
+		if !d.whole.Load() || !d.reloading.TryLock() {
+			return
+		}
+		defer d.reloading.Unlock()
+		stored := d.member.shared.Load()
+		if stored == nil || stored.Revision == covered {
+			return
+		}
+		covered = stored.Revision
+		merged, err := d.Config.WithShared(stored.Data)
+		if err == nil {
+			err = source.Cover(append(certificateHosts(d.Config), merged.S3.Domains...))
+		}
+		if err != nil {
+			d.log.Warn("the generated TLS certificate may lack the grid's domains", "error", err)
+		}
+	})
 }
 
 // certificateHosts is the same for both listeners, because they share the generated certificate.
