@@ -27,8 +27,8 @@ const (
 
 const (
 	lookPatience = 2*chassis.LookInterval + time.Second
-	// orderPatience allows for a drive that must spin up before it tells its health.
-	orderPatience = time.Minute
+	// healthPatience allows for a drive that must spin up before it tells its health.
+	healthPatience = time.Minute
 )
 
 // outcome is a reply that keeps the kind of a failure, on which the admin's HTTP status depends.
@@ -97,7 +97,11 @@ func (r remoteChassis) Await(ctx context.Context) error {
 }
 
 func (r remoteChassis) Do(ctx context.Context, order chassis.Order) error {
-	_, err := askAboutDrives[nothing](ctx, r, orderPath, orderPatience, order)
+	patience := lookPatience
+	if order.Action == chassis.Vet || order.Action == chassis.Examine || order.Action == chassis.Release {
+		patience = healthPatience
+	}
+	_, err := askAboutDrives[nothing](ctx, r, orderPath, patience, order)
 	return err
 }
 

@@ -57,7 +57,9 @@ type Chassis struct {
 	life       string
 	poll, news chan struct{}
 
-	looking sync.Mutex // held while a roster is taken in, or the drained drives are saved
+	// looking is a lock, held while a roster is taken in. Callers can give up on it, as a file system may hang.
+	looking chan struct{}
+	saving  sync.Mutex // held while the drained drives are saved
 
 	mu      sync.Mutex // never held over I/O, so that a hung drive can't hold up a report
 	roster  Roster     // the last one; changed under looking too
@@ -69,7 +71,7 @@ type Chassis struct {
 // New returns a chassis that knows of no member yet. Call Run.
 func New(config Config) *Chassis {
 	c := &Chassis{
-		config: config, life: rand.Text(), poll: make(chan struct{}, 1), news: make(chan struct{}, 1),
+		config: config, life: rand.Text(), poll: make(chan struct{}, 1), news: make(chan struct{}, 1), looking: make(chan struct{}, 1),
 		bays: map[string]bay{}, spares: map[string]spareCheck{},
 	}
 	c.loadDrained()
@@ -89,9 +91,13 @@ func (c *Chassis) Run(ctx context.Context) {
 }
 
 // Look takes in a roster, emits an event for each change in it, sets the lights, and describes the machine.
-func (c *Chassis) Look(_ context.Context, roster Roster) (View, error) {
-	c.looking.Lock()
-	defer c.looking.Unlock()
+func (c *Chassis) Look(ctx context.Context, roster Roster) (View, error) {
+	select {
+	case c.looking <- struct{}{}:
+		defer func() { <-c.looking }()
+	case <-ctx.Done():
+		return View{}, ctx.Err()
+	}
 	last := c.roster
 	if cmp.Or(cmp.Compare(roster.Term, last.Term), cmp.Compare(roster.Sequence, last.Sequence)) <= 0 {
 		return View{}, errors.New("a later list of the members has come already")

@@ -22,8 +22,8 @@ func (c *Chassis) loadDrained() {
 }
 
 func (c *Chassis) saveDrained(drained []Drained) error {
-	c.looking.Lock()
-	defer c.looking.Unlock()
+	c.saving.Lock()
+	defer c.saving.Unlock()
 	c.mu.Lock()
 	c.drained = drained
 	c.mu.Unlock()
