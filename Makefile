@@ -33,6 +33,8 @@ RACE_TESTS := \
 	TestThePoolGrowsAndShrinksUnderLoad \
 	TestOfRacingConditionalWritesExactlyOneWins \
 	TestMultipartUploads \
+	TestTheNodesOfAGridRestartOneByOneUnderLoad \
+	TestAGridFailsOverWithTheUsersOwnEtcd \
 	TestTwoMountsShareFilesAndLocks \
 	TestAFileThatIsReplacedOverAndOverAlwaysOpensWhole \
 	TestAStopPublishesOpenFiles \
