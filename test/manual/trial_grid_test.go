@@ -1,6 +1,7 @@
 package manual
 
 import (
+	"maps"
 	"strings"
 	"testing"
 
@@ -24,17 +25,20 @@ func TestAnOrdinaryUserCanRunTheTrialGridAndKillANode(t *testing.T) {
 	printed, stop := n.start(trial, "docs/grid.md", farewell)
 	harness.Exec(t, n.folder, nil, n.shell(asNobody+"bin/basalt grid trial")...).Expect(t, 1, "running already")
 	const status = "bin/basalt --config basalt-grid/n2/basalt.toml status"
-	harness.Contains(t, n.run(status), "any one node, or 2 drives", "embedded, with 3 voters", "Nothing to do.")
+	n.awaitOutput(status, "any one node, or 2 drives", "embedded, with 3 voters", "Nothing to do.")
 
 	// Every node has its own metrics, and only the head those of the pool.
 	const scrape = `token=$(awk -F'"' '/^token/ {print $2}' basalt-grid/n1/basalt.toml)
 		for port in 9403 9404 9405; do curl -sS -H "Authorization: Bearer $token" 127.0.0.1:$port/metrics >metrics; promtool check metrics <metrics; cat metrics; done`
-	metrics := n.run(scrape)
-	for name, want := range map[string]int{"grid_has_head{": 3, "state_dir_free_bytes ": 3, "pool_parity ": 1, "drive_up{": 6, "grid_node_up{": 3, "tenant_bytes{": 1} {
-		if got := strings.Count(metrics, "\nbasalt_"+name); got != want {
-			t.Errorf("the nodes have %d series of %s between them, not %d", got, name, want)
+	want := map[string]int{"grid_has_head{": 3, "state_dir_free_bytes ": 3, "pool_parity ": 1, "drive_up{": 6, "grid_node_up{": 3, "tenant_bytes{": 1}
+	harness.Eventually(t, "each series to be there once, in a scrape between two failovers", func() bool {
+		metrics, got := n.run(scrape), map[string]int{}
+		for name := range want {
+			got[name] = strings.Count(metrics, "\nbasalt_"+name)
 		}
-	}
+		t.Log(got)
+		return maps.Equal(got, want)
+	})
 
 	commands := example(printed())
 	harness.Contains(t, n.run(commands), "Hello, Basalt\n")
