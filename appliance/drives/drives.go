@@ -10,7 +10,7 @@ import (
 	"github.com/basaltstore/basalt/disk/pool"
 )
 
-// The reports of a Service.
+// Status and the types beside it are the reports of a Service.
 type (
 	Status      = engine.Status
 	DriveStatus = engine.DriveStatus
