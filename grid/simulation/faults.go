@@ -1,15 +1,10 @@
 package simulation
 
 import (
-	"context"
-	"errors"
-	"fmt"
 	"math/rand/v2"
 	"slices"
 	"time"
 
-	"github.com/basaltstore/basalt/disk/device"
-	"github.com/basaltstore/basalt/disk/pool"
 	"github.com/basaltstore/basalt/grid/kv/kvtest"
 )
 
@@ -28,6 +23,8 @@ func mishaps() []mishap {
 		{name: "isolation", inject: func(w *world, m *machine) { m.keepServing(true); w.isolate(m) }},
 		{name: "isolation but for etcd", inject: func(w *world, m *machine) { m.keepServing(true); w.network.Isolate(m.name) }},
 		{name: "partition of a pair", inject: (*world).partitionPair},
+		{name: "split", inject: (*world).split, outage: true},
+		{name: "early election", inject: (*world).electEarly},
 		{name: "one-way partition", inject: (*world).partitionOneWay},
 		{name: "reset connections", inject: func(w *world, m *machine) { w.network.Reset(m.name, w.other(m).name) }},
 		{name: "cut off from etcd", inject: func(_ *world, m *machine) { m.keepServing(true); m.process.etcd.SetCut(true) }},
@@ -46,6 +43,7 @@ func mishaps() []mishap {
 		{name: "wrong clock", inject: (*world).misadjustClock},
 		{name: "lost state directory", inject: (*world).loseStateDir, alone: true},
 		{name: "failed drive", inject: (*world).failDrive},
+		{name: "drive drops out", inject: (*world).dropDrive},
 		// This one reaches the most, so it comes thrice.
 		{name: "cascade", inject: (*world).cascade},
 		{name: "cascade", inject: (*world).cascade},
@@ -134,9 +132,9 @@ func (w *world) heal() {
 			w.linger(lease / 2)
 		}
 	}
-	if w.replacement != nil {
-		w.replacement()
-		w.replacement = nil
+	if w.mendDrive != nil {
+		w.mendDrive()
+		w.mendDrive = nil
 	}
 	w.driveHarmed.Store(false)
 }
@@ -159,10 +157,34 @@ func (w *world) isolate(m *machine) {
 	w.network.Isolate(m.name)
 }
 
+// electEarly has the other nodes campaign while a head that they can't reach still has its read lease.
+func (w *world) electEarly(m *machine) {
+	m.keepServing(true)
+	w.isolate(m)
+	if other := w.other(m); w.random.IntN(3) == 0 { // Its gate forgets when it last heard the head.
+		other.kill()
+		other.start()
+	}
+	w.etcd.ExpireLeases()
+}
+
 func (w *world) partitionPair(m *machine) {
 	other := w.other(m)
 	w.network.Partition(m.name, other.name)
 	w.network.Partition(other.name, m.name)
+}
+
+// split cuts any of the links between nodes, each in one direction, and calls an election.
+func (w *world) split(*machine) {
+	for _, from := range w.machines {
+		for _, to := range w.machines {
+			if w.random.IntN(3) == 0 {
+				w.network.Partition(from.name, to.name)
+			}
+		}
+	}
+	w.linger(2 * lease)
+	w.etcd.ExpireLeases()
 }
 
 // partitionOneWay holds back what a node sends, or what it is sent, to one other node or to all.
@@ -205,14 +227,6 @@ func (w *world) unsettleEtcd(*machine) {
 	w.handOver()
 }
 
-// stallDrive has a drive hold one head's requests while the next takes over.
-func (w *world) stallDrive(m *machine) {
-	w.driveHarmed.Store(true)
-	m.drives.Drive(pick(w.random, m.drives.Paths()...)).Stall()
-	w.linger(lease / 2)
-	w.etcd.ExpireLeases()
-}
-
 func (w *world) cutAllPower() {
 	w.etcd.SetDown(true)
 	for _, i := range w.random.Perm(len(w.machines)) {
@@ -231,24 +245,6 @@ func (w *world) loseStateDir(m *machine) {
 	m.cutPower()
 	m.loseState()
 	m.join(w.other(m))
-}
-
-// failDrive has a drive die for good. Two are never dead at once.
-func (w *world) failDrive(m *machine) {
-	if w.replacement != nil {
-		return
-	}
-	failed := pick(w.random, m.drives.Paths()...)
-	w.driveHarmed.Store(true)
-	m.drives.Drive(failed).Die()
-	w.replacement = func() {
-		m.drives.Remove(failed)
-		fresh := m.addDrive()
-		w.onHead("the drive is replaced", func(_ context.Context, h *head) error {
-			return h.replace(device.OnNode(m.name, failed), device.OnNode(m.name, fresh))
-		})
-		w.trace.note("drive replaced", "%s of %s by %s", failed, m.name, fresh)
-	}
 }
 
 // cascade strikes one node after another in the middle of a takeover, a snapshot or a write. Each
@@ -283,6 +279,9 @@ func (w *world) strike(victim *machine) {
 		w.isolate(victim)
 		victim.process.setPaused(false)
 	}
+	if w.random.IntN(2) == 0 {
+		w.etcd.ExpireLeases()
+	}
 	for _, m := range w.machines {
 		if m == victim {
 			continue
@@ -291,27 +290,4 @@ func (w *world) strike(victim *machine) {
 			m.resume()
 		}
 	}
-}
-
-// replace takes the next step, whatever has become of the last, and succeeds once the old drive has left the pool.
-func (h *head) replace(oldPath, newPath string) (err error) {
-	old, added := h.driveAt(oldPath), h.driveAt(newPath)
-	switch {
-	case old == nil:
-		return nil
-	case added == nil:
-		_, err = h.Drives.Replace(old.UUID().String(), newPath, pool.Intake{Force: true})
-	case !old.Draining():
-		_, err = h.Drives.Remove(old.UUID().String())
-	}
-	return errors.Join(fmt.Errorf("%s is still a member, with the jobs %+v", oldPath, h.Drives.Jobs()), err)
-}
-
-func (h *head) driveAt(path string) *pool.Drive {
-	for _, d := range h.Drives.Drives() {
-		if d.Path() == path {
-			return d
-		}
-	}
-	return nil
 }

@@ -92,7 +92,7 @@ type world struct {
 	failedTakeovers atomic.Int64
 	// driveHarmed says that a drive has stalled or died, so that the grid may be unable to lose a node as well.
 	driveHarmed atomic.Bool
-	replacement func() // of the drive that has died, or nil
+	mendDrive   func() // nil unless a drive is dead
 	tripped     chan *process
 	latency     time.Duration // the longest that a drive takes over a write
 
