@@ -55,3 +55,18 @@ func (t *Takeover) watchStateDirectory(ctx context.Context, e *engine.Engine) {
 		}
 	}
 }
+
+// stuckLeases is the number of leases for which a head's index may make no progress.
+const stuckLeases = 3
+
+// watchIndex gives way to a standby when the index hangs. Pings and etcd's keepalive go on then, so no other node would notice.
+func (t *Takeover) watchIndex(ctx context.Context, e *engine.Engine) {
+	timeouts := t.node.config.Timeouts
+	for ; ctx.Err() == nil; pause.For(ctx, timeouts.beat()) {
+		state, _ := t.node.observer.State() // what the feeders know of the standbys lies behind the store's lock
+		if stuck := e.Store.StuckFor(); stuck > stuckLeases*timeouts.Lease && len(state.Standbys) > 0 {
+			t.abdicate(fmt.Errorf("its index has hung for %v, so the disk of its state directory may be failing", stuck.Round(time.Second)))
+			return
+		}
+	}
+}

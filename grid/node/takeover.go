@@ -153,6 +153,7 @@ func (t *Takeover) tendStorage(e *engine.Engine) {
 	e.Go(func(ctx context.Context) { t.watchStorage(ctx, e) })
 	e.Go(func(ctx context.Context) { t.tendStandbys(ctx, e) })
 	e.Go(func(ctx context.Context) { t.watchStateDirectory(ctx, e) })
+	e.Go(func(ctx context.Context) { t.watchIndex(ctx, e) })
 }
 
 // watchStorage gives way when this head has been unable to write for a while, and another might do better.

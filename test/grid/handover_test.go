@@ -80,3 +80,33 @@ func TestAHeadWhoseStateDirectoryFillsGivesWay(t *testing.T) {
 	})
 	harness.Must(t, bucket.Put("key", []byte("text")))
 }
+
+// The etcd is external, so that it goes on renewing the head's lease.
+func TestAHeadWhoseStateDirectoryHangsGivesWay(t *testing.T) {
+	t.Parallel()
+	// A garbage collection would wait for the thread that hangs, and so stop the pings too.
+	g := gridtest.New(t, gridtest.Options{ExternalEtcd: true, Node: harness.Options{Env: []string{"GOGC=off"}}})
+	for _, n := range g.Nodes {
+		harness.Must(t, os.MkdirAll(n.StateDir, 0o700))
+		harness.Run(t, "mkfs.ext4", "-q", n.Dir+"/state.img", "2G")
+		harness.Run(t, "mount", "-o", "loop", n.Dir+"/state.img", n.StateDir)
+		harness.Must(t, os.Chmod(n.StateDir, 0o700))
+	}
+	g.Form()
+	head := g.Head()
+	other := g.Others(head)[0]
+	bucket := harness.NewBucket(t, other.Client(gridtest.Patient), "bucket")
+	harness.Run(t, "fsfreeze", "--freeze", head.StateDir)
+	defer harness.Exec(t, "", nil, "fsfreeze", "--unfreeze", head.StateDir)
+	harness.Must(t, bucket.Put("before", []byte("before")))
+	harness.Eventually(t, "another head", func() bool {
+		name := other.Status().Grid.Head
+		return name != "" && name != head.Name
+	})
+	harness.Must(t, bucket.Put("after", []byte("after")))
+	if got, err := bucket.Get("before"); err != nil || string(got) != "before" {
+		t.Errorf("the last write of the old head reads as %q: %v", got, err)
+	}
+	harness.Run(t, "fsfreeze", "--unfreeze", head.StateDir)
+	g.AwaitWhole()
+}

@@ -53,19 +53,35 @@ func (s *Store) runIndexer(ctx context.Context) {
 			_ = s.condemn(s.index.Err()) // it logs
 			return
 		case <-s.wakeIndexer:
+			s.round.Store(new(time.Now()))
 		case <-ticker.C:
-			s.writer.Lock()
-			if len(s.layers.tables) == 1 && s.layers.tables[0].Bytes() > 0 {
-				s.freeze()
-			}
-			wrote := s.lastWrite > 0
-			s.writer.Unlock()
-			if wrote && s.config.Journal.SnapshotDue() {
-				wake(s.wakeSnapshots)
-			}
+			s.round.Store(new(time.Now()))
+			s.onTick()
 		}
 		_ = s.updateIndex(false) // its errors reach writers, as a shortage or as Err
+		s.round.Store(nil)
 	}
+}
+
+func (s *Store) onTick() {
+	s.writer.Lock()
+	if len(s.layers.tables) == 1 && s.layers.tables[0].Bytes() > 0 {
+		s.freeze()
+	}
+	wrote := s.lastWrite > 0
+	s.writer.Unlock()
+	if wrote && s.config.Journal.SnapshotDue() {
+		wake(s.wakeSnapshots)
+	}
+}
+
+// StuckFor returns for how long the index has been waiting for the state directory, or for a writer that doesn't end.
+// It takes no lock, so it answers when nothing else does.
+func (s *Store) StuckFor() time.Duration {
+	if began := s.round.Load(); began != nil {
+		return time.Since(*began)
+	}
+	return 0
 }
 
 // updateIndex writes all that is durable to the index, and moves the checkpoint if that is due or demanded.

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/storage/store"
@@ -75,5 +76,22 @@ func TestWithoutTheLeaseAWritersRecordDecides(t *testing.T) {
 				}
 			}
 		})
+	}
+}
+
+func TestAWriterThatDoesNotEndShowsAsAStuckIndex(t *testing.T) {
+	s := storetest.New(t)
+	must(t, s.Update(func(*store.Tx) error {
+		for deadline := time.Now().Add(time.Minute); s.StuckFor() < 100*time.Millisecond; time.Sleep(10 * time.Millisecond) {
+			if time.Now().After(deadline) {
+				return errors.New("the index never counts as stuck")
+			}
+		}
+		return nil
+	}))
+	for deadline := time.Now().Add(time.Minute); s.StuckFor() > 0; time.Sleep(10 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatal("the index still counts as stuck")
+		}
 	}
 }

@@ -22,6 +22,7 @@ import (
 	"log/slog"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/storage/store/index"
@@ -86,6 +87,7 @@ type Store struct {
 	snapshotting sync.Mutex
 	indexing     sync.Mutex
 	progress     indexProgress
+	round        atomic.Pointer[time.Time] // when the indexer began its current round; nil between two
 
 	wakeIndexer, wakeSnapshots chan struct{}
 	stop                       context.CancelFunc
