@@ -58,6 +58,9 @@ func (w *world) readWithout(m *machine) {
 	m.cutPower()
 	w.handOver()
 	w.readAll()
+	w.onHead("the index is verified", func(ctx context.Context, h *head) error {
+		return w.send(ctx, h, "verify the index", h.engine.Store.Verify)
+	})
 	m.start()
 }
 

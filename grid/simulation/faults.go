@@ -235,7 +235,8 @@ func (w *world) cutAllPower() {
 }
 
 func (w *world) misadjustClock(m *machine) {
-	m.setClock(pick(w.random, time.Second, 20*time.Second, 48*time.Hour) * pick[time.Duration](w.random, 1, -1))
+	wrong := pick(w.random, time.Second, 20*time.Second, 48*time.Hour)
+	m.setClock(pick(w.random, wrong, -wrong))
 	if w.random.IntN(2) == 0 {
 		w.handOver()
 	}
