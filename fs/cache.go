@@ -27,6 +27,7 @@ type kernelCache struct {
 	started       atomic.Bool // the kernel is being served
 	invalidations chan invalidation
 	done          <-chan struct{}
+	kernel        *channel.Channel
 
 	cachesNotFound atomic.Bool // "not found" may be cached
 	probe          atomic.Pointer[notFoundProbe]
@@ -64,7 +65,7 @@ type invalidation struct {
 // kernel completes an io_uring operation on the thread that submitted it, so an
 // ordinary thread could be holding up the very write that the request waits for.
 func (c *kernelCache) start(kernel *channel.Channel) {
-	c.done = kernel.Done()
+	c.kernel, c.done = kernel, kernel.Done()
 	for range notifyingThreads {
 		go func() {
 			runtime.LockOSThread()
@@ -105,6 +106,14 @@ func (c *kernelCache) notify(kernel *channel.Channel, notices []files.Notice) (u
 		}
 	}
 	return unknown
+}
+
+// dropStaleMode follows every change of a file's bytes. The kernel has the server clear the
+// set-ID bits, yet goes on believing in the mode that it knew.
+func (c *kernelCache) dropStaleMode(h *files.Handle) {
+	if h.DroppedPrivileges() && c.started.Load() {
+		c.kernel.DropAttributes(c.node(h.Inode()))
+	}
 }
 
 // probeNotFoundCache finds out whether this kernel forgets a cached "not found" when

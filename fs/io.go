@@ -19,6 +19,7 @@ const maxCopyBytes = math.MaxInt32 &^ (channel.MaxPayload - 1)
 // through a mount, and the other mounts are told.
 func (f *fileSystem) replyOpen(out *fuse.OpenOut, handle *files.Handle, err error) fuse.Status {
 	if err == nil {
+		f.cache.dropStaleMode(handle)
 		out.Fh, out.OpenFlags = f.handles.add(handle), fuse.FOPEN_KEEP_CACHE
 	}
 	return f.status(err)
@@ -76,7 +77,9 @@ func (f *fileSystem) Write(interrupted <-chan struct{}, in *fuse.WriteIn, data [
 	if !mapped { // pages that are written back have no other copy, so not even a stop gives them up
 		options.Wait = f.interruptibleWait(interrupted, in.Pid)
 	}
-	return uint32(len(data)), f.status(f.handles.get(in.Fh).WriteAt(data, int64(in.Offset), options))
+	handle := f.handles.get(in.Fh)
+	defer f.cache.dropStaleMode(handle)
+	return uint32(len(data)), f.status(handle.WriteAt(data, int64(in.Offset), options))
 }
 
 // changeOptions is for the requests that don't say whether the caller may keep
@@ -89,7 +92,9 @@ func (f *fileSystem) Fallocate(interrupted <-chan struct{}, in *fuse.FallocateIn
 	if in.Mode&^(unix.FALLOC_FL_KEEP_SIZE|unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_ZERO_RANGE) != 0 {
 		return fuse.ENOTSUP
 	}
-	return f.status(f.handles.get(in.Fh).Allocate(files.Allocation{
+	handle := f.handles.get(in.Fh)
+	defer f.cache.dropStaleMode(handle)
+	return f.status(handle.Allocate(files.Allocation{
 		Offset: int64(in.Offset), Length: int64(in.Length),
 		Zero:     in.Mode&(unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_ZERO_RANGE) != 0,
 		KeepSize: in.Mode&unix.FALLOC_FL_KEEP_SIZE != 0,
@@ -108,7 +113,9 @@ func (f *fileSystem) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekO
 }
 
 func (f *fileSystem) CopyFileRange(interrupted <-chan struct{}, in *fuse.CopyFileRangeIn) (uint32, fuse.Status) {
-	copied, err := f.handles.get(in.FhOut).CopyFrom(f.handles.get(in.FhIn),
+	target := f.handles.get(in.FhOut)
+	defer f.cache.dropStaleMode(target)
+	copied, err := target.CopyFrom(f.handles.get(in.FhIn),
 		int64(in.OffIn), int64(in.OffOut), int64(min(in.Len, maxCopyBytes)), f.changeOptions(interrupted, &in.InHeader))
 	return uint32(copied), f.status(err)
 }

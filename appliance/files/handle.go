@@ -16,7 +16,8 @@ type Handle struct {
 	opener  Caller
 	write   bool
 
-	lastWriter atomic.Uint32
+	lastWriter        atomic.Uint32
+	droppedPrivileges atomic.Bool
 
 	// Under the node's lock.
 	wrote  uint64 // the file's changes after the last one made through this handle
@@ -28,6 +29,10 @@ func (h *Handle) Inode() Inode { return h.node.id }
 
 // Writable reports whether the handle was opened for writing.
 func (h *Handle) Writable() bool { return h.write }
+
+// DroppedPrivileges reports, once, that a change through this handle has cleared a set-ID bit. The session's own
+// cache gets no notice of that, as one would come too late: the caller must drop the mode before it answers.
+func (h *Handle) DroppedPrivileges() bool { return h.droppedPrivileges.Swap(false) }
 
 // LastWriter returns the thread that last changed the file through this handle, or zero.
 func (h *Handle) LastWriter() uint32 { return h.lastWriter.Load() }

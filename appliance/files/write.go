@@ -76,7 +76,7 @@ func (h *Handle) endChange(o WriteOptions, err error) error {
 	}
 	if mode := withoutPrivileges(a.Mode); o.DropPrivileges && mode != a.Mode {
 		a.Mode = mode
-		s.notifier.post(Notice{Inode: n.id})
+		h.droppedPrivileges.Store(true)
 	}
 	s.notifyOthers(s, Notice{Inode: n.id, Content: true})
 	if err != nil {

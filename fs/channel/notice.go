@@ -28,24 +28,40 @@ func (c *Channel) DropEntry(dir uint64, name string) {
 // pages, after it has handed over those that are dirty. It returns false if the
 // kernel doesn't have the inode.
 func (c *Channel) DropInode(node uint64, pages bool) bool {
+	return !errors.Is(c.notify(invalidateInode, inodeNotice(node, pages)), unix.ENOENT)
+}
+
+// DropAttributes is DropInode without the pages, for a request on that inode to call before it is
+// answered. It waits for nothing: the kernel takes no lock that a request holds, and a channel that is being silenced is left alone.
+func (c *Channel) DropAttributes(node uint64) {
+	if c.notifying.TryRLock() {
+		defer c.notifying.RUnlock()
+		_ = c.send(invalidateInode, inodeNotice(node, false)) // it fails only if the mount is gone
+	}
+}
+
+func inodeNotice(node uint64, pages bool) []byte {
 	offset := ^uint64(0) // negative: no pages
 	if pages {
 		offset = 0
 	}
 	body := binary.NativeEndian.AppendUint64(nil, node)
 	body = binary.NativeEndian.AppendUint64(body, offset)
-	body = binary.NativeEndian.AppendUint64(body, 0) // to the end
-	return !errors.Is(c.notify(invalidateInode, body), unix.ENOENT)
+	return binary.NativeEndian.AppendUint64(body, 0) // to the end
 }
 
-// notify sends a body after a struct fuse_out_header that answers no request.
 func (c *Channel) notify(code uint32, body []byte) error {
+	c.notifying.RLock()
+	defer c.notifying.RUnlock()
+	return c.send(code, body)
+}
+
+// send writes a body after a struct fuse_out_header that answers no request. The caller holds notifying.
+func (c *Channel) send(code uint32, body []byte) error {
 	const headerBytes = 16
 	var header [headerBytes]byte
 	binary.NativeEndian.PutUint32(header[0:], uint32(headerBytes+len(body)))
 	binary.NativeEndian.PutUint32(header[4:], code)
-	c.notifying.RLock()
-	defer c.notifying.RUnlock()
 	if c.silent {
 		return nil
 	}

@@ -130,7 +130,9 @@ func TestOpenFilesBehaveAsOnALocalDisk(t *testing.T) {
 		"writing clears set-user-ID unless root writes": func(t *testing.T, p place) {
 			p.sh("echo > file && chmod 6777 file && echo root >> file")
 			equal(t, "after root", p.sh("stat -c %a file"), "6777")
-			equal(t, "after a user", p.sh(asNobody+"sh -c 'echo user >> file' && stat -c %a file"), "777")
+			for _, change := range []string{"echo user >> file", "fallocate -l 1M file", ": > file"} {
+				equal(t, "after a user's "+change, p.sh("chmod 6777 file && "+asNobody+"sh -c '"+change+"' && stat -c %a file"), "777")
+			}
 		},
 	})
 }
