@@ -29,8 +29,8 @@ func plants() []plant {
 		},
 		{
 			name: "an acknowledgement before the journal", file: "appliance/storage/store/store.go",
-			sound:  "return outcome(after.written.wait(), err)",
-			faulty: `if planted("an acknowledgement before the journal") { after.written.hurry(); return err }; return outcome(after.written.wait(), err)`,
+			sound:  "if recorded { // a deposed head's record never becomes durable",
+			faulty: `if recorded { if planted("an acknowledgement before the journal") { after.written.hurry(); return nil }`,
 		},
 		{
 			name: "a legal hold that is ignored", file: "appliance/namespace/catalog/remove.go",
