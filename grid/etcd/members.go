@@ -139,6 +139,8 @@ func (c *Cluster) Report(ctx context.Context) Report {
 			v.Reachable = err == nil || refusal(err, false) != nil || staleToken(err)
 			v.Leader = err == nil && reply.Leader == reply.GetHeader().GetMemberId()
 			v.Leaderless = err == nil && reply.Leader == 0
+			// What answers at a voter's address may be its successor, which has yet to get a vote.
+			v.Reachable = v.Reachable && !reply.GetIsLearner()
 			if !v.Reachable && !errors.Is(ctx.Err(), context.Canceled) {
 				c.client.demote(e, start)
 			}

@@ -53,12 +53,14 @@ func (c *clients) endure(g *gridtest.Grid, f fault, victim *gridtest.Node) {
 	f.inflict(g, victim)
 	c.awaitProgress(g.Others(victim)...)
 	if f.answers {
-		if err := c.read(c.ctx, victim, sharedKey(0)); statusOf(err) != http.StatusServiceUnavailable {
-			c.t.Fatalf("%s is %s, and a read gave %v", victim.Name, f.name, err)
-		}
-		if harness.Serves(victim.URL) {
-			c.t.Fatalf("%s is %s, and tells load balancers that it serves", victim.Name, f.name)
-		}
+		// A head that is closing may cut a request off.
+		harness.Eventually(c.t, victim.Name+" to refuse clients and load balancers", func() bool {
+			err := c.read(c.ctx, victim, sharedKey(0))
+			if err == nil {
+				c.t.Fatalf("%s is %s, and has answered a read", victim.Name, f.name)
+			}
+			return statusOf(err) == http.StatusServiceUnavailable && !harness.Serves(victim.URL)
+		})
 	}
 	c.ambush(victim)
 	c.t.Logf("%s: %s returns", time.Now().Format(time.StampMilli), victim.Name)

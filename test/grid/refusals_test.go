@@ -34,8 +34,9 @@ func TestARefusedNodeIsToldTheCause(t *testing.T) {
 	third.Try("node", "join", token).Expect(t, 1, "already been used")
 	time.Sleep(time.Until(brief.Expires.Add(time.Second))) // the time is given in whole seconds
 	third.Try("node", "join", brief.Token).Expect(t, 1, "expired")
-	second.Stop()
-	second.Try("node", "join", g.Token()).Expect(t, 1, "already the node n2")
+	token = g.Token()
+	second.Kill()
+	second.Try("node", "join", token).Expect(t, 1, "already the node n2")
 	second.Launch()
 	g.NewNode("n1").Try("node", "join", g.Token()).Expect(t, 1, "is taken")
 	if _, err := os.Stat(third.Drives[0]); err == nil {
