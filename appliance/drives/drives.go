@@ -10,13 +10,17 @@ import (
 	"github.com/basaltstore/basalt/disk/pool"
 )
 
-// Status and the types beside it are the reports of a Service.
-type (
-	Status      = engine.Status
-	DriveStatus = engine.DriveStatus
-	Job         = repair.Job
-	ScrubReport = repair.Report
-)
+// Status is the report on the pool.
+type Status = engine.Status
+
+// DriveStatus is the report on one drive.
+type DriveStatus = engine.DriveStatus
+
+// Job is the report on a rebuild or a drain.
+type Job = repair.Job
+
+// ScrubReport is the report on a scrub.
+type ScrubReport = repair.Report
 
 // Service is safe for concurrent use. Its methods are described where they come from.
 type Service struct {
