@@ -8,6 +8,7 @@ import (
 	"net"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
@@ -41,6 +42,9 @@ type tender struct {
 }
 
 func (t *tender) run(ctx context.Context) error {
+	var watching sync.WaitGroup
+	defer watching.Wait()
+	watching.Go(func() { t.keepPeersAlive(ctx) })
 	for ctx.Err() == nil {
 		err := t.keepRunning()
 		t.learnLocally()

@@ -16,6 +16,9 @@ import (
 func (n *Node) stand(ctx context.Context) {
 	for failures := 0; ctx.Err() == nil; {
 		state, changed := n.observer.State()
+		if state.Err == nil && state.Head != "" && state.Head != n.name {
+			failures = min(failures, 1) // Another has had its turn, and old failures must not slow the next failover.
+		}
 		if state.Err != nil || state.Head != "" {
 			await(ctx, changed, n.config.Timeouts.Lease)
 			continue
