@@ -99,7 +99,7 @@ func (s *Service) Run(ctx context.Context) {
 	save := func(context.Context) {
 		s.Trim()
 		if err := s.SaveDrafts(); err != nil {
-			s.config.Log.Warn("a file that is being written could not be saved", "error", err)
+			s.config.Log.Warn("recent changes could not be saved", "error", err)
 		}
 	}
 	var jobs sync.WaitGroup
