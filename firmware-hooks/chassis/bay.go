@@ -128,8 +128,8 @@ func (c *Chassis) dismiss(id string) {
 	c.mu.Lock()
 	b := c.bays[id]
 	delete(c.bays, id)
-	clear(c.spares) // it may lie at a spare's path
 	c.mu.Unlock()
+	c.doubtSpares() // it may lie at a spare's path
 	b.seat.close()
 	c.emit(event.DriveRemoved, b, false, "left the pool")
 }

@@ -73,6 +73,19 @@ func (c *Chassis) checkSpares(ctx context.Context) {
 	}
 }
 
+// doubtSpares has every spare checked anew. Until then, one that was unfit still counts as unfit.
+func (c *Chassis) doubtSpares() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for path, check := range c.spares {
+		if check.unfit == nil {
+			delete(c.spares, path)
+		} else {
+			c.spares[path] = spareCheck{medium: check.medium, unfit: check.unfit}
+		}
+	}
+}
+
 // vet returns why a spare is unfit, by what it holds and says at this moment.
 func (c *Chassis) vet(ctx context.Context, path string) error {
 	if !slices.Contains(c.unused(c.config.Policy().Spares), path) {
