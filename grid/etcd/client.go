@@ -15,6 +15,7 @@ import (
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
+	"github.com/basaltstore/basalt/appliance/base/pause"
 	"github.com/basaltstore/basalt/grid/kv"
 )
 
@@ -114,7 +115,7 @@ func call[T any](ctx context.Context, c *client, repeat repetition, request func
 				break
 			}
 		}
-		sleep(ctx, retryPause)
+		pause.For(ctx, retryPause)
 	}
 	return reply, fmt.Errorf("%w: %w", kv.ErrUnavailable, cmp.Or(last, ctx.Err()))
 }
@@ -146,11 +147,4 @@ func (c *client) try(ctx context.Context, e *endpoint, request func(context.Cont
 // demote ranks an endpoint that has failed a request. A slow failure counts for longer than a quick one, since it costs more to meet again.
 func (c *client) demote(e *endpoint, start time.Time) {
 	e.rank.Store(int64(time.Since(c.began) + time.Since(start)))
-}
-
-func sleep(ctx context.Context, d time.Duration) {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
-	}
 }

@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/basaltstore/basalt/appliance/base/pause"
 )
 
 // keepPeersAlive has the kernel end this member's connections to the others once they are cut.
@@ -19,7 +21,7 @@ import (
 // long again. Meanwhile the member can't vote. etcd takes no dialer, so its sockets are found by their port.
 func (c *Cluster) keepPeersAlive(ctx context.Context) {
 	timeout := max(2*time.Second, 4*c.config.Election)
-	for ; ctx.Err() == nil; sleep(ctx, timeout/2) {
+	for ; ctx.Err() == nil; pause.For(ctx, timeout/2) {
 		for _, fd := range socketsTo(c.peerPorts()) {
 			limitSilence(fd, timeout)
 		}

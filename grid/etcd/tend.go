@@ -13,6 +13,7 @@ import (
 
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 
+	"github.com/basaltstore/basalt/appliance/base/pause"
 	"github.com/basaltstore/basalt/grid/kv"
 	"github.com/basaltstore/basalt/grid/registry"
 	"github.com/basaltstore/basalt/grid/trust"
@@ -57,9 +58,9 @@ func (t *tender) run(ctx context.Context) error {
 		err = cmp.Or(err, stepErr)
 		t.setProblem(err)
 		if settled || err != nil {
-			sleep(ctx, 2*t.config.Election)
+			pause.For(ctx, 2*t.config.Election)
 		} else {
-			sleep(ctx, t.config.Heartbeat)
+			pause.For(ctx, t.config.Heartbeat)
 		}
 	}
 	return t.stopServer()
@@ -290,7 +291,7 @@ func (t *tender) takePlace(ctx context.Context, members []member, vacancy bool) 
 		return false, nil
 	}
 	// The member that it asked for the list may not have heard of it yet.
-	sleep(ctx, t.config.Election)
+	pause.For(ctx, t.config.Election)
 	return false, t.startServer(from)
 }
 

@@ -27,6 +27,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/basaltstore/basalt/appliance/base/pause"
 	"github.com/basaltstore/basalt/grid/kv"
 )
 
@@ -80,13 +81,8 @@ func retry[T any](ctx context.Context, r *Registry, try func(context.Context) (T
 }
 
 // pause waits between two attempts, and reports whether the context allows another.
-func (r *Registry) pause(ctx context.Context) bool { return sleep(ctx, r.options.Attempt/20) }
-
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
-	}
+func (r *Registry) pause(ctx context.Context) bool {
+	pause.For(ctx, r.options.Attempt/20)
 	return ctx.Err() == nil
 }
 

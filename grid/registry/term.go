@@ -5,6 +5,7 @@ import (
 	"errors"
 	"sync"
 
+	"github.com/basaltstore/basalt/appliance/base/pause"
 	"github.com/basaltstore/basalt/grid/kv"
 )
 
@@ -112,7 +113,8 @@ func (t *Term) keepAlive() {
 		if errors.Is(err, kv.ErrNoLease) {
 			t.reclaim()
 		}
-		if !sleep(t.alive, r.options.Lease/6) {
+		pause.For(t.alive, r.options.Lease/6)
+		if t.alive.Err() != nil {
 			return
 		}
 	}

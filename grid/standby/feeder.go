@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/basaltstore/basalt/appliance/base/pause"
 	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
@@ -98,7 +99,7 @@ func (f *Feeder) Run(ctx context.Context) {
 	}()
 	defer f.set(func(s *FeedStatus) { s.State = Unreachable })
 	timing := f.config.Timing
-	for pause := timing.Retry; ctx.Err() == nil; sleep(ctx, pause) {
+	for delay := timing.Retry; ctx.Err() == nil; pause.For(ctx, delay) {
 		err := f.connect(ctx)
 		if ctx.Err() != nil {
 			return
@@ -112,17 +113,10 @@ func (f *Feeder) Run(ctx context.Context) {
 			f.config.Log.Warn("a standby doesn't follow the head", "error", err)
 		}
 		if before.State == Loading {
-			pause = min(2*pause, 6*timing.Timeout)
+			delay = min(2*delay, 6*timing.Timeout)
 		} else {
-			pause = timing.Retry
+			delay = timing.Retry
 		}
-	}
-}
-
-func sleep(ctx context.Context, d time.Duration) {
-	select {
-	case <-ctx.Done():
-	case <-time.After(d):
 	}
 }
 
@@ -206,7 +200,7 @@ func (c *feeding) sendRecords(ctx context.Context) error {
 		c.config.Log.Info("a standby follows the head again")
 	}
 	if status.State == Following || len(records) == 0 {
-		sleep(ctx, c.config.Timing.Batch-time.Since(began))
+		pause.For(ctx, c.config.Timing.Batch-time.Since(began))
 	}
 	return nil
 }
