@@ -56,6 +56,19 @@ func (n *node) pending(stored *record.Version) *record.Version {
 	return &v
 }
 
+// placeOfOpen returns an open file's bucket and place. One that has lost its name has its last key, and no version.
+func (s *Service) placeOfOpen(tx *store.Tx, n *node) (*catalog.Bucket, *catalog.Place, error) {
+	b, err := s.bucketOf(tx, n)
+	if err != nil {
+		return nil, nil, err
+	}
+	p, err := s.placeOf(tx, n)
+	if errors.Is(err, fault.Stale) {
+		return b, &catalog.Place{Key: n.file.key}, nil
+	}
+	return b, p, err
+}
+
 // renewStorage decides anew for an open file if the rules or the settings of a bucket
 // have changed. The caller holds n.mu.
 func (s *Service) renewStorage(n *node) error {
@@ -64,14 +77,8 @@ func (s *Service) renewStorage(n *node) error {
 		return nil
 	}
 	err := s.view(func(tx *store.Tx) error {
-		b, err := s.bucketOf(tx, n)
+		b, p, err := s.placeOfOpen(tx, n)
 		if err != nil {
-			return err
-		}
-		p, err := s.placeOf(tx, n)
-		if errors.Is(err, fault.Stale) {
-			p = &catalog.Place{Key: f.key}
-		} else if err != nil {
 			return err
 		}
 		how.Decision, err = s.decide(b, p.Key, n.pending(p.Version), content.UnknownSize)

@@ -169,14 +169,8 @@ func (s *Session) amendDraft(n *node, event *auditEvent, change func(*record.Ver
 	f := n.file
 	var stored, before, changed *record.Version
 	err := s.view(func(tx *store.Tx) error {
-		b, err := s.bucketOf(tx, n)
+		b, p, err := s.placeOfOpen(tx, n)
 		if err != nil {
-			return err
-		}
-		p, err := s.placeOf(tx, n)
-		if errors.Is(err, fault.Stale) {
-			p = &catalog.Place{Key: f.key}
-		} else if err != nil {
 			return err
 		}
 		stored, before = p.Version, f.over(p.Version)
