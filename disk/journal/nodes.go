@@ -58,28 +58,37 @@ func (j *Journal) blameAbsence(damage error) error {
 	return damage
 }
 
-// nextSeat returns the index of the candidate for the next copy, or -1. Among drives that are equally
-// fit, a grid's copies go round the failure domains, and they never all lie in one.
+// nextSeat returns the index of the candidate for the next copy, or -1. Among drives that are equally fit, a
+// grid's copies go round the failure domains, and round the nodes within each. They never all lie in one.
 func (j *Journal) nextSeat(candidates, chosen []replica) int {
-	held := map[pool.Domain]int{}
+	domainOf := j.pool.DomainsOf((*pool.Drive).Accepts)
+	held, onNode := map[pool.Domain]int{}, map[string]int{}
 	for _, c := range chosen {
-		held[c.drive.Domain()]++
+		held[domainOf(c.drive)]++
+		onNode[c.drive.Node()]++
+	}
+	better := func(a, b *pool.Drive) bool {
+		return cmp.Or(j.unfitness(a)-j.unfitness(b), held[domainOf(a)]-held[domainOf(b)], onNode[a.Node()]-onNode[b.Node()]) < 0
 	}
 	best := -1
 	for i, c := range candidates {
-		switch mine := held[c.drive.Domain()]; {
+		switch mine := held[domainOf(c.drive)]; {
 		case !j.pool.InGrid():
 			return i
 		case j.options.PlantRingOnOneNode:
-			if best < 0 || mine > held[candidates[best].drive.Domain()] {
+			if best < 0 || mine > held[domainOf(candidates[best].drive)] {
 				best = i
 			}
 		case mine == j.pool.Parity() || !c.intact():
-		case best < 0:
-			best = i
-		case cmp.Or(j.unfitness(c.drive)-j.unfitness(candidates[best].drive), mine-held[candidates[best].drive.Domain()]) < 0:
+		case best < 0 || better(c.drive, candidates[best].drive):
 			best = i
 		}
 	}
 	return best
+}
+
+// RingSpansSites reports whether the ring's copies are in two sites or more. A node without a site counts as one. It doesn't block.
+func (j *Journal) RingSpansSites() bool {
+	drives := *j.ringDrives.Load()
+	return slices.ContainsFunc(drives, func(id pool.DriveID) bool { return j.pool.Drive(id).Domain() != j.pool.Drive(drives[0]).Domain() })
 }

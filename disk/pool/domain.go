@@ -11,6 +11,8 @@ import (
 
 // Domain names drives of a grid that may be lost together: those of a site, or those of a node
 // that has no site. A domain holds no more of a stripe's shards than the stripe has parity.
+//
+// Where the drives that a stripe can use are all in one site, that site's nodes are its domains.
 type Domain string
 
 // Location says where in a grid some drives are.
@@ -75,12 +77,36 @@ func (p *Pool) NodesAway() (nodes []string) {
 	return slices.Compact(nodes)
 }
 
+// DomainsOf returns the function that gives a drive's failure domain, for stripes that may use only the members that match.
+func (p *Pool) DomainsOf(match func(*Drive) bool) func(*Drive) Domain {
+	var first *Drive
+	for _, d := range p.Drives() {
+		switch {
+		case !match(d):
+		case first == nil:
+			first = d
+		case d.domain != first.domain:
+			return (*Drive).Domain
+		}
+	}
+	return func(d *Drive) Domain { return Domain(d.node) }
+}
+
+func (d *Drive) holdsData() bool { return !d.Vacated() }
+
 // shardsOn returns the most shards that a stripe with the pool's parity can have on the members that match.
-func (p *Pool) shardsOn(match func(*Drive) bool) (shards int) {
+func (p *Pool) shardsOn(match func(*Drive) bool) int {
+	return p.countShards(match, p.DomainsOf((*Drive).holdsData))
+}
+
+// Width returns the most shards that a new stripe with the pool's parity could have, if it might use only the members that match.
+func (p *Pool) Width(match func(*Drive) bool) int { return p.countShards(match, p.DomainsOf(match)) }
+
+func (p *Pool) countShards(match func(*Drive) bool, domainOf func(*Drive) Domain) (shards int) {
 	held := map[Domain]int{}
 	for _, d := range p.Drives() {
-		if match(d) && (!p.InGrid() || held[d.domain] < p.parity) {
-			held[d.domain]++
+		if match(d) && (!p.InGrid() || held[domainOf(d)] < p.parity) {
+			held[domainOf(d)]++
 			shards++
 		}
 	}
@@ -89,7 +115,7 @@ func (p *Pool) shardsOn(match func(*Drive) bool) (shards int) {
 
 // widthWithout returns the most shards that a new stripe could have on the other drives of d's class.
 func (p *Pool) widthWithout(d *Drive) int {
-	return p.shardsOn(func(other *Drive) bool { return other != d && other.Accepts() && other.class == d.class })
+	return p.Width(func(other *Drive) bool { return other != d && other.Accepts() && other.class == d.class })
 }
 
 // unsound reports whether the drive may fail to deliver shards that are needed.
@@ -111,12 +137,12 @@ func (p *Pool) beyondParity(lost []*Drive) bool {
 	return max(away, failed) > p.parity
 }
 
-// whyTooNarrow fails if the drives that are up can't hold the journal so that it survives the loss of a domain.
+// whyTooNarrow fails if the drives that are up can't hold the journal so that it survives the loss of a node.
 func (p *Pool) whyTooNarrow(lost []*Drive) error {
-	if p.shardsOn(func(d *Drive) bool { return d.Up() && d.class == p.journal }) > p.parity {
+	if p.Width(func(d *Drive) bool { return d.Up() && d.class == p.journal }) > p.parity {
 		return nil
 	}
-	need := fmt.Sprintf("parity %d needs %d drives of the class %q, on at least two nodes or sites", p.parity, p.parity+1, p.journal)
+	need := fmt.Sprintf("parity %d needs %d drives of the class %q, on at least two nodes", p.parity, p.parity+1, p.journal)
 	if len(lost) == 0 {
 		return fmt.Errorf("%w: %w: %s; join a node, or %w", ErrAwaitingNodes, ErrTooFewDrives, need, errAddDrive)
 	}
@@ -130,7 +156,7 @@ func (p *Pool) whyTooNarrow(lost []*Drive) error {
 type Margin struct {
 	// Drives is how many more drives may fail, whichever they are. It is negative if some data may be out of reach already.
 	Drives int
-	// Domain says that any one node may be lost instead, or any one site where nodes have sites. It is false outside a grid.
+	// Domain says that any one node may be lost instead, or any one site if the drives are in several. It is false outside a grid.
 	Domain bool
 	// WritesWithoutDomain says that the pool would then still take writes.
 	WritesWithoutDomain bool
@@ -139,17 +165,17 @@ type Margin struct {
 // Margin reports what the pool could lose now. A stale drive counts as lost.
 func (p *Pool) Margin() Margin {
 	m := Margin{Drives: p.parity - p.shardsOn((*Drive).unsound)}
-	domains := map[Domain]bool{}
+	domains, domainOf := map[Domain]bool{}, p.DomainsOf((*Drive).holdsData)
 	for _, d := range p.Drives() {
-		if !d.Vacated() {
-			domains[d.domain] = true
+		if d.holdsData() {
+			domains[domainOf(d)] = true
 		}
 	}
 	m.Domain = len(domains) > 1
 	writes := true
 	for gone := range domains {
-		m.Domain = m.Domain && p.shardsOn(func(d *Drive) bool { return d.unsound() || d.domain == gone && !d.Vacated() }) <= p.parity
-		writes = writes && p.shardsOn(func(d *Drive) bool { return d.domain != gone && d.Accepts() && d.class == p.journal }) > p.parity
+		m.Domain = m.Domain && p.shardsOn(func(d *Drive) bool { return d.unsound() || domainOf(d) == gone && d.holdsData() }) <= p.parity
+		writes = writes && p.Width(func(d *Drive) bool { return domainOf(d) != gone && d.Accepts() && d.class == p.journal }) > p.parity
 	}
 	m.WritesWithoutDomain = m.Domain && writes
 	return m

@@ -43,9 +43,9 @@ func (s *Space) candidates(class string, priority Priority, excluded func(pool.D
 
 // gather is candidates in no order, and with the drives that are away if that is asked for. Excluded may be nil.
 func (s *Space) gather(class string, priority Priority, excluded func(pool.DriveID) bool, withAway bool) []candidate {
-	list := s.scratch[:0]
+	list, sel := s.scratch[:0], selectionOf(class)
 	for _, d := range s.drives {
-		if (d.Writable || withAway && d.Away) && d.Class == class && (excluded == nil || !excluded(d.ID)) {
+		if (d.Writable || withAway && d.Away) && sel.has(d) && (excluded == nil || !excluded(d.ID)) {
 			list = append(list, candidate{drive: d, room: max(0, d.free.bytes+d.lent-d.floor(priority))})
 		}
 	}

@@ -19,31 +19,52 @@ const forecastSteps = 256
 type layout struct {
 	drives []candidate
 	parity int
+	// byNode says that the drives are all in one site, so that its nodes are the failure domains.
+	byNode bool
 	// widest is the most shards of a stripe, whichever drives have room.
 	widest int
 }
 
 // layoutOf limits stripes so that, from four domains on, all their shards would fit without any one.
 func (s *Space) layoutOf(class string, drives []candidate, parity int) layout {
+	l := layout{drives: drives, parity: parity, byNode: inOneDomain(drives), widest: math.MaxInt}
 	var seen [pool.MaxDrives]bool
-	domains := 0
+	domains, sel := 0, selectionOf(class)
 	for _, d := range s.drives {
-		if d.Class == class && !d.Leaving && !seen[d.domain] {
-			seen[d.domain] = true
+		if domain := l.domainOf(d); !seen[domain] && !d.Leaving && sel.has(d) && (!l.byNode || d.site == drives[0].site) {
+			seen[domain] = true
 			domains++
 		}
 	}
 	if domains >= roomyNodes {
-		return layout{drives, parity, parity * (domains - 1)}
+		l.widest = parity * (domains - 1)
 	}
-	return layout{drives, parity, math.MaxInt}
+	return l
+}
+
+func inOneDomain(drives []candidate) bool {
+	return len(drives) > 0 && !slices.ContainsFunc(drives, func(c candidate) bool { return c.site != drives[0].site })
+}
+
+func (l layout) domainOf(d *drive) int {
+	if l.byNode {
+		return d.node
+	}
+	return d.site
+}
+
+// without leaves drives out. They have had their say in what the failure domains are,
+// so that a site whose drives are only to be avoided doesn't pass for one that is lost.
+func (l layout) without(excluded func(pool.DriveID) bool) layout {
+	l.drives = slices.DeleteFunc(l.drives, func(c candidate) bool { return excluded(c.ID) })
+	return l
 }
 
 // width returns the most shards that a stripe can have on the drives, whatever their room.
 func (l layout) width() (shards int) {
 	var held tally
 	for _, c := range l.drives {
-		if held.take(c.domain, l.parity) {
+		if held.take(l.domainOf(c.drive), l.parity) {
 			shards++
 		}
 	}
@@ -66,16 +87,16 @@ func (t *tally) take(domain, limit int) bool {
 func (l layout) choose(n int, length int64, held tally) []candidate {
 	var rooms [pool.MaxDrives]int64
 	for _, c := range l.drives {
-		rooms[c.domain] += c.room
+		rooms[l.domainOf(c.drive)] += c.room
 	}
 	for i := range l.drives {
 		c := &l.drives[i]
-		c.need = max(c.room, rooms[c.domain]/int64(max(1, l.parity)))
+		c.need = max(c.room, rooms[l.domainOf(c.drive)]/int64(max(1, l.parity)))
 	}
 	slices.SortFunc(l.drives, func(a, b candidate) int { return cmp.Or(cmp.Compare(b.need, a.need), cmp.Compare(b.room, a.room)) })
 	chosen := 0
 	for i, c := range l.drives {
-		if chosen < n && c.room >= length && held.take(c.domain, l.parity) {
+		if chosen < n && c.room >= length && held.take(l.domainOf(c.drive), l.parity) {
 			l.drives[chosen], l.drives[i] = c, l.drives[chosen]
 			chosen++
 		}
@@ -111,13 +132,17 @@ func (l layout) usable(enough int64) (bytes int64) {
 
 // numberDomains gives each failure domain a small number.
 func (s *Space) numberDomains() {
-	numbers := map[pool.Domain]int{}
+	sites, nodes := map[pool.Domain]int{}, map[string]int{}
 	for _, d := range s.drives {
-		if _, known := numbers[d.Domain]; !known {
-			numbers[d.Domain] = len(numbers)
-		}
-		d.domain = numbers[d.Domain]
+		d.site, d.node = number(sites, d.Domain), number(nodes, d.Node)
 	}
+}
+
+func number[K comparable](numbers map[K]int, key K) int {
+	if _, known := numbers[key]; !known {
+		numbers[key] = len(numbers)
+	}
+	return numbers[key]
 }
 
 // journalWidth returns the bytes that the journal can store for each byte that it keeps on every drive
@@ -125,80 +150,93 @@ func (s *Space) numberDomains() {
 func (s *Space) journalWidth() float64 {
 	const unit = 1 << 30
 	class, parity := s.config.JournalClass, s.config.Parity
-	var drives []candidate
+	drives := s.members(class)
+	whole := s.layoutOf(class, drives, parity)
 	var sizes [pool.MaxDrives]int
 	largest := 0
-	for _, d := range s.drives {
-		if d.Class == class && !d.Leaving {
-			drives = append(drives, candidate{drive: d, room: unit})
-			sizes[d.domain]++
-			if sizes[d.domain] > sizes[largest] {
-				largest = d.domain
-			}
+	for i, c := range drives {
+		drives[i].room = unit
+		domain := whole.domainOf(c.drive)
+		if sizes[domain]++; sizes[domain] > sizes[largest] {
+			largest = domain
 		}
 	}
-	rest := slices.DeleteFunc(slices.Clone(drives), func(c candidate) bool { return c.domain == largest })
+	rest := slices.DeleteFunc(slices.Clone(drives), func(c candidate) bool { return whole.domainOf(c.drive) == largest })
 	bytes := s.layoutOf(class, rest, parity).usable(math.MaxInt64)
 	if bytes == 0 {
 		// It may still lose parity drives, and each takes at most its own room with it.
-		bytes = s.layoutOf(class, drives, parity).usable(math.MaxInt64) - int64(parity)*unit
+		bytes = whole.usable(math.MaxInt64) - int64(parity)*unit
 	}
 	return float64(min(max(unit, bytes), int64(max(1, len(drives)-2*parity))*unit)) / unit
 }
 
 // chooseInGrid chooses the drives for a request. The caller holds s.mu.
 func (s *Space) chooseInGrid(r Request) ([]candidate, error) {
-	var held tally
-	for _, id := range r.Beside {
-		if d := s.byID[id]; d != nil {
-			held[d.domain]++
-		}
-	}
 	n, longest := len(r.Lengths), slices.Max(r.Lengths)
-	l := s.layoutOf(r.Class, s.gather(r.Class, r.Priority, r.excludes, false), r.Parity)
+	l, held := s.layoutFor(r, false)
 	if chosen := l.choose(n, longest, held); len(chosen) == n {
+		if l.byNode {
+			s.confined[r.Class]++
+		}
 		return chosen, nil
 	}
 	if len(l.choose(n, 0, held)) < n {
 		return nil, errTooFewNodes
 	}
-	l.drives = s.gather(r.Class, r.Priority, r.excludes, true)
-	if len(l.choose(n, longest, held)) == n {
+	if l, held = s.layoutFor(r, true); len(l.choose(n, longest, held)) == n {
 		return nil, errRoomIsAway
 	}
 	return nil, ErrFull
+}
+
+// layoutFor returns the drives that a request may use, and the shards that its stripe has already.
+func (s *Space) layoutFor(r Request, withAway bool) (l layout, held tally) {
+	l = s.layoutOf(r.Class, s.gather(r.Class, r.Priority, nil, withAway), r.Parity)
+	for _, id := range r.Beside {
+		if d := s.byID[id]; d != nil {
+			held[l.domainOf(d)]++
+		}
+	}
+	if len(r.Avoid)+len(r.Beside) > 0 {
+		l = l.without(r.excludes)
+	}
+	return l, held
 }
 
 // Width returns the most shards that a new stripe with this parity can have in a class, leaving out the drives in avoid.
 func (s *Space) Width(class string, parity int, avoid ...pool.DriveID) int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	drives := s.gather(class, Journal, Request{Avoid: avoid}.excludes, false)
+	r := Request{Class: class, Priority: Journal, Avoid: avoid, Parity: parity}
 	if !s.config.Grid {
-		return len(drives)
+		return len(s.gather(class, Journal, r.excludes, false))
 	}
-	return s.layoutOf(class, drives, parity).width()
+	l, _ := s.layoutFor(r, false)
+	return l.width()
 }
 
-// FullWidth reports whether stripes of the pool's parity are as wide in a class as they would be if no drive were away.
+// FullWidth reports whether stripes of the pool's parity are as wide in a class, and
+// spread over the same kind of failure domain, as they would be if no drive were away.
 func (s *Space) FullWidth(class string) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	width := func(withAway bool) int {
+	shape := func(withAway bool) (width int, byNode bool) {
 		l := s.layoutOf(class, s.gather(class, Journal, nil, withAway), s.config.Parity)
-		return min(l.width(), l.parity+pool.MaxDataShards)
+		return min(l.width(), l.parity+pool.MaxDataShards), l.byNode
 	}
-	return width(false) == width(true)
+	width, byNode := shape(false)
+	wholeWidth, wholeByNode := shape(true)
+	return width == wholeWidth && byNode == wholeByNode
 }
 
 // CapacityWithout returns what a class of a grid could hold for clients, before parity, if it were empty and had neither
-// the drive given nor those that are leaving. It also returns the most shards that a stripe would have.
-func (s *Space) CapacityWithout(class string, id pool.DriveID) (bytes int64, width int) {
+// the drives given nor those that are leaving. It also returns the most shards that a stripe would have.
+func (s *Space) CapacityWithout(class string, ids ...pool.DriveID) (bytes int64, width int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var drives []candidate
 	for _, d := range s.drives {
-		if d.Class == class && !d.Leaving && d.ID != id {
+		if d.Class == class && !d.Leaving && !slices.Contains(ids, d.ID) {
 			drives = append(drives, candidate{drive: d, room: max(0, d.size()-d.floor(Client))})
 		}
 	}

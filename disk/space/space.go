@@ -38,6 +38,7 @@ type Drive struct {
 	Writable   bool  // it takes new shards
 	Leaving    bool  // it is vacated or draining, so parity others may fail as well
 	Domain     pool.Domain
+	Node, Site string
 	Away       bool // it would take new shards if its node could be reached
 }
 
@@ -90,6 +91,8 @@ type Space struct {
 	scratch   []candidate
 	holds     holds
 	sweeps    uint64
+	// confined counts, for each class, the allocations that were laid out within one site.
+	confined map[string]uint64
 }
 
 type drive struct {
@@ -97,8 +100,8 @@ type drive struct {
 	free freeMap
 	// withheld has the free runs of the first regions, which are out of the map until all claims are in.
 	withheld []runs
-	// domain numbers the drive's Domain among the pool's.
-	domain int
+	// site and node number the drive's Domain and its Node among the pool's.
+	site, node int
 	// lent is the free bytes that are out of the map for a discard.
 	lent int64
 	// journalShare is this drive's part of the room kept for the journal.
@@ -111,7 +114,7 @@ func (d *drive) size() int64 { return d.End - d.Start }
 
 // New returns an allocator with no drives.
 func New(config Config) *Space {
-	return &Space{config: config, byID: make(map[pool.DriveID]*drive)}
+	return &Space{config: config, byID: make(map[pool.DriveID]*drive), confined: make(map[string]uint64)}
 }
 
 // SetDrives makes drives the members. One that is new starts empty, and one
