@@ -16,6 +16,7 @@ import (
 
 	"github.com/basaltstore/basalt/appliance/auth/access"
 	"github.com/basaltstore/basalt/appliance/auth/audit"
+	"github.com/basaltstore/basalt/appliance/auth/clients"
 	"github.com/basaltstore/basalt/appliance/auth/identity"
 	"github.com/basaltstore/basalt/appliance/base/pause"
 	"github.com/basaltstore/basalt/appliance/drives"
@@ -59,6 +60,8 @@ type Core struct {
 	Drives  *drives.Service
 	// Identities says who a caller is, and which tenants exist.
 	Identities *identity.Registry
+	// Clients says which other machines may mount.
+	Clients *clients.Registry
 	// Services checks the settings with which a bucket asks for messages to other servers.
 	Services *services.Services
 
@@ -88,6 +91,7 @@ func Open(ctx context.Context, config Config) (*Core, error) {
 		return nil, err
 	}
 	c.parts, c.Objects, c.Services, c.Drives = parts, parts.Objects, parts.Services, drives.New(parts.Engine)
+	c.Clients = clients.New(parts.Store, c.Drives.Version, c.Identities.Removed, time.Now)
 	ctx, c.stop = context.WithCancel(context.WithoutCancel(ctx))
 	if err := c.start(ctx); err != nil {
 		return nil, errors.Join(err, c.Close())

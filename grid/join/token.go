@@ -29,6 +29,7 @@ const (
 	DefaultLifetime = time.Hour
 
 	tokenPrefix   = "basalt1_"
+	mountPrefix   = "basaltmount1_"
 	secretBytes   = 24
 	maxAddresses  = 5
 	maxTokenBytes = 2048
@@ -39,7 +40,11 @@ var ErrMalformed = errors.New("the token is malformed")
 
 // Token admits one node. As a word it is "basalt1_" and, in URL-safe base64, the fingerprint, the secret,
 // the addresses with commas between them, and a CRC-32 that tells a typing error from a refusal.
+//
+// A token for a mount's client is written in the same way, after "basaltmount1_". Its secret is recorded in the
+// pool and not in etcd, so neither kind can be made into the other.
 type Token struct {
+	ForMount  bool
 	Authority trust.Fingerprint
 	Secret    [secretBytes]byte
 	Addresses []string
@@ -58,17 +63,39 @@ func NewToken(ctx context.Context, r *registry.Registry, id *trust.Identity, add
 	return t, r.AddToken(ctx, t.Secret[:], lifetime)
 }
 
+// NewMountToken returns a token for a client, which the caller must record. It names the first five of the addresses.
+func NewMountToken(authority trust.Authority, addresses []string) Token {
+	t := Token{ForMount: true, Authority: authority.Fingerprint(), Addresses: addresses[:min(len(addresses), maxAddresses)]}
+	rand.Read(t.Secret[:])
+	return t
+}
+
+func (t Token) prefix() string {
+	if t.ForMount {
+		return mountPrefix
+	}
+	return tokenPrefix
+}
+
 // Encode returns the token as one word, which needs no quoting in a shell.
 func (t Token) Encode() string {
 	body := bytes.Join([][]byte{t.Authority[:], t.Secret[:], []byte(strings.Join(t.Addresses, ","))}, nil)
-	return tokenPrefix + base64.RawURLEncoding.EncodeToString(binary.BigEndian.AppendUint32(body, crc32.ChecksumIEEE(body)))
+	return t.prefix() + base64.RawURLEncoding.EncodeToString(binary.BigEndian.AppendUint32(body, crc32.ChecksumIEEE(body)))
 }
 
-// ParseToken undoes Encode. Its errors don't quote the word, which is a secret.
-func ParseToken(word string) (t Token, _ error) {
-	encoded, found := strings.CutPrefix(strings.TrimSpace(word), tokenPrefix)
+// ParseToken undoes Encode for a node's token. Its errors don't quote the word, which is a secret.
+func ParseToken(word string) (Token, error) { return Token{}.parse(word, "basalt grid token") }
+
+// ParseMountToken is ParseToken for a client's token.
+func ParseMountToken(word string) (Token, error) {
+	return Token{ForMount: true}.parse(word, "basalt grid token --mount TENANT")
+}
+
+// parse fills in a token whose kind is set. maker is the command that prints that kind.
+func (t Token) parse(word, maker string) (Token, error) {
+	encoded, found := strings.CutPrefix(strings.TrimSpace(word), t.prefix())
 	if !found || len(word) > maxTokenBytes {
-		return t, fmt.Errorf("%w: pass the word that `basalt grid token` prints, which begins with %s", ErrMalformed, tokenPrefix)
+		return t, fmt.Errorf("%w: pass the word that `%s` prints, which begins with %s", ErrMalformed, maker, t.prefix())
 	}
 	raw, err := base64.RawURLEncoding.Strict().DecodeString(encoded)
 	end := len(raw) - crc32.Size

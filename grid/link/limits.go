@@ -17,7 +17,8 @@ const (
 	maxHandshakes        = 2048
 	maxHandshakesPerHost = 256
 	maxNodeConns         = 16384
-	maxClientConns       = 4096
+	maxClientConns       = 16384
+	maxConnsPerClient    = 32
 	maxAnonymousConns    = 32
 	anonymousLifetime    = time.Minute
 	// maxHandshakeBytes is several times what a node sends up to its hello. TLS alone would buffer 256 KiB of certificates.

@@ -22,6 +22,7 @@ const (
 	Nodes           Audience = iota // the grid's nodes
 	NodesAndClients                 // whoever has a certificate of the grid's authority
 	Anyone                          // without a certificate too, for a minute at a time
+	Applicants                      // like Anyone, but for machines that want to become clients
 )
 
 type service struct {
@@ -37,6 +38,7 @@ type Server struct {
 
 	handshakes tally[string]
 	conns      tally[trust.Role]
+	clients    tally[string] // by key
 	// Strangers have an allowance of their own, so that they can't hide why a member is refused.
 	strangers, members *RefusalLog
 
@@ -178,22 +180,27 @@ func (s *Server) admit(conn *Conn, state tls.ConnectionState, greeting hello) (_
 			return nil, err
 		}
 	}
-	if err := checkVersions(greeting.Versions, s.options.Versions); err != nil {
-		return nil, err
-	}
 	name, role := Service(strings.TrimPrefix(state.NegotiatedProtocol, protocolPrefix)), conn.Peer.Role
 	s.mu.Lock()
 	wanted := s.services[name]
 	s.mu.Unlock()
+	// A client is upgraded later than the nodes, and its services have versions of their own. Nothing goes by its clock.
+	lenient := role == trust.RoleClient || wanted != nil && wanted.audience == Applicants
+	if err := checkVersions(greeting.Versions, s.options.Versions); err != nil && !lenient {
+		return nil, err
+	}
 	switch {
-	case role == "" && (wanted == nil || wanted.audience != Anyone):
+	case role == "" && (wanted == nil || wanted.audience != Anyone && wanted.audience != Applicants):
 		return nil, fmt.Errorf("the service %.40q is not offered without a certificate of the grid's authority", name)
 	case wanted == nil:
 		return nil, fmt.Errorf("the service %.40q is not offered", name)
-	case wanted.audience == Nodes && role != trust.RoleNode:
+	case wanted.audience == Nodes && role != trust.RoleNode, wanted.audience == Anyone && role == trust.RoleClient:
 		return nil, fmt.Errorf("the service %q is only for nodes", name)
 	}
-	if err := conn.Peer.CheckClock(s.options.MaxSkew); err != nil {
+	if err := conn.Peer.CheckClock(s.options.MaxSkew); err != nil && !lenient {
+		return nil, err
+	}
+	if err := s.countClient(conn); err != nil {
 		return nil, err
 	}
 	return wanted, s.count(conn)

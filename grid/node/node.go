@@ -196,8 +196,11 @@ func (n *Node) register(ctx context.Context) {
 }
 
 // admit shuts out a node that has been removed, or replaced under its name. Until etcd has
-// answered, any certificate of the grid's authority will do.
+// answered, any certificate of the grid's authority will do. Clients are judged by the head.
 func (n *Node) admit(holder trust.Holder) error {
+	if holder.Role == trust.RoleClient {
+		return nil
+	}
 	state, _ := n.observer.State()
 	if member, _ := state.Node(holder.Name); len(state.Nodes) > 0 && member.Key != holder.Key {
 		return fmt.Errorf("%s is not a member of the grid, as far as %s knows", holder.Name, n.name)

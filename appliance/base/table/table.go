@@ -43,6 +43,7 @@ const (
 
 	Secrets Table = 0x80 // access: the key that seals temporary credentials
 	Holders Table = 0x81 // access, from format 2 on: name in an LDAP directory → the entry that has it
+	Clients Table = 0x82 // clients, from format 2 on: the machines that may mount, their tokens, and a single machine's authority
 )
 
 // Key returns the table's byte followed by each id in big-endian order, with
