@@ -70,7 +70,7 @@ func (io *IO) follow() <-chan struct{} {
 			drives = append(drives, space.Drive{
 				ID: d.ID(), Class: d.Class(), Start: d.Data().Start, End: d.Data().End,
 				Writable: d.Accepts(), Leaving: d.Vacated() || d.Draining(),
-				Domain: d.Domain(), Away: d.Away() && !d.Vacated() && !d.Draining(),
+				Domain: d.Domain(), Node: d.Node(), Site: d.Site(), Away: d.Away() && !d.Vacated() && !d.Draining(),
 			})
 		}
 		io.space.SetDrives(drives)
