@@ -181,6 +181,9 @@ func (p *Pool) checkOneForBrand(pool Description, options BrandOptions, drive Ne
 		if m := seen.newcomer(); m != nil {
 			return m.node == options.Node && m.site == options.Site && m.class == cmp.Or(drive.Class, StandardClass), nil
 		}
+		if m := seen.label.member(seen.label.Drive); m != nil && m.node == options.Node {
+			return false, p.checkSize(drive.Path, dev.Size()) // the pool let it go while its node was away
+		}
 	}
 	if !options.Force {
 		contents, err := inspect(p.queue, dev)

@@ -200,7 +200,7 @@ func TestARemovedNodeStaysOutAndAnotherTakesItsPlace(t *testing.T) {
 	g.start(down, g.nodes[3])
 	g.settle(first, 3)
 	former := must(removed.loadRecord()).Member
-	check(t, first.registry().RemoveNode(g.ctx, "n2"))
+	check(t, first.registry().RemoveNode(g.ctx, nodeNamed(t, first.registry(), "n2")))
 	eventually(t, "it is removed", func() bool { return first.RemoveMember(g.ctx, "n2") == nil })
 	g.settle(first, 3, former)
 	eventually(t, "it knows", func() bool { return errors.Is(removed.Report(g.ctx).Problem, registry.ErrNotMember) })
@@ -229,4 +229,12 @@ func TestAFatalErrorEndsOnlyItsGoroutine(t *testing.T) {
 	if <-done; failure == nil || failure.Error() != "can't write: short write" {
 		t.Errorf("the failure is %v", failure)
 	}
+}
+
+func nodeNamed(t *testing.T, r *registry.Registry, name string) registry.Node {
+	t.Helper()
+	nodes, err := r.Nodes(t.Context())
+	check(t, err)
+	node, _ := registry.State{Nodes: nodes}.Node(name)
+	return node
 }

@@ -164,21 +164,36 @@ func (c *Cluster) Report(ctx context.Context) Report {
 // RemoveMember takes a node's member, if it has one, out of the embedded cluster, unless the rest would have
 // no quorum. Remove the node from the registry first, or it adds itself again.
 func (c *Cluster) RemoveMember(ctx context.Context, node string) error {
+	id, err := c.spareMember(ctx, node)
+	if err != nil || id == 0 {
+		return err
+	}
+	return c.client.remove(ctx, id)
+}
+
+// CanSpare fails unless the embedded cluster would have a quorum without a node's member.
+func (c *Cluster) CanSpare(ctx context.Context, node string) error {
+	_, err := c.spareMember(ctx, node)
+	return err
+}
+
+// spareMember returns the id of a node's member, or zero if it has none. It fails if the quorum needs that member.
+func (c *Cluster) spareMember(ctx context.Context, node string) (uint64, error) {
 	if c.config.external() {
-		return nil
+		return 0, nil
 	}
 	members, err := c.client.listMembers(ctx)
 	i := slices.IndexFunc(members, func(m member) bool { return m.name == node })
 	if err != nil || i < 0 {
-		return err
+		return 0, err
 	}
 	c.setMembers(members)
 	rest := c.Report(ctx)
 	rest.Voters = slices.DeleteFunc(rest.Voters, func(v Voter) bool { return v.Name == node })
 	if rest.Spare() < 0 {
-		return fmt.Errorf("without node %s, too few of etcd's voters would be reachable: bring the others back first", node)
+		return 0, fmt.Errorf("without node %s, too few of etcd's voters would be reachable: bring the others back first", node)
 	}
-	return c.client.remove(ctx, members[i].id)
+	return members[i].id, nil
 }
 
 func (c *Cluster) setMembers(members []member) {

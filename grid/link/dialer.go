@@ -97,7 +97,9 @@ func (d *Dialer) handshake(raw net.Conn, node string, service Service) (*Conn, e
 	if err != nil {
 		return nil, err
 	}
-	if reply.Refusal != "" {
+	if reply.Removed {
+		return nil, fmt.Errorf("%w by node %s: %w", ErrRefused, conn.Peer.Name, ErrRemoved)
+	} else if reply.Refusal != "" {
 		return nil, fmt.Errorf("%w by node %s: %s", ErrRefused, conn.Peer.Name, printable(reply.Refusal))
 	}
 	conn.Conn, conn.Peer.Skew = secure, reply.skew(sent, d.options.Now())

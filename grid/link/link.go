@@ -34,6 +34,13 @@ const (
 // ErrRefused means that the other side was reached, and that one side won't talk to the other.
 var ErrRefused = errors.New("refused")
 
+var (
+	// ErrPeerRemoved is what Options.Admit returns for a node that was removed from the grid.
+	ErrPeerRemoved = errors.New("it has been removed from the grid")
+	// ErrRemoved is how that node's own dialer then fails.
+	ErrRemoved = errors.New("this node has been removed from the grid")
+)
+
 // Service names what a connection is for, such as "gate".
 type Service string
 
@@ -108,6 +115,7 @@ type hello struct {
 	Versions Versions  `json:"versions"`
 	Time     time.Time `json:"time"`
 	Refusal  string    `json:"refusal,omitempty"`
+	Removed  bool      `json:"removed,omitempty"` // the refusal is an ErrPeerRemoved
 }
 
 func (h hello) write(w io.Writer) error {

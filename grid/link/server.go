@@ -149,7 +149,7 @@ func (s *Server) handshake(conn *Conn) (*service, error) {
 	conn.Conn, conn.Peer.Skew = secure, greeting.skew(began, reply.Time)
 	wanted, err := s.admit(conn, secure.ConnectionState(), greeting)
 	if err != nil {
-		reply.Refusal = err.Error()
+		reply.Refusal, reply.Removed = err.Error(), errors.Is(err, ErrPeerRemoved)
 		_ = reply.write(secure) // The refusal stands whether or not it arrives.
 		return nil, err
 	}

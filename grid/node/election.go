@@ -58,8 +58,18 @@ func await(ctx context.Context, changed <-chan struct{}, limit time.Duration) bo
 }
 
 // handicap is how long this node lets others campaign first. The standbys go first, in their
-// order. A node that has just failed goes last, and the more so the more often it has.
+// order. A node that has just failed goes last, and the more so the more often it has. A successor
+// that the last head has named has a start on them all.
 func (n *Node) handicap(state registry.State, failures int) time.Duration {
+	var start time.Duration
+	if state.Successor == n.name && failures <= 1 {
+		return 0
+	} else if state.Successor != "" {
+		start = n.config.Timeouts.Silence
+	}
+	if self, _ := state.Node(n.name); self.Removal != "" {
+		failures++
+	}
 	rank := slices.Index(state.Standbys, n.name)
 	if rank < 0 {
 		rank = len(state.Standbys)
@@ -67,7 +77,7 @@ func (n *Node) handicap(state registry.State, failures int) time.Duration {
 	if failures > 0 {
 		rank = len(state.Standbys) + min(failures, 4)
 	}
-	return time.Duration(rank) * 2 * n.config.Timeouts.beat()
+	return start + time.Duration(rank)*2*n.config.Timeouts.beat()
 }
 
 // noteSetback logs why this node isn't the head, unless the reason is the same as before.

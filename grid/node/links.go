@@ -38,9 +38,9 @@ func (t *Takeover) tendLinks() {
 		select {
 		case <-changed:
 		case <-t.queue.Changed():
-			t.pokeLinks()
 		case <-t.ctx.Done():
 		}
+		t.pokeLinks()
 	}
 }
 
@@ -60,7 +60,9 @@ func (t *Takeover) tendLink(name string, poke <-chan struct{}) {
 	beat, welcomed := t.node.config.Timeouts.beat(), 0
 	for t.ctx.Err() == nil {
 		e, state := t.engine.Load(), t.queue.State(name)
-		switch {
+		switch _, member := t.node.addressOf(name); {
+		case !member: // It has been removed, and another may join under its name.
+			t.queue.Disconnect(name)
 		case !state.Connected:
 			if e != nil && state.Err != nil {
 				e.NodeDown(name, state.Err)

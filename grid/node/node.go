@@ -22,6 +22,7 @@ import (
 
 	"github.com/basaltstore/basalt/appliance"
 	"github.com/basaltstore/basalt/disk/device"
+	"github.com/basaltstore/basalt/disk/pool"
 	"github.com/basaltstore/basalt/grid/gate"
 	"github.com/basaltstore/basalt/grid/join"
 	"github.com/basaltstore/basalt/grid/kv"
@@ -67,6 +68,10 @@ type Config struct {
 	Lead func(ctx context.Context, t *Takeover) error
 	// MasterKey returns the file of master keys, for a node that joins.
 	MasterKey func(context.Context) ([]byte, error)
+	// Departures is called only while this node is the head.
+	Departures Departures
+	// Format is the newest format of a pool that this node reads. Zero means this program's.
+	Format int
 
 	Timeouts Timeouts
 	Clock    gate.Clock // nil means this machine's
@@ -111,6 +116,7 @@ type Node struct {
 
 	head    atomic.Pointer[Takeover] // nil unless this node is the head, or is taking over
 	setback atomic.Pointer[error]    // why it last couldn't be the head
+	removed chan struct{}
 }
 
 // New returns a node that does nothing until it is run.
@@ -120,7 +126,7 @@ func New(config Config) (n *Node, err error) {
 		config.Clock = gate.SystemClock{}
 	}
 	id := config.Identity
-	n = &Node{config: config, name: id.Name, log: config.Log}
+	n = &Node{config: config, name: id.Name, log: config.Log, removed: make(chan struct{})}
 	n.registry = registry.New(config.Store, id.Grid, registry.Options{
 		Lease: config.Timeouts.Lease, Commit: 2 * config.Timeouts.Lease, Now: config.Clock.Wall, UnconditionalCommit: config.Defects.UnconditionalCommit,
 	})
@@ -180,6 +186,10 @@ func (n *Node) Run(ctx context.Context) error {
 		n.register(background)
 		return nil
 	})
+	running.Go(func() error {
+		n.watchMembership(background)
+		return nil
+	})
 	n.standby.Start()
 	n.stand(ctx)
 	stop()
@@ -190,6 +200,7 @@ func (n *Node) Run(ctx context.Context) error {
 func (n *Node) register(ctx context.Context) {
 	c := n.config
 	self := registry.Node{Name: n.name, Address: c.Address, Site: c.Site, Version: c.Version, Key: c.Identity.KeyFingerprint()}
+	self.Format = cmp.Or(c.Format, pool.FormatVersion)
 	if err := n.registry.UpdateNode(ctx, self); err != nil && ctx.Err() == nil {
 		n.log.Error("the grid doesn't take this node's record", "error", err)
 	}
@@ -202,6 +213,9 @@ func (n *Node) admit(holder trust.Holder) error {
 		return nil
 	}
 	state, _ := n.observer.State()
+	if state.WasRemoved(holder.Key) {
+		return link.ErrPeerRemoved
+	}
 	if member, _ := state.Node(holder.Name); len(state.Nodes) > 0 && member.Key != holder.Key {
 		return fmt.Errorf("%s is not a member of the grid, as far as %s knows", holder.Name, n.name)
 	}

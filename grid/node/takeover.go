@@ -38,6 +38,9 @@ type Takeover struct {
 	standbys standbys
 	tending  sync.WaitGroup
 	vacated  sync.Once
+
+	departures departures
+	successor  atomic.Pointer[string] // the node that is being readied to take over
 }
 
 // lead serves one term, and returns why it has ended.
@@ -61,6 +64,7 @@ func (n *Node) lead(ctx context.Context, term *registry.Term) error {
 	n.head.Store(nil)
 	_ = t.queue.Close() // a node that misses the goodbye makes the next head wait out the lease
 	t.tending.Wait()
+	go t.vacate() // the next head need not wait for this node's index
 	n.standby.Start()
 	t.vacate()
 	return fmt.Errorf("its term %d has ended: %w", term.Number(), context.Cause(t.ctx))
@@ -154,6 +158,7 @@ func (t *Takeover) tendStorage(e *engine.Engine) {
 	e.Go(func(ctx context.Context) { t.tendStandbys(ctx, e) })
 	e.Go(func(ctx context.Context) { t.watchStateDirectory(ctx, e) })
 	e.Go(func(ctx context.Context) { t.watchIndex(ctx, e) })
+	e.Go(func(ctx context.Context) { t.tendRemovals(ctx, e) })
 }
 
 // watchStorage gives way when this head has been unable to write for a while, and another might do better.

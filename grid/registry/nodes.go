@@ -21,6 +21,9 @@ type Node struct {
 	Site    string `json:"site,omitempty"`
 	Version string `json:"version"` // of the program
 	Key     string `json:"key"`     // the fingerprint of its public key
+	// Format is the newest format of a pool that its program reads.
+	Format  int     `json:"format,omitempty"`
+	Removal Removal `json:"removal,omitempty"`
 }
 
 func (r *Registry) nodeKey(name string) string { return r.prefix + "state/nodes/" + name }
@@ -63,6 +66,7 @@ func (r *Registry) putNode(ctx context.Context, node Node, create bool) error {
 	return r.update(ctx, []kv.Span{{Key: key}}, func(current kv.Result) (kv.Txn, error) {
 		e := current.Get(key)
 		old, err := decode[Node](e)
+		node.Removal = old.Removal
 		switch {
 		case err != nil || old == node:
 			return kv.Txn{}, err
@@ -72,13 +76,5 @@ func (r *Registry) putNode(ctx context.Context, node Node, create bool) error {
 			return kv.Txn{}, fmt.Errorf("%w: another machine has joined as %s", ErrNotMember, node.Name)
 		}
 		return kv.Txn{If: []kv.Unchanged{e.Unchanged()}, Write: []kv.Write{put(key, node)}}, nil
-	})
-}
-
-// RemoveNode forgets a member. It succeeds if there is none by that name.
-func (r *Registry) RemoveNode(ctx context.Context, name string) error {
-	key := r.nodeKey(name)
-	return r.update(ctx, []kv.Span{{Key: key}}, func(current kv.Result) (kv.Txn, error) {
-		return kv.Txn{If: []kv.Unchanged{current.Get(key).Unchanged()}, Write: []kv.Write{{Key: key, Delete: true}}}, nil
 	})
 }

@@ -17,6 +17,10 @@ type State struct {
 	Standbys       []string
 	Nodes          []Node
 	ConfigRevision uint64
+	// Successor is the node that the head of the highest term has handed over to, if it has.
+	Successor string
+	// Removed has the keys of the nodes that were removed last.
+	Removed []string
 
 	// Err says why an Observer's last read failed. The rest is then what it read before, if anything.
 	Err error
@@ -55,7 +59,13 @@ func (p *Pool) decodeState(result kv.Result) (s State, _ error) {
 	s.Nodes, errs[3] = p.registry.decodeNodes(result)
 	config, errs[4] = decode[configStamp](result.Get(p.registry.configStampKey()))
 	s.ConfigRevision = config.Revision
-	return s, errors.Join(errs[:]...)
+	next, badSuccessor := decode[successor](result.Get(p.successor))
+	if next.Term == s.Term {
+		s.Successor = next.Node
+	}
+	removed, badRemoved := decode[[]string](result.Get(p.registry.removedKey()))
+	s.Removed = removed
+	return s, errors.Join(errors.Join(errs[:]...), badSuccessor, badRemoved)
 }
 
 // Observer keeps the state in memory. It reads all of it after each change, and at intervals, so it

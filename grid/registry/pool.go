@@ -15,13 +15,14 @@ var ErrLost = errors.New("the election was lost")
 type Pool struct {
 	registry                   *Registry
 	head, term, standbys       string // keys
+	successor                  string
 	rootStampKey, rootBytesKey string
 }
 
 // Pool returns the records of the pool with an id.
 func (r *Registry) Pool(id string) *Pool {
 	state, root := r.prefix+"state/pools/"+id, r.prefix+"roots/"+id
-	return &Pool{r, state + "/head", state + "/term", state + "/standbys", root + "/stamp", root + "/data"}
+	return &Pool{r, state + "/head", state + "/term", state + "/standbys", state + "/successor", root + "/stamp", root + "/data"}
 }
 
 // Campaign makes a node the head if there is none, and fails with ErrLost otherwise. One transaction creates

@@ -1,10 +1,12 @@
 // Package registry keeps a grid's records in etcd. Under /basalt/GRID/ they are:
 //
 //	state/nodes/NAME           a Node
+//	state/removed              the keys of the nodes that were removed last
 //	state/config               the configuration's revision
 //	state/pools/POOL/head      the head's name, under its lease
 //	state/pools/POOL/term      the highest term
 //	state/pools/POOL/standbys  the standbys' names
+//	state/pools/POOL/successor the node that a head has handed over to, and that head's term
 //	roots/POOL/stamp           the root's epoch and digest
 //	roots/POOL/data            the root
 //	config                     the configuration, sealed
@@ -114,7 +116,7 @@ func (r *Registry) update(ctx context.Context, spans []kv.Span, decide func(kv.R
 
 // record is what is stored as JSON.
 type record interface {
-	Node | Token | rootStamp | configStamp | string | uint64 | []string
+	Node | Token | successor | rootStamp | configStamp | string | uint64 | []string
 }
 
 func put[T record](key string, value T) kv.Write {

@@ -197,7 +197,7 @@ func TestATokenAdmitsOneNodeOnce(t *testing.T) {
 		if spend("two", twin) == nil || spend("two", registry.Node{Name: "b", Address: "a:1"}) == nil {
 			t.Error("a node took another's name or address")
 		}
-		expect(t, r.RemoveNode(ctx, "a"), nil)
+		expect(t, r.RemoveNode(ctx, node), nil)
 		expect(t, spend("one", node), registry.ErrTokenUsed)
 		expect(t, r.UpdateNode(ctx, node), registry.ErrNotMember)
 		time.Sleep(time.Hour)

@@ -55,6 +55,9 @@ func (s *Service) plan() plan {
 	for _, d := range s.pool.Drives() {
 		dev, due := d.Device(), d.DownSince().Add(grace)
 		switch {
+		case d.Retained() && d.Vacated():
+		case d.Retained() && dev == nil:
+			p.leave, p.away = append(p.leave, d.ID()), append(p.away, d.ID()) // the plan differs, so that an empty one is vacated
 		case d.Draining():
 			p.leave = append(p.leave, d.ID())
 		case dev != nil && d.Stale():

@@ -16,6 +16,8 @@ func (s *Service) Add(drive pool.NewDrive, intake pool.Intake) (*pool.Drive, err
 	for _, d := range s.pool.Drives() {
 		switch {
 		case !d.Up() || d.Path() != drive.Path:
+		case d.Retained():
+			return nil, fault.Newf(fault.InvalidRequest, "%s is drained with its node: `basalt node drain --cancel %s` calls that off", d, d.Node())
 		case d.Draining():
 			defer s.wantRebalance()
 			return d, s.pool.SetDraining(d.ID(), false)
@@ -66,6 +68,8 @@ func (s *Service) Replace(old, path string, intake pool.Intake) (*pool.Drive, er
 	leaving, err := s.pool.Find(old)
 	if err != nil {
 		return nil, err
+	} else if leaving.Retained() {
+		return nil, s.drain(leaving) // which says why not
 	}
 	d, err := s.pool.Add(pool.NewDrive{Path: path, Class: leaving.Class()}, intake)
 	if err != nil {
@@ -90,6 +94,9 @@ func (s *Service) Remove(name string) (*pool.Drive, error) {
 }
 
 func (s *Service) drain(d *pool.Drive) error {
+	if d.Retained() {
+		return fault.Newf(fault.InvalidRequest, "%s is drained with its node: remove the node, or call the drain off with `basalt node drain --cancel %s`", d, d.Node())
+	}
 	if err := s.canHoldWithout(d); err != nil {
 		return err
 	}
@@ -99,7 +106,7 @@ func (s *Service) drain(d *pool.Drive) error {
 // canHoldWithout refuses a removal after which the class's data would not fit, with full parity.
 func (s *Service) canHoldWithout(d *pool.Drive) error {
 	if s.pool.InGrid() {
-		return s.canGridHoldWithout(d)
+		return s.canGridHoldWithout(d.String(), d.Class(), []*pool.Drive{d}, "replace the drive instead")
 	}
 	var sizes []int64
 	var used, leaving int64
@@ -133,35 +140,41 @@ func (s *Service) canHoldWithout(d *pool.Drive) error {
 	}
 	width := min(holders, len(sizes)+1)
 	if data := used / int64(width) * int64(max(1, width-parity)); data > room {
-		return errNoRoomWithout(d, data, room)
+		return errNoRoomWithout(d.String(), data, room)
 	}
 	return nil
 }
 
-func (s *Service) canGridHoldWithout(d *pool.Drive) error {
+// canGridHoldWithout judges one class without some drives. Its refusals call them by the name, and offer the remedy if too few would be left.
+func (s *Service) canGridHoldWithout(name, class string, drives []*pool.Drive, remedy string) error {
 	allocator, parity := s.stripes.Space(), s.pool.Parity()
-	leaving := s.used(func(id pool.DriveID) bool { return id == d.ID() })
-	room, width := allocator.CapacityWithout(d.Class(), d.ID())
-	if width <= parity && (leaving > 0 || d.Class() == pool.StandardClass || d.Class() == s.pool.JournalClass()) {
-		return fault.Newf(fault.InvalidRequest, "without %s the class %q can't hold %d shards with at most %d on a node: replace the drive instead",
-			d, d.Class(), parity+1, parity)
+	drives = slices.DeleteFunc(slices.Clone(drives), func(d *pool.Drive) bool { return d.Class() != class })
+	var ids []pool.DriveID
+	for _, d := range drives {
+		ids = append(ids, d.ID())
+	}
+	leaving := s.usedOn(drives)
+	room, width := allocator.CapacityWithout(class, ids...)
+	if width <= parity && (leaving > 0 || class == pool.StandardClass || class == s.pool.JournalClass()) {
+		return fault.Newf(fault.InvalidRequest, "without %s the class %q can't hold %d shards with at most %d on a node: %s",
+			name, class, parity+1, parity, remedy)
 	}
 	if leaving == 0 {
 		return nil
 	}
 	var used int64
 	for _, u := range allocator.Usage() {
-		if u.Class == d.Class() {
+		if u.Class == class {
 			used += u.Used
 		}
 	}
-	_, before := allocator.CapacityWithout(d.Class(), 0)
+	_, before := allocator.CapacityWithout(class)
 	if data := used / int64(before) * int64(before-parity); data > room {
-		return errNoRoomWithout(d, data, room)
+		return errNoRoomWithout(name, data, room)
 	}
 	return nil
 }
 
-func errNoRoomWithout(d *pool.Drive, data, room int64) error {
-	return fault.Newf(fault.Full, "without %s about %d MiB would have to fit into %d MiB: add a drive or delete data first", d, data>>20, room>>20)
+func errNoRoomWithout(name string, data, room int64) error {
+	return fault.Newf(fault.Full, "without %s about %d MiB would have to fit into %d MiB: add a drive or delete data first", name, data>>20, room>>20)
 }

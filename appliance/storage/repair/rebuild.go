@@ -111,6 +111,8 @@ func (s *Service) retire(id pool.DriveID) error {
 		return nil
 	case s.used(func(other pool.DriveID) bool { return other == id }) > 0:
 		return errBusy
+	case d.Retained():
+		return s.settleRetained(d)
 	case d.Draining():
 		return s.pool.Remove(id)
 	}
