@@ -48,15 +48,16 @@ func (a *app) gridInitCommand() *cobra.Command {
 	var flags initFlags
 	command := &cobra.Command{
 		Use:   "init",
-		Short: "Make a new grid, with this machine as its first node",
-		Long: "Formats this machine's drives, makes the grid's certificate authority and master key, and stores this file's\n" +
-			"tenants, ILM and S3 rules for the grid. The grid takes writes once a second node has joined.",
+		Short: "Make a grid, with this machine as its first node",
+		Long: "Formats this machine's blank drives, or converts the pool that they hold and keeps all its data. It makes the grid's\n" +
+			"certificate authority and master key, and stores this file's tenants, ILM and S3 rules for the grid. A new pool\n" +
+			"takes writes once a second node has joined, and a converted one at once. If it is cut short, run it again.",
 		Example: "  basalt grid init --dry-run\n  basalt grid init",
 		Args:    cobra.NoArgs,
 		RunE:    func(command *cobra.Command, _ []string) error { return a.initGrid(command, flags) },
 	}
-	command.Flags().BoolVar(&flags.force, "force", false, "erase what the drives hold")
-	command.Flags().BoolVar(&flags.dryRun, "dry-run", false, "show what would be erased, and stop")
+	command.Flags().BoolVar(&flags.force, "force", false, "erase what the drives hold, even a pool")
+	command.Flags().BoolVar(&flags.dryRun, "dry-run", false, "show what would be erased or converted, and stop")
 	return withJSON(command)
 }
 
@@ -69,6 +70,9 @@ func (a *app) initGrid(command *cobra.Command, flags initFlags) error {
 	if err := setup.CheckNoNode(c.GridFolder()); err != nil {
 		return err
 	}
+	if !flags.force && server.HoldsSinglePool(drives) {
+		return convertToGrid(command, c, stopped, flags.dryRun)
+	}
 	result := gridReport{Node: c.Grid.Node}
 	if result.Drives, err = plan(c, drives); err != nil {
 		return err
@@ -77,7 +81,7 @@ func (a *app) initGrid(command *cobra.Command, flags initFlags) error {
 		return report(command, result, printGridInit)
 	}
 	if occupied := occupied(result.Drives); occupied != "" && !flags.force {
-		return fmt.Errorf("nothing was changed, because:\n%s\nA grid is made of blank drives. If all of that may be erased, run `basalt grid init --force`", occupied)
+		return fmt.Errorf("nothing was changed, because:\n%s\nA grid is made of blank drives, or of a single machine's pool. If all of that may be erased, run `basalt grid init --force`", occupied)
 	}
 	made, err := stopped.FoundGrid(command.Context(), drives, flags.force, currentVersion())
 	if made.KeyAdvice != "" {

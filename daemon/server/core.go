@@ -99,6 +99,8 @@ func explainOpening(err error, c *config.Config, salvage bool) error {
 		return explainMasterKeys(failure)
 	}
 	switch {
+	case errors.Is(err, pool.ErrConverting):
+		return fmt.Errorf("%w\nTo finish that, run `basalt grid init` again, with [grid] in %s", err, c.File)
 	case c.Grid != nil:
 	case errors.Is(err, pool.ErrUnformatted):
 		return fmt.Errorf("%w\nCheck pool.drives in %s. For a new pool, run `basalt init`", err, c.File)

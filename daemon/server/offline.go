@@ -96,6 +96,11 @@ func (s *Stopped) with(work func(appliance.Storage) error) error {
 	if s.config.Grid != nil {
 		return errors.New("this machine has only its own part of a grid's drives, so the command can't open the pool here")
 	}
+	return s.withOwnDrives(work)
+}
+
+// withOwnDrives is with, for a pool that lies on this machine alone, whatever the configuration says.
+func (s *Stopped) withOwnDrives(work func(appliance.Storage) error) error {
 	storage, err := storageOf(s.config, s.log, s.progress)
 	if err != nil {
 		return err

@@ -89,23 +89,39 @@ func (p *Pool) DomainsOf(match func(*Drive) bool) func(*Drive) Domain {
 			return (*Drive).Domain
 		}
 	}
-	return func(d *Drive) Domain { return Domain(d.node) }
+	return func(d *Drive) Domain {
+		if p.Confined(d) {
+			return d.ownDomain()
+		}
+		return Domain(d.node)
+	}
 }
+
+// ownDomain is for a drive whose node may have any number of a stripe's shards.
+func (d *Drive) ownDomain() Domain { return Domain(fmt.Sprint("drive ", d.id)) }
 
 func (d *Drive) holdsData() bool { return !d.Vacated() }
 
-// shardsOn returns the most shards that a stripe with the pool's parity can have on the members that match.
+// shardsOn returns the most shards that a stored stripe with the least parity can have on the members that match.
 func (p *Pool) shardsOn(match func(*Drive) bool) int {
-	return p.countShards(match, p.DomainsOf((*Drive).holdsData))
+	now, domainOf := p.protection.Load(), p.DomainsOf((*Drive).holdsData)
+	return p.countShards(match, now.covered, func(d *Drive) Domain {
+		if d.node == now.crowded {
+			return d.ownDomain()
+		}
+		return domainOf(d)
+	})
 }
 
 // Width returns the most shards that a new stripe with the pool's parity could have, if it might use only the members that match.
-func (p *Pool) Width(match func(*Drive) bool) int { return p.countShards(match, p.DomainsOf(match)) }
+func (p *Pool) Width(match func(*Drive) bool) int {
+	return p.countShards(match, p.Parity(), p.DomainsOf(match))
+}
 
-func (p *Pool) countShards(match func(*Drive) bool, domainOf func(*Drive) Domain) (shards int) {
+func (p *Pool) countShards(match func(*Drive) bool, parity int, domainOf func(*Drive) Domain) (shards int) {
 	held := map[Domain]int{}
 	for _, d := range p.Drives() {
-		if match(d) && (!p.InGrid() || held[domainOf(d)] < p.parity) {
+		if match(d) && (!p.InGrid() || held[domainOf(d)] < parity) {
 			held[domainOf(d)]++
 			shards++
 		}
@@ -126,23 +142,23 @@ func (d *Drive) unsound() bool { return !d.Vacated() && (!d.Up() || d.Stale()) }
 // A grid's head judges absent nodes and failed drives separately. With a node and a drive down some
 // stripes are out of reach, but they come back with the node, and the root rules out a second writer.
 func (p *Pool) beyondParity(lost []*Drive) bool {
-	if len(lost) <= p.parity {
+	if len(lost) <= p.Covered() {
 		return false
 	}
 	if p.root == nil {
-		return p.shardsOn(func(d *Drive) bool { return slices.Contains(lost, d) }) > p.parity
+		return p.shardsOn(func(d *Drive) bool { return slices.Contains(lost, d) }) > p.Covered()
 	}
 	away := p.shardsOn(func(d *Drive) bool { return d.Away() && slices.Contains(lost, d) })
 	failed := p.shardsOn(func(d *Drive) bool { return !d.Away() && slices.Contains(lost, d) })
-	return max(away, failed) > p.parity
+	return max(away, failed) > p.Covered()
 }
 
 // whyTooNarrow fails if the drives that are up can't hold the journal so that it survives the loss of a node.
 func (p *Pool) whyTooNarrow(lost []*Drive) error {
-	if p.Width(func(d *Drive) bool { return d.Up() && d.class == p.journal }) > p.parity {
+	if p.Width(func(d *Drive) bool { return d.Up() && d.class == p.journal }) > p.Parity() {
 		return nil
 	}
-	need := fmt.Sprintf("parity %d needs %d drives of the class %q, on at least two nodes", p.parity, p.parity+1, p.journal)
+	need := fmt.Sprintf("parity %d needs %d drives of the class %q, on at least two nodes", p.Parity(), p.Parity()+1, p.journal)
 	if len(lost) == 0 {
 		return fmt.Errorf("%w: %w: %s; join a node, or %w", ErrAwaitingNodes, ErrTooFewDrives, need, errAddDrive)
 	}
@@ -164,18 +180,18 @@ type Margin struct {
 
 // Margin reports what the pool could lose now. A stale drive counts as lost.
 func (p *Pool) Margin() Margin {
-	m := Margin{Drives: p.parity - p.shardsOn((*Drive).unsound)}
+	m := Margin{Drives: p.Covered() - p.shardsOn((*Drive).unsound)}
 	domains, domainOf := map[Domain]bool{}, p.DomainsOf((*Drive).holdsData)
 	for _, d := range p.Drives() {
 		if d.holdsData() {
 			domains[domainOf(d)] = true
 		}
 	}
-	m.Domain = len(domains) > 1
+	m.Domain = len(domains) > 1 && p.InGrid() && p.Crowded() == ""
 	writes := true
 	for gone := range domains {
-		m.Domain = m.Domain && p.shardsOn(func(d *Drive) bool { return d.unsound() || domainOf(d) == gone && d.holdsData() }) <= p.parity
-		writes = writes && p.Width(func(d *Drive) bool { return domainOf(d) != gone && d.Accepts() && d.class == p.journal }) > p.parity
+		m.Domain = m.Domain && p.shardsOn(func(d *Drive) bool { return d.unsound() || domainOf(d) == gone && d.holdsData() }) <= p.Covered()
+		writes = writes && p.Width(func(d *Drive) bool { return domainOf(d) != gone && d.Accepts() && d.class == p.journal }) > p.Parity()
 	}
 	m.WritesWithoutDomain = m.Domain && writes
 	return m

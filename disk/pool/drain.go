@@ -22,8 +22,8 @@ func (p *Pool) DrivesOf(node string) (drives []*Drive) {
 // still leaves when it is empty.
 func (p *Pool) DrainNode(node string) error {
 	return p.change(func() error {
-		if p.shardsOn(func(d *Drive) bool { return d.node != node && d.Accepts() && d.class == p.journal }) <= p.parity {
-			return fmt.Errorf("%w: without %s the class %q can't hold %d shards with at most %d on a node", ErrTooFewDrives, node, p.journal, p.parity+1, p.parity)
+		if p.shardsOn(func(d *Drive) bool { return d.node != node && d.Accepts() && d.class == p.journal }) <= p.Parity() {
+			return fmt.Errorf("%w: without %s the class %q can't hold %d shards with at most %d on a node", ErrTooFewDrives, node, p.journal, p.Parity()+1, p.Parity())
 		}
 		for _, d := range p.DrivesOf(node) {
 			if !d.Draining() {

@@ -109,8 +109,9 @@ func (p *Pool) describe() (*label, uint64) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	l := &label{
-		labelHeader: labelHeader{Pool: p.id, RingSize: p.ringSize, NextID: p.nextID, Parity: uint16(p.parity)},
+		labelHeader: labelHeader{Pool: p.id, RingSize: p.ringSize, NextID: p.nextID, Parity: uint16(p.Covered())},
 		version:     p.version.Load(), grid: p.grid, manifest: p.manifest,
+		raise: p.Parity() - p.Covered(), converting: p.converting, crowded: p.Crowded(),
 	}
 	for _, d := range p.Drives() {
 		s := d.status.Load()
@@ -151,7 +152,7 @@ func (p *Pool) writeOlderLabels(l *label) (err error) {
 		}
 	}
 	for _, i := range full {
-		if r := requests[i]; len(full) > p.parity || !p.faultIf(drives[i], r.Device, r.Err, p.canLose) {
+		if r := requests[i]; len(full) > p.Covered() || !p.faultIf(drives[i], r.Device, r.Err, p.canLose) {
 			drives[i].olderEnd ^= 1 // the label that may be torn stays the one to write next
 			err = r.Err
 		}

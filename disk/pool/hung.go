@@ -103,8 +103,8 @@ func (w *watcher) judgeWait(o *observed, up []*observed) {
 func (p *Pool) canLose(d *Drive) bool {
 	essential := d.Accepts() && (d.class == p.journal || d.class == StandardClass)
 	if p.InGrid() {
-		return p.shardsOn(func(other *Drive) bool { return other == d || other.unsound() }) <= p.parity &&
-			(!essential || p.widthWithout(d) > p.parity)
+		return p.shardsOn(func(other *Drive) bool { return other == d || other.unsound() }) <= p.Covered() &&
+			(!essential || p.widthWithout(d) > p.Parity())
 	}
 	up, lost, class := 0, 1, 0
 	for _, other := range p.Drives() {
@@ -121,7 +121,7 @@ func (p *Pool) canLose(d *Drive) bool {
 			class++
 		}
 	}
-	return lost <= p.parity && up > p.parity && (class > p.parity || !essential)
+	return lost <= p.Covered() && up > p.Parity() && (class > p.Parity() || !essential)
 }
 
 // closeDevice closes a drive, and sees to it that nobody waits long for the requests that it still has.

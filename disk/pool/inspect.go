@@ -33,6 +33,8 @@ type Identity struct {
 	// Version is the pool's format, and Grid is zero unless the pool is a grid's.
 	Version int
 	Grid    UUID
+	// Converting says that `grid init` has begun to turn the pool into a grid's, and that no head has opened it yet.
+	Converting bool
 	// Classes has the class of each member. It is nil if the pool's formatting was cut short.
 	Classes map[UUID]string
 }
@@ -51,7 +53,7 @@ func Identify(queue device.Queue, path string) (Identity, error) {
 		return Identity{}, errors.Join(err, dev.Close())
 	}
 	l := seen.label
-	identity := Identity{Pool: l.Pool, Drive: l.Drive, Epoch: l.Epoch, Parity: int(l.Parity), Version: int(l.version), Grid: l.grid}
+	identity := Identity{Pool: l.Pool, Drive: l.Drive, Epoch: l.Epoch, Parity: int(l.Parity) + l.raise, Version: int(l.version), Grid: l.grid, Converting: l.converting}
 	if !l.unfinished() {
 		identity.Classes = map[UUID]string{}
 		for _, m := range l.members {

@@ -39,7 +39,7 @@ type envelope struct {
 
 const checksummedFrom = 12
 
-// labelHeader follows the envelope. Then come the grid's id, from format 2 on, the members and the manifest.
+// labelHeader follows the envelope. Then come the labelExtension, from format 2 on, the members and the manifest.
 type labelHeader struct {
 	Pool, Drive    UUID
 	Epoch          uint64
@@ -48,6 +48,15 @@ type labelHeader struct {
 	ManifestLength uint32
 	Parity         uint16
 	Members        uint16
+}
+
+// labelExtension is followed by the name of the crowded node.
+type labelExtension struct {
+	Grid UUID
+	// Raise is by how much the parity of new stripes exceeds the header's.
+	Raise         uint8
+	Converting    bool
+	CrowdedLength uint8
 }
 
 // memberHeader is followed by the class and the path.
@@ -79,11 +88,15 @@ type label struct {
 	grid     UUID
 	members  []member
 	manifest []byte
+
+	raise      int
+	converting bool
+	crowded    string
 }
 
 func checksum(b []byte) uint32 { return crc32.Checksum(b, crc32.MakeTable(crc32.Castagnoli)) }
 
-func appendFixed[T envelope | labelHeader | memberHeader | memberTrailer](b []byte, fields T) []byte {
+func appendFixed[T envelope | labelHeader | labelExtension | memberHeader | memberTrailer](b []byte, fields T) []byte {
 	b, _ = binary.Append(b, binary.LittleEndian, fields) // fails only for types of no fixed size
 	return b
 }
@@ -93,7 +106,7 @@ func (l *label) encode() []byte {
 	l.Members, l.ManifestLength = uint16(len(l.members)), uint32(len(l.manifest))
 	body := appendFixed(nil, l.labelHeader)
 	if l.version >= gridVersion {
-		body = append(body, l.grid[:]...)
+		body = append(appendFixed(body, labelExtension{l.grid, uint8(l.raise), l.converting, uint8(len(l.crowded))}), l.crowded...)
 	}
 	for _, m := range l.members {
 		path := m.path[:min(len(m.path), maxPath)]
@@ -125,9 +138,11 @@ func decodeLabel(b []byte) (*label, error) {
 	if binary.Read(r, binary.LittleEndian, &l.labelHeader) != nil || l.Members > MaxDrives {
 		return nil, errNoLabel
 	}
-	if l.version >= gridVersion && binary.Read(r, binary.LittleEndian, &l.grid) != nil {
+	var more labelExtension
+	if l.version >= gridVersion && binary.Read(r, binary.LittleEndian, &more) != nil {
 		return nil, errNoLabel
 	}
+	l.grid, l.raise, l.converting, l.crowded = more.Grid, int(more.Raise), more.Converting, string(r.Next(int(more.CrowdedLength)))
 	l.members = make([]member, l.Members)
 	for i := range l.members {
 		m := &l.members[i]

@@ -190,8 +190,8 @@ func (p *Pool) SetDraining(id DriveID, draining bool) error {
 
 // canSpare fails if the journal could not be written with full parity without d.
 func (p *Pool) canSpare(d *Drive) error {
-	if p.InGrid() && d.class == p.journal && p.widthWithout(d) <= p.parity {
-		return fmt.Errorf("%w: without %s its class can't hold %d shards with at most %d on a node", ErrTooFewDrives, d, p.parity+1, p.parity)
+	if p.InGrid() && d.class == p.journal && p.widthWithout(d) <= p.Parity() {
+		return fmt.Errorf("%w: without %s its class can't hold %d shards with at most %d on a node", ErrTooFewDrives, d, p.Parity()+1, p.Parity())
 	}
 	others := 0
 	for _, other := range p.Drives() {
@@ -199,8 +199,8 @@ func (p *Pool) canSpare(d *Drive) error {
 			others++
 		}
 	}
-	if others <= p.parity && d.class == p.journal {
-		return fmt.Errorf("%w: without %s its class has %d, and parity %d needs %d", ErrTooFewDrives, d, others, p.parity, p.parity+1)
+	if others <= p.Parity() && d.class == p.journal {
+		return fmt.Errorf("%w: without %s its class has %d, and parity %d needs %d", ErrTooFewDrives, d, others, p.Parity(), p.Parity()+1)
 	}
 	return nil
 }

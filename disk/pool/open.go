@@ -24,8 +24,10 @@ type Options struct {
 	ReadOnly bool
 	// Salvage is ReadOnly, and opens the pool however many drives are missing.
 	Salvage bool
-	Log     *slog.Logger     // may be nil
-	Now     func() time.Time // may be nil
+	// Converting lets a pool be written whose conversion to a grid's has begun.
+	Converting bool
+	Log        *slog.Logger     // may be nil
+	Now        func() time.Time // may be nil
 }
 
 // Refusal is a path that doesn't lead to a usable member, and why.
@@ -47,7 +49,7 @@ func Open(options Options) (*Pool, error) {
 		s.seatInGrid(p)
 	} else {
 		// The drives are in order of falling epoch.
-		p.unsettled = len(s.seen) <= p.parity || s.seen[p.parity].label.Epoch < newest.Epoch
+		p.unsettled = len(s.seen) <= p.Parity() || s.seen[p.Parity()].label.Epoch < newest.Epoch
 		for _, d := range p.Drives() {
 			s.seat(p, d, options.Paths)
 		}
@@ -72,8 +74,12 @@ func (s *survey) find(options Options) (*label, error) {
 	s.visit(options.Paths...)
 	newest, err := s.conclude()
 	switch {
-	case err != nil || !newest.inGrid():
-		return newest, err
+	case err != nil:
+		return nil, err
+	case newest.converting && !options.Converting && !options.ReadOnly && !options.Salvage:
+		return nil, ErrConverting
+	case !newest.inGrid():
+		return newest, nil
 	case !options.ReadOnly && !options.Salvage:
 		return nil, fmt.Errorf("%w: the grid is %s", ErrInGrid, newest.grid)
 	case newest.Epoch == 0:
@@ -85,7 +91,7 @@ func (s *survey) find(options Options) (*label, error) {
 func newPool(options Options, l *label) *Pool {
 	p := &Pool{
 		queue: options.Queue, log: cmp.Or(options.Log, slog.New(slog.DiscardHandler)), now: options.Now,
-		id: l.Pool, grid: l.grid, parity: int(l.Parity), ringSize: l.RingSize, nextID: l.NextID, manifest: l.manifest,
+		id: l.Pool, grid: l.grid, converting: l.converting, ringSize: l.RingSize, nextID: l.NextID, manifest: l.manifest,
 		journal: cmp.Or(options.JournalClass, StandardClass),
 		frozen:  options.ReadOnly || options.Salvage, changed: make(chan struct{}),
 	}
@@ -95,6 +101,7 @@ func newPool(options Options, l *label) *Pool {
 	if options.Head != nil {
 		p.root = options.Head.Root
 	}
+	p.protection.Store(&protection{parity: int(l.Parity) + l.raise, covered: int(l.Parity), crowded: l.crowded})
 	p.version.Store(l.version)
 	p.epoch.Store(l.Epoch)
 	drives := make([]*Drive, len(l.members))
@@ -122,8 +129,8 @@ func (p *Pool) start(salvage bool) error {
 			members++
 		}
 	}
-	if members <= p.parity && !p.frozen && !p.InGrid() {
-		return fmt.Errorf("%w: the journal needs %d of the class %q, which has %d", ErrTooFewDrives, p.parity+1, p.journal, members)
+	if members <= p.Parity() && !p.frozen && !p.InGrid() {
+		return fmt.Errorf("%w: the journal needs %d of the class %q, which has %d", ErrTooFewDrives, p.Parity()+1, p.journal, members)
 	}
 	for _, r := range p.refused {
 		p.log.Warn("drive not used", "path", r.Path, "error", r.Err)

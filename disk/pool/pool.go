@@ -66,7 +66,7 @@ type Health string
 // The states of a pool.
 const (
 	OK       Health = "ok"
-	Degraded Health = "degraded" // a member is down or stale, or a grid could not do without one of its nodes
+	Degraded Health = "degraded" // a member is down or stale, old stripes are less safe than new ones, or a grid could not do without one of its nodes
 	ReadOnly Health = "read-only"
 )
 
@@ -78,12 +78,13 @@ type Pool struct {
 	id       UUID
 	grid     UUID // zero outside a grid
 	root     Root // nil unless this is a grid's head
-	parity   int
 	ringSize int64
 	journal  string // the class
 	frozen   bool   // opened without leave to write
 	refused  []Refusal
 	watcher  *watcher // nil in a pool that is being formatted
+
+	protection atomic.Pointer[protection]
 
 	drives    atomic.Pointer[[]*Drive] // by ID; replaced, never changed
 	version   atomic.Uint32
@@ -101,6 +102,8 @@ type Pool struct {
 	unsettled bool
 	// halfway says that Open has written the first epoch of a change, and that SetRing may finish it.
 	halfway bool
+	// converting is the mark that [Pool.BeginConversion] sets.
+	converting bool
 
 	mu      sync.Mutex
 	changed chan struct{}
@@ -119,9 +122,6 @@ func (p *Pool) Grid() UUID { return p.grid }
 
 // InGrid reports whether the pool is a grid's. Every write to its drives is then durable when it ends.
 func (p *Pool) InGrid() bool { return p.grid != UUID{} }
-
-// Parity is how many drives may fail.
-func (p *Pool) Parity() int { return p.parity }
 
 // Epoch numbers the newest labels. It only rises, across restarts too.
 func (p *Pool) Epoch() uint64 { return p.epoch.Load() }
@@ -180,7 +180,7 @@ func (p *Pool) Health() Health {
 	switch {
 	case p.Writable() != nil:
 		return ReadOnly
-	case slices.ContainsFunc(p.Drives(), func(d *Drive) bool { return !d.Up() || d.Stale() }):
+	case !p.Spread(), slices.ContainsFunc(p.Drives(), func(d *Drive) bool { return !d.Up() || d.Stale() }):
 		return Degraded
 	case p.InGrid() && !p.Margin().WritesWithoutDomain:
 		return Degraded
@@ -236,8 +236,8 @@ func (p *Pool) whyReadOnly() error {
 		return errors.New("it was opened for reading")
 	case p.root != nil:
 		return p.whyTooNarrow(lost)
-	case up <= p.parity && !p.InGrid(): // a grid's first node is being formatted
-		return fmt.Errorf("%w: %d up, and parity %d needs %d; %w", ErrTooFewDrives, up, p.parity, p.parity+1, errAddDrive)
+	case up <= p.Parity() && !p.InGrid(): // a grid's first node is being formatted
+		return fmt.Errorf("%w: %d up, and parity %d needs %d; %w", ErrTooFewDrives, up, p.Parity(), p.Parity()+1, errAddDrive)
 	}
 	return nil
 }
@@ -259,8 +259,8 @@ func (p *Pool) tooManyLost(lost []*Drive) error {
 	for i, d := range lost {
 		names[i] = fmt.Sprintf("%s (%s)", d, d.Reason())
 	}
-	if p.InGrid() {
-		return fmt.Errorf("%w: parity covers one node or %d drives, and these are down: %s", ErrTooFewDrives, p.parity, strings.Join(names, "; "))
+	if p.InGrid() && p.Crowded() == "" {
+		return fmt.Errorf("%w: parity covers one node or %d drives, and these are down: %s", ErrTooFewDrives, p.Covered(), strings.Join(names, "; "))
 	}
-	return fmt.Errorf("%w: parity covers %d, and %d are down: %s", ErrTooFewDrives, p.parity, len(lost), strings.Join(names, "; "))
+	return fmt.Errorf("%w: parity covers %d, and %d are down: %s", ErrTooFewDrives, p.Covered(), len(lost), strings.Join(names, "; "))
 }

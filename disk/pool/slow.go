@@ -174,7 +174,7 @@ func (w *watcher) markSlow(o *observed, up []*observed, latency, peers time.Dura
 			slow++
 		}
 	}
-	if o.drive.Slow() == nil && slow < max(1, w.pool.parity) {
+	if o.drive.Slow() == nil && slow < max(1, w.pool.Covered()) {
 		w.nameSlow(o, latency, peers)
 	}
 }

@@ -80,7 +80,7 @@ func (l *label) servedBy(visits []*visit) bool {
 	}
 	absent, shards := map[Domain]int{}, 0
 	for _, m := range l.members {
-		if !found[m.UUID] && m.Flags&flagVacated == 0 && absent[m.domain()] < int(l.Parity) {
+		if !found[m.UUID] && m.Flags&flagVacated == 0 && (absent[m.domain()] < int(l.Parity) || m.node == l.crowded) {
 			absent[m.domain()]++
 			shards++
 		}

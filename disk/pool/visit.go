@@ -149,5 +149,5 @@ func (s *survey) canGoOn(visits []*visit, waited time.Duration) bool {
 			lost++
 		}
 	}
-	return lost <= int(newest.Parity) && up > int(newest.Parity)
+	return lost <= int(newest.Parity) && up > int(newest.Parity)+newest.raise
 }

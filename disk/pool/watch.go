@@ -116,7 +116,7 @@ func (o *observed) peers(up []*observed) []*observed {
 // over the worst of them only as far as parity could do without those and the suspect.
 func (w *watcher) typical(figures []time.Duration) time.Duration {
 	slices.Sort(figures)
-	return figures[len(figures)-min(max(1, w.pool.parity), (len(figures)+1)/2)]
+	return figures[len(figures)-min(max(1, w.pool.Covered()), (len(figures)+1)/2)]
 }
 
 // probe gives a drive something to be timed by, unless it still has the last probe. The read is

@@ -2,6 +2,7 @@ package space
 
 import (
 	"cmp"
+	"fmt"
 	"math"
 	"slices"
 
@@ -31,7 +32,7 @@ func (s *Space) layoutOf(class string, drives []candidate, parity int) layout {
 	var seen [pool.MaxDrives]bool
 	domains, sel := 0, selectionOf(class)
 	for _, d := range s.drives {
-		if domain := l.domainOf(d); !seen[domain] && !d.Leaving && sel.has(d) && (!l.byNode || d.site == drives[0].site) {
+		if domain := l.domainOf(d); !seen[domain] && !d.Leaving && !d.Confined && sel.has(d) && (!l.byNode || d.site == drives[0].site) {
 			seen[domain] = true
 			domains++
 		}
@@ -134,7 +135,11 @@ func (l layout) usable(enough int64) (bytes int64) {
 func (s *Space) numberDomains() {
 	sites, nodes := map[pool.Domain]int{}, map[string]int{}
 	for _, d := range s.drives {
-		d.site, d.node = number(sites, d.Domain), number(nodes, d.Node)
+		node := d.Node
+		if d.Confined {
+			node = fmt.Sprint(node, ":", d.ID) // each of its drives counts as a node
+		}
+		d.site, d.node = number(sites, d.Domain), number(nodes, node)
 	}
 }
 

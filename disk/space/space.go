@@ -40,6 +40,8 @@ type Drive struct {
 	Domain     pool.Domain
 	Node, Site string
 	Away       bool // it would take new shards if its node could be reached
+	// Confined says that the drive's class lies in one node, which may hold all shards of a stripe. See [pool.Pool.Confined].
+	Confined bool
 }
 
 // Place is where one shard lies: its extents, in the order of its bytes.
@@ -117,6 +119,13 @@ func New(config Config) *Space {
 	return &Space{config: config, byID: make(map[pool.DriveID]*drive), confined: make(map[string]uint64)}
 }
 
+// SetParity replaces the Config's. It takes effect with the next SetDrives.
+func (s *Space) SetParity(parity int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.config.Parity = parity
+}
+
 // SetDrives makes drives the members. One that is new starts empty, and one
 // that is no longer named is forgotten with all that it held.
 func (s *Space) SetDrives(drives []Drive) {
@@ -130,7 +139,7 @@ func (s *Space) SetDrives(drives []Drive) {
 			d = &drive{Drive: given, free: newFreeMap(given.Start, given.End), freed: make(map[int64]uint64)}
 		}
 		d.Class, d.Writable, d.Leaving = given.Class, given.Writable, given.Leaving
-		d.Away = given.Away
+		d.Away, d.Confined = given.Away, given.Confined
 		s.drives, s.byID[d.ID] = append(s.drives, d), d
 	}
 	if s.config.Grid {

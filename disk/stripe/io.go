@@ -71,8 +71,10 @@ func (io *IO) follow() <-chan struct{} {
 				ID: d.ID(), Class: d.Class(), Start: d.Data().Start, End: d.Data().End,
 				Writable: d.Accepts(), Leaving: d.Vacated() || d.Draining(),
 				Domain: d.Domain(), Node: d.Node(), Site: d.Site(), Away: d.Away() && !d.Vacated() && !d.Draining(),
+				Confined: io.pool.Confined(d),
 			})
 		}
+		io.space.SetParity(io.pool.Parity())
 		io.space.SetDrives(drives)
 		io.followed = changed
 	}

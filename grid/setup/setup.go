@@ -7,7 +7,6 @@ import (
 	"bytes"
 	"cmp"
 	"context"
-	"encoding/hex"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -71,36 +70,16 @@ type Founding struct {
 
 // Found formats the machine's drives, and makes a grid with it as the only node. The master key must exist.
 func Found(ctx context.Context, m Machine, f Founding) (*trust.Identity, error) {
-	if err := CheckNoNode(m.Folder); err != nil {
+	if err := m.checkFounding(f); err != nil {
 		return nil, err
-	}
-	if len(f.Etcd.Endpoints) > 0 {
-		if err := etcd.CheckExternal(f.Etcd); err != nil {
-			return nil, fmt.Errorf("grid.etcd: %w", err)
-		}
 	}
 	id, err := trust.NewGrid("", m.Name)
 	if err != nil {
 		return nil, err
 	}
-	var grid pool.UUID
-	if _, err := hex.Decode(grid[:], []byte(id.Grid)); err != nil {
-		return nil, err
-	}
-	var root registry.Root
-	root.Data, root.Epoch, err = engine.FormatGrid(m.Access, grid, m.location(), pool.FormatOptions{Intake: m.Intake, Drives: m.Drives, Parity: f.Parity})
-	if err != nil {
-		return nil, err
-	}
-	description, err := pool.Describe(root.Data)
-	if err != nil {
-		return nil, err
-	}
-	id.Pool, id.Etcd = description.Pool.String(), f.Etcd
-	if err := m.record(ctx, id, root, f.Config); err != nil {
-		return nil, err
-	}
-	return id, m.Folder.SaveIdentity(id)
+	return m.found(ctx, id, f, func(grid pool.UUID) ([]byte, uint64, error) {
+		return engine.FormatGrid(m.Access, grid, m.location(), pool.FormatOptions{Intake: m.Intake, Drives: m.Drives, Parity: f.Parity})
+	})
 }
 
 // record stores a new grid in etcd, which it runs for that time if it is embedded.
@@ -121,7 +100,10 @@ func (m Machine) record(ctx context.Context, id *trust.Identity, root registry.R
 	ctx, cancel := context.WithTimeout(ctx, etcdPatience)
 	defer cancel()
 	records := registry.New(cluster.Store(), id.Grid, registry.Options{})
-	err = records.AddNode(ctx, registry.Node{Name: m.Name, Address: m.Address, Site: m.Site, Version: m.Version, Key: id.KeyFingerprint()})
+	// An attempt that kept the same grid's id may have left records in the user's own etcd.
+	if err = records.EraseUnserved(ctx, id.Pool); err == nil {
+		err = records.AddNode(ctx, registry.Node{Name: m.Name, Address: m.Address, Site: m.Site, Version: m.Version, Key: id.KeyFingerprint()})
+	}
 	if err == nil {
 		_, err = records.SetConfig(ctx, id.Secret, config)
 	}

@@ -57,6 +57,8 @@ type Config struct {
 	// Repairing opens the pool for a repair of its metadata. Nothing runs in the background, where
 	// it would free or move data on the word of wrong counts.
 	Repairing bool
+	// Converting is that of [pool.Options].
+	Converting bool
 	// Memory is the budget in bytes for buffers and caches.
 	Memory int64
 	// RebuildAfter and ScrubInterval are those of [repair.Config].
@@ -164,7 +166,7 @@ func (e *Engine) openJournal(ctx context.Context, config Config) error {
 	}
 	e.Pool, err = pool.Open(pool.Options{
 		Queue: queue, Paths: config.Paths, Head: config.Head, JournalClass: config.JournalClass,
-		ReadOnly: config.ReadOnly, Salvage: config.Salvage, Log: config.Log,
+		ReadOnly: config.ReadOnly, Salvage: config.Salvage, Converting: config.Converting, Log: config.Log,
 	})
 	if err != nil {
 		return err

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"context"
 	"errors"
 
 	"github.com/basaltstore/basalt/disk/pool"
@@ -33,3 +34,21 @@ func (e *Engine) Welcome(paths ...string) (pool.Arrivals, error) { return e.Repa
 
 // NodeDown takes all of a node's drives down together. They stay away until the next Welcome.
 func (e *Engine) NodeDown(node string, cause error) { e.Pool.NodeDown(node, cause) }
+
+// Convert marks a single machine's stopped pool, which from then on only a grid's head can serve, and returns
+// the root that the caller must store for it. Until a head has opened the pool, it may be repeated with any grid's id.
+func Convert(ctx context.Context, config Config, grid pool.UUID, at pool.Location) (root []byte, epoch uint64, err error) {
+	e := newEngine()
+	config.Converting = true
+	// Opening the journal recovers it, so that all which a crash has left is durable, as it always is in a grid.
+	if err = e.openJournal(ctx, config); err == nil {
+		err = e.Pool.CheckConversion(at)
+	}
+	if err == nil {
+		err = e.Pool.BeginConversion()
+	}
+	if err := errors.Join(err, e.Close()); err != nil {
+		return nil, 0, err
+	}
+	return e.Pool.FirstRoot(grid, at)
+}
