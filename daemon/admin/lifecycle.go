@@ -9,13 +9,12 @@ import (
 	"github.com/basaltstore/basalt/appliance/namespace/lifecycle"
 	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/daemon/api"
-	"github.com/basaltstore/basalt/daemon/config"
 )
 
 func (s *Service) simulate(ctx context.Context, asked api.Simulate) (answer api.Simulation, _ error) {
 	var policy *ilm.Policy // nil is the one in force
 	if asked.Proposed {
-		next, err := config.Load(s.Config().File)
+		next, err := s.Config().Reread()
 		if err != nil {
 			return answer, &api.Error{Status: http.StatusBadRequest, Message: err.Error()}
 		}

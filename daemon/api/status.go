@@ -70,6 +70,10 @@ type Status struct {
 	Endpoints []Endpoint `json:"endpoints"`
 	Grid      *Grid      `json:"grid,omitempty"` // absent on a single machine
 	Audit     *Audit     `json:"audit,omitempty"`
+
+	// Clients are the other machines that may mount, and NodeSessions the mounts of a grid's nodes.
+	Clients      []MountClient  `json:"clients"`
+	NodeSessions []MountSession `json:"node_sessions"`
 }
 
 // Class is the use of a class of drives.
@@ -135,6 +139,8 @@ type Mount struct {
 	Path    string `json:"path"`
 	Mounted bool   `json:"mounted"`
 	Error   string `json:"error,omitempty"` // why not
+	// Paused says that a node's mount has no connection to the head, so that programs which use it wait.
+	Paused bool `json:"paused,omitempty"`
 	// HidesFiles says that the folder held files when it was mounted over. They are not in the pool.
 	HidesFiles bool `json:"hides_files"`
 

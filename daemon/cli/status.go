@@ -39,7 +39,9 @@ func printStatus(out io.Writer, s api.Status) {
 	}
 	row(out, "S3", cmp.Or(strings.Join(s.S3, ", "), "off"))
 	for _, mount := range s.Mounts {
-		if mount.Mounted {
+		if mount.Paused {
+			row(out, "Mount", mount.Path+" waits for the head")
+		} else if mount.Mounted {
 			row(out, "Mount", mount.Path)
 		} else {
 			row(out, "Mount", mount.Path+" is down: "+mount.Error)
@@ -60,6 +62,10 @@ func printStatus(out io.Writer, s api.Status) {
 	if s.Grid != nil {
 		fmt.Fprintln(out)
 		printNodes(out, s.Grid.Nodes)
+	}
+	if len(s.Clients) > 0 {
+		fmt.Fprintln(out)
+		printClients(out, s.Clients)
 	}
 	if len(s.Drives) > 0 {
 		fmt.Fprintln(out)

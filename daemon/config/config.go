@@ -40,6 +40,8 @@ type Config struct {
 	Log Log `toml:"log"`
 
 	Grid *Grid `toml:"grid"` // nil on a single machine
+	// ClientPort is the [grid] of a single machine, which uses it only to serve mounts on other machines.
+	ClientPort *Grid
 
 	Pool Pool `toml:"pool"`
 
@@ -101,7 +103,16 @@ func Find(flag string) (string, error) {
 }
 
 // Load reads a file. What is wrong with its contents is reported as Problems.
-func Load(file string) (*Config, error) {
+func Load(file string) (*Config, error) { return LoadFor(file, func(*Config) bool { return false }) }
+
+// Reread loads the file again, for the same kind of machine.
+func (c *Config) Reread() (*Config, error) {
+	return LoadFor(c.File, func(*Config) bool { return c.Grid == nil })
+}
+
+// LoadFor is Load for a machine that may have [grid] without being a node. If the file has that section,
+// single is asked which it is, before the keys are checked.
+func LoadFor(file string, single func(*Config) bool) (*Config, error) {
 	source, text, err := open(file)
 	if err != nil {
 		return nil, err
@@ -110,7 +121,13 @@ func Load(file string) (*Config, error) {
 	root := &place{source: source}
 	err = source.run(
 		func() { root.decodeSection(reflect.ValueOf(source.config).Elem(), tables) },
-		source.checkPaths, source.readNamedFiles, source.checkSections)
+		source.checkPaths, source.readNamedFiles,
+		func() {
+			if c := source.config; c.Grid != nil && single(c) {
+				c.Grid, c.ClientPort = nil, c.Grid
+			}
+		},
+		source.checkSections)
 	if err != nil {
 		return nil, err
 	}

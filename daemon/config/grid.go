@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"net/url"
 	"path/filepath"
 	"time"
@@ -8,7 +9,7 @@ import (
 	"github.com/basaltstore/basalt/grid/trust"
 )
 
-// Grid is the section [grid]. With it, this machine is a node of a grid.
+// Grid is the section [grid]. It is that of a grid's node, or of a single machine that serves clients.
 type Grid struct {
 	Node   string  `toml:"node"`
 	Listen Address `toml:"listen"`
@@ -26,11 +27,15 @@ type Grid struct {
 	Silence      Duration `toml:"silence"`
 	Hold         Duration `toml:"hold"`
 	EtcdElection Duration `toml:"etcd_election"`
+
+	MountLease Duration `toml:"mount_lease"`
+	MountGrace Duration `toml:"mount_grace"`
 }
 
 func (g *Grid) defaults() {
 	g.Lease, g.Silence, g.Hold = Duration(3*time.Second), Duration(1500*time.Millisecond), Duration(15*time.Second)
 	g.EtcdElection = Duration(500 * time.Millisecond)
+	g.MountLease, g.MountGrace = Duration(5*time.Second), Duration(30*time.Second)
 }
 
 func (g *Grid) check(at *place) {
@@ -57,7 +62,12 @@ func (g *Grid) check(at *place) {
 	between(at.key("silence"), g.Silence, 500*time.Millisecond, time.Duration(g.Lease))
 	between(at.key("hold"), g.Hold, time.Second, 10*time.Minute)
 	between(at.key("etcd_election"), g.EtcdElection, 100*time.Millisecond, 50*time.Second)
+	between(at.key("mount_lease"), g.MountLease, time.Second, time.Minute)
+	between(at.key("mount_grace"), g.MountGrace, 2*time.Duration(g.MountLease), time.Hour)
 }
+
+// GridSection returns [grid], whether or not the machine is a node, or nil.
+func (c *Config) GridSection() *Grid { return cmp.Or(c.Grid, c.ClientPort) }
 
 // ExternalEtcd returns how to reach the user's own cluster. It is zero if etcd is embedded.
 func (g *Grid) ExternalEtcd() trust.ExternalEtcd {

@@ -87,7 +87,9 @@ func suggest(sectionName, unknown string, section reflect.Type) string {
 
 // NeedRestart returns the keys that differ in next and that a reload can't apply.
 func (c *Config) NeedRestart(next *Config) []string {
-	return differing("", reflect.ValueOf(*c), reflect.ValueOf(*next))
+	a, b := *c, *next
+	a.Grid, b.Grid = c.GridSection(), next.GridSection()
+	return differing("", reflect.ValueOf(a), reflect.ValueOf(b))
 }
 
 func differing(prefix string, old, next reflect.Value) []string {

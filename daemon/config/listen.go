@@ -42,8 +42,8 @@ func checkListeners(at *place, c *Config) {
 	at.key("s3").key("tls_listen").claim(taken, string(c.S3.TLSListen))
 	at.key("admin").key("listen").claim(taken, string(c.Admin.Listen))
 	at.key("admin").key("tls_listen").claim(taken, string(c.Admin.TLSListen))
-	if c.Grid != nil {
-		at.key("grid").key("listen").claim(taken, string(c.Grid.Listen))
+	if section := c.GridSection(); section != nil {
+		at.key("grid").key("listen").claim(taken, string(section.Listen))
 	}
 }
 

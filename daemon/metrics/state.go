@@ -33,6 +33,7 @@ func (c stateCollector) Collect(out chan<- prometheus.Metric) {
 	s.pool(status)
 	s.room(status)
 	s.work(status)
+	s.clients(status)
 	for _, drive := range status.Drives {
 		s.with("drive", drive.ID).with("path", drive.Path).drive(drive)
 	}

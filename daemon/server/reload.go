@@ -57,7 +57,7 @@ func (d *daemon) reload(ctx context.Context, asked api.Reload, s *service) (api.
 	d.notify(d.manager.Reloading())
 	defer func() { d.notify(d.manager.Ready()) }()
 
-	next, err := config.Load(d.Config.File)
+	next, err := d.Config.Reread()
 	if err == nil && s != nil && !asked.ConfirmDeletion {
 		err = s.checkDeletions(ctx, next, "reload")
 	}
@@ -83,7 +83,7 @@ func (d *daemon) reload(ctx context.Context, asked api.Reload, s *service) (api.
 // apply changes all or nothing.
 func (d *daemon) apply(next *config.Config, s *service) error {
 	if (next.Grid == nil) != (d.Config.Grid == nil) {
-		return errors.New("[grid] can be neither added nor removed by a reload")
+		return errors.New("a node's file must have [grid]")
 	}
 	reloaders := d.reloaders
 	if s != nil {

@@ -35,7 +35,7 @@ type service struct {
 // something for as long as it runs. A reload accepts a change of those, and says that it needs a restart.
 func (d *daemon) serviceConfig() *config.Config {
 	c := *d.latest.Load()
-	c.StateDir, c.Pool.Memory = d.Config.StateDir, d.Config.Pool.Memory
+	c.StateDir, c.Pool.Memory, c.ClientPort = d.Config.StateDir, d.Config.Pool.Memory, d.Config.ClientPort
 	if d.Config.Grid != nil {
 		c.Grid, c.Encryption.KeyFile = d.Config.Grid, d.Config.Encryption.KeyFile
 	}

@@ -12,7 +12,7 @@ func emptyStatus() api.Status {
 	return api.Status{
 		S3: []string{}, Mounts: []api.Mount{}, Jobs: []api.Job{}, Endpoints: []api.Endpoint{}, Machine: api.Machine{Watchdogs: []string{}},
 		Damaged: []string{}, Classes: []api.Class{}, Quotas: []api.Quota{}, Shortages: []api.Shortage{}, UnfitSpares: []api.UnfitSpare{},
-		NeedRestart: []string{}, Drives: []api.Drive{}, Spares: []string{},
+		NeedRestart: []string{}, Drives: []api.Drive{}, Spares: []string{}, Clients: []api.MountClient{}, NodeSessions: []api.MountSession{},
 	}
 }
 

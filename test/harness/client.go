@@ -69,7 +69,7 @@ func (c sdkClient) Do(request *http.Request) (*http.Response, error) {
 
 // NewClient is ClientFor for a daemon that the harness didn't start.
 func NewClient(t testing.TB, url, accessKey, secretKey string) *s3.Client {
-	return (&Daemon{t: t, URL: url}).ClientFor(accessKey, secretKey)
+	return (&Daemon{Process: Process{t: t}, URL: url}).ClientFor(accessKey, secretKey)
 }
 
 // OverTLS is a change for Client and ClientFor.

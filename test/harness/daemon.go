@@ -1,14 +1,9 @@
 package harness
 
 import (
-	"errors"
 	"net/http"
-	"os"
-	"os/exec"
 	"slices"
 	"strings"
-	"syscall"
-	"testing"
 	"time"
 )
 
@@ -21,11 +16,8 @@ type Daemon struct {
 	Dir, Config, StateDir, Mount string
 	URL, TLSURL, AdminURL        string
 
-	t       testing.TB
-	images  []string // behind loop devices
-	process *exec.Cmd
-	exited  chan struct{}
-	last    *launch
+	Process
+	images []string // behind loop devices
 }
 
 // Start runs `basalt serve` with the flags given, and waits until it serves.
@@ -43,22 +35,7 @@ func (d *Daemon) Start(flags ...string) {
 // Launch runs `basalt serve`, and doesn't wait.
 func (d *Daemon) Launch(flags ...string) {
 	d.t.Helper()
-	log, err := os.OpenFile(d.Dir+"/log", os.O_CREATE|os.O_APPEND|os.O_WRONLY, 0o600)
-	Must(d.t, err)
-	defer log.Close()
-	argv := slices.Concat(d.Options.Enter, d.Options.Wrap, []string{Binary(), "serve", "--config", d.Config}, flags)
-	process, exited := exec.Command(argv[0], argv[1:]...), make(chan struct{})
-	process.Dir, process.Env = d.Dir, append(os.Environ(), d.Options.Env...)
-	process.Stdout, process.Stderr = log, log
-	process.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
-	run := &launch{started: time.Now(), logOffset: len(d.Log())}
-	Must(d.t, process.Start())
-	d.process, d.exited, d.last = process, exited, run
-	go func() {
-		_ = process.Wait() // ProcessState has the outcome
-		run.state, run.lifetime = process.ProcessState, time.Since(run.started)
-		close(exited)
-	}()
+	d.launch(d.Dir, d.Options.Env, slices.Concat(d.Options.Enter, d.Options.Wrap, []string{Binary(), "serve", "--config", d.Config}, flags))
 }
 
 // Serves reports whether an S3 endpoint answers its health check.
@@ -70,62 +47,6 @@ func Serves(url string) bool {
 	client := http.Client{Timeout: 10 * time.Second, Transport: &http.Transport{DisableKeepAlives: true}}
 	response, err := client.Do(request)
 	return err == nil && response.Body.Close() == nil && response.StatusCode == http.StatusOK
-}
-
-// Running reports whether the process has been started and hasn't ended.
-func (d *Daemon) Running() bool {
-	select {
-	case <-d.exited:
-		return false
-	default:
-		return d.process != nil
-	}
-}
-
-// PID returns the process's id.
-func (d *Daemon) PID() int { return d.process.Process.Pid }
-
-// Signal sends the process a signal.
-func (d *Daemon) Signal(signal syscall.Signal) {
-	d.t.Helper()
-	err := d.process.Process.Signal(signal)
-	if errors.Is(err, os.ErrProcessDone) {
-		<-d.exited
-		d.t.Fatalf("the daemon ended before it could be sent %q: %s", signal, d.ending())
-	}
-	Must(d.t, err)
-	d.last.signals = append(d.last.signals, signal)
-}
-
-// Wait waits for the process to end, and returns its exit status, or -1 if a signal ended it.
-func (d *Daemon) Wait() int {
-	d.t.Helper()
-	select {
-	case <-d.exited:
-	case <-time.After(Patience):
-		d.Signal(syscall.SIGQUIT) // puts every goroutine's stack in the log
-		<-d.exited
-		d.t.Fatal("the daemon didn't end")
-	}
-	status := d.process.ProcessState.ExitCode()
-	d.process = nil
-	return status
-}
-
-// Stop sends SIGTERM, after which the daemon must exit 0.
-func (d *Daemon) Stop() {
-	d.t.Helper()
-	d.Signal(syscall.SIGTERM)
-	if status := d.Wait(); status != 0 {
-		d.t.Fatalf("the daemon didn't stop cleanly: %s", d.ending())
-	}
-}
-
-// Kill sends SIGKILL, which leaves any mount dead.
-func (d *Daemon) Kill() {
-	d.t.Helper()
-	d.Signal(syscall.SIGKILL)
-	d.Wait()
 }
 
 // Restart is Stop and Start.
@@ -140,12 +61,6 @@ func (d *Daemon) Reload() {
 	d.t.Helper()
 	d.WriteConfig()
 	d.Run("reload")
-}
-
-// Log returns all that the daemon has printed, over all its starts.
-func (d *Daemon) Log() string {
-	log, _ := os.ReadFile(d.Dir + "/log")
-	return string(log)
 }
 
 // Try runs a basalt command on this appliance.
@@ -165,20 +80,8 @@ func (d *Daemon) Run(args ...string) string {
 }
 
 func (d *Daemon) finish() {
-	defer func() {
-		log := d.Log()
-		if report := raceReport(log); report != "" {
-			d.t.Errorf("the daemon has a data race:\n%s", report)
-		}
-		if d.t.Failed() && log != "" {
-			d.t.Logf("the daemon's log ends:\n%s", log[max(0, len(log)-16<<10):])
-		}
-	}()
-	if d.Running() {
-		d.Stop()
-	} else if d.process != nil {
-		d.t.Errorf("the daemon ended by itself: %s", d.ending())
-	}
+	defer d.judgeLog()
+	d.end()
 	if d.exited != nil && !d.Options.NoCheck && !d.t.Failed() {
 		d.Run("check")
 	}

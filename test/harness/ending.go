@@ -15,25 +15,25 @@ const excerptSize = 8 << 10
 // crashStart matches the first line that Go prints when it ends a program.
 var crashStart = regexp.MustCompile(`(?m)^(panic: |fatal error: |unexpected fault address|SIG[A-Z]+: )`)
 
-// launch is what the harness knows of one run of the daemon.
+// launch is what the harness knows of one run of a process.
 type launch struct {
 	started   time.Time
 	logOffset int              // where its output starts in the log
 	signals   []syscall.Signal // that the test sent
 
-	// These are set before Daemon.exited is closed.
+	// These are set before Process.exited is closed.
 	state    *os.ProcessState
 	lifetime time.Duration
 }
 
-// ending says how the daemon's process ended, and quotes the part of its output that says why.
-func (d *Daemon) ending() string {
+// ending says how the process ended, and quotes the part of its output that says why.
+func (p *Process) ending() string {
 	sender := "the test had sent it no signal"
-	if len(d.last.signals) > 0 {
-		sender = fmt.Sprintf("the test had sent it %q", d.last.signals)
+	if len(p.last.signals) > 0 {
+		sender = fmt.Sprintf("the test had sent it %q", p.last.signals)
 	}
-	log := d.Log()
-	return fmt.Sprintf("%v after %v; %s. %s", d.last.state, d.last.lifetime.Round(time.Millisecond), sender, cause(log[min(d.last.logOffset, len(log)):]))
+	log := p.Log()
+	return fmt.Sprintf("%v after %v; %s. %s", p.last.state, p.last.lifetime.Round(time.Millisecond), sender, cause(log[min(p.last.logOffset, len(log)):]))
 }
 
 // cause quotes the start of a crash, which its stacks would push out of the log's end, or else the last lines.

@@ -54,7 +54,7 @@ func TestAnEndIsExplainedAndARaceFailsTheTest(t *testing.T) {
 		race:                                    {"the daemon has a data race", "Write at 0x10"},
 	} {
 		f := &failures{TB: t}
-		d := &Daemon{t: f, Dir: t.TempDir(), Options: Options{Wrap: []string{"sh", "-c", script}, NoCheck: true}}
+		d := &Daemon{Process: Process{t: f, kind: "daemon", logFile: t.TempDir() + "/log"}, Options: Options{Wrap: []string{"sh", "-c", script}, NoCheck: true}}
 		d.Launch()
 		<-d.exited
 		d.finish()

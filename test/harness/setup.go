@@ -143,7 +143,7 @@ func New(t testing.TB, options Options) *Daemon {
 	options.Drives, options.DriveMiB = cmp.Or(options.Drives, 6), cmp.Or(options.DriveMiB, 256)
 	dir := Folder(t)
 	d := &Daemon{
-		t: t, Options: options, Dir: dir,
+		Process: Process{t: t, kind: "daemon", logFile: dir + "/log"}, Options: options, Dir: dir,
 		Config: dir + "/basalt.toml", StateDir: dir + "/state", Mount: dir + "/mnt",
 		URL: "http://" + FreeAddress(t), TLSURL: "https://" + FreeAddress(t), AdminURL: "http://" + FreeAddress(t),
 	}
