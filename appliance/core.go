@@ -47,6 +47,8 @@ type Config struct {
 	// Opened is for a grid's head, which tends the drives of all nodes. If it is set, it is
 	// called once the storage is open, before any job runs or any request is answered.
 	Opened func(context.Context, *engine.Engine) error
+	// NodesPresent is for a grid's head too, and reports whether it reaches every node.
+	NodesPresent func() bool
 	// Stepped is for simulations. If it is set, it is given the core's inner parts, and
 	// neither the lifecycle scan nor the mounts' upkeep runs by itself.
 	Stepped func(*assembly.Parts, *scanner.Scanner)
@@ -86,6 +88,7 @@ func Open(ctx context.Context, config Config) (*Core, error) {
 	storage.RebuildAfter, storage.ScrubInterval = config.Settings.RebuildAfter, config.Settings.ScrubInterval
 	parts, err := assembly.Open(ctx, assembly.Config{
 		Config: storage, Compression: config.Settings.Compression, Limits: access.Limits(c.Identities), Now: config.Now, Opened: config.Opened,
+		NodesPresent: config.NodesPresent,
 	})
 	if err != nil {
 		return nil, err

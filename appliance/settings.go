@@ -27,6 +27,8 @@ type Settings struct {
 
 	Compression   frame.Compression
 	AlwaysEncrypt bool
+	// NewBuckets is the consistency level that a bucket has when it is made.
+	NewBuckets record.Consistency
 	// RebuildAfter is how long a drive may be down before its shards are rebuilt elsewhere.
 	RebuildAfter time.Duration
 	// ScrubInterval is the time from the end of one scrub to the start of the next. Zero means only on demand.
@@ -76,6 +78,7 @@ func (c *Core) configure(s Settings) error {
 	}
 	p.Protection.SetPolicy(s.policy())
 	p.Protection.SetAlwaysEncrypt(s.AlwaysEncrypt)
+	p.Objects.SetDefaultConsistency(s.NewBuckets)
 	p.Content.SetCompression(s.Compression)
 	p.Repair.SetSchedule(s.RebuildAfter, s.ScrubInterval)
 	if c.config.Salvage { // no message could be marked as delivered

@@ -10,19 +10,9 @@ import (
 	"github.com/basaltstore/basalt/s3api/s3xml"
 )
 
-func consistencyName(level record.Consistency) string {
-	return [...]string{
-		record.DefaultConsistency: "read-after-new-write", record.ConsistencyReadAfterNewWrite: "read-after-new-write",
-		record.ConsistencyAvailable: "available", record.ConsistencyStrongSite: "strong-site",
-		record.ConsistencyStrongGlobal: "strong-global", record.ConsistencyAll: "all",
-	}[level]
-}
-
 func parseConsistency(name string) (record.Consistency, error) {
-	for level := record.ConsistencyReadAfterNewWrite; level <= record.ConsistencyAll; level++ {
-		if name == consistencyName(level) {
-			return level, nil
-		}
+	if level, known := record.ParseConsistency(name); known {
+		return level, nil
 	}
 	return 0, invalidArgument("consistency", name, "The consistency is all, strong-global, strong-site, read-after-new-write or available.")
 }
@@ -32,7 +22,7 @@ func (r *request) getBucketConsistency() error {
 	if err != nil {
 		return err
 	}
-	return r.replyValue("Consistency", s3xml.StorageGRID, consistencyName(b.Consistency))
+	return r.replyValue("Consistency", s3xml.StorageGRID, b.Consistency.String())
 }
 
 // settingInQuery returns the value of the operation's sub-resource.

@@ -37,6 +37,9 @@ func (s *Service) Append(ctx context.Context, c Call, w *Write, offset int64, bo
 		return Object{}, err
 	}
 	o := Object{Key: c.Key}
+	if err := s.checkShards(ctx, &c, joined); err != nil {
+		return o, err
+	}
 	err = s.update(&c, func(e *catalog.Edit, p *catalog.Place) (err error) {
 		current := p.Current()
 		// The contents aren't compared: the same bytes may have been moved or compacted meanwhile.

@@ -1,6 +1,8 @@
 package objects
 
 import (
+	"cmp"
+
 	"github.com/basaltstore/basalt/appliance/base/policy"
 	"github.com/basaltstore/basalt/appliance/namespace/catalog"
 	"github.com/basaltstore/basalt/appliance/namespace/record"
@@ -23,7 +25,10 @@ func (s *Service) Bucket(c Call) (b *catalog.Bucket, err error) {
 		if b, err = s.catalog.Bucket(tx, c.Bucket); err != nil {
 			return err
 		}
-		return c.Actor.Authorize(c.Action, b, c.Key, nil)
+		if err := c.Actor.Authorize(c.Action, b, c.Key, nil); err != nil || s.grid == nil {
+			return err
+		}
+		return s.checkWhole(&c, nil, "")
 	})
 	return b, err
 }
@@ -67,28 +72,34 @@ func (s *Service) Usage(actor catalog.Actor) (all []BucketUsage, err error) {
 
 // CreateBucket makes the call's bucket for the actor's tenant; see catalog.CreateBucket.
 func (s *Service) CreateBucket(c Call, template record.Bucket) (*catalog.Bucket, error) {
+	template.Consistency = cmp.Or(template.Consistency, record.Consistency(s.newBuckets.Load()))
 	var edit *catalog.Edit
-	err := s.store.Update(func(tx *store.Tx) (err error) {
-		edit, err = s.catalog.CreateBucket(tx, c.Actor, c.Bucket, template)
+	err := s.editBucket(&c, func() error {
+		err := s.store.Update(func(tx *store.Tx) (err error) {
+			edit, err = s.catalog.CreateBucket(tx, c.Actor, c.Bucket, template)
+			return err
+		})
+		if err == nil {
+			s.catalog.Announce(edit)
+		}
 		return err
 	})
 	if err != nil {
 		return nil, err
 	}
-	s.catalog.Announce(edit)
 	return edit.Bucket, nil
 }
 
 // DeleteBucket removes an empty bucket, with its unfinished uploads.
 func (s *Service) DeleteBucket(c Call) error {
 	defer s.wakeSweeper()
-	return s.catalog.Update(c.Actor, c.Bucket, (*catalog.Edit).DeleteBucket)
+	return s.editBucket(&c, func() error { return s.catalog.Update(c.Actor, c.Bucket, (*catalog.Edit).DeleteBucket) })
 }
 
 // Configure changes a bucket's settings if the actor has the call's permission.
 // change runs inside the transaction, and must replace lists rather than alter them.
 func (s *Service) Configure(c Call, change func(*catalog.Bucket) error) error {
-	return s.catalog.Update(c.Actor, c.Bucket, func(e *catalog.Edit) error {
+	configure := func(e *catalog.Edit) error {
 		if err := e.Authorize(c.Action, "", nil); err != nil {
 			return err
 		}
@@ -97,5 +108,6 @@ func (s *Service) Configure(c Call, change func(*catalog.Bucket) error) error {
 			return err
 		}
 		return s.checkMasterKey()
-	})
+	}
+	return s.editBucket(&c, func() error { return s.catalog.Update(c.Actor, c.Bucket, configure) })
 }

@@ -81,7 +81,8 @@ func (s *Service) CompleteUpload(ctx context.Context, c Call, how *Completion) (
 		}
 		if v := p.Current(); v != nil && how.Upload != 0 && v.Upload == how.Upload && v.ETag == how.etag() {
 			o.Version = v
-			return nil
+			_, err := s.checkGrid(&c, o.Bucket)
+			return err
 		}
 		return missing
 	})
@@ -116,6 +117,9 @@ func (s *Service) complete(ctx context.Context, c *Call, how *Completion) (Objec
 		return o, err
 	}
 	defer u.Discard()
+	if err := s.checkShards(ctx, c, u); err != nil {
+		return o, err
+	}
 	err = s.update(c, func(e *catalog.Edit, p *catalog.Place) (err error) {
 		if _, err := findUpload(e.Tx, c, e.Bucket, how.Upload, policy.PutObject); err != nil {
 			return err
@@ -135,6 +139,7 @@ func (s *Service) assemble(tx *store.Tx, c *Call, how *Completion, a *assembly) 
 	if err != nil {
 		return err
 	}
+	c.twoSites = s.needsTwoSites(c, b)
 	if a.upload, err = findUpload(tx, c, b, how.Upload, policy.PutObject); err != nil {
 		return err
 	}

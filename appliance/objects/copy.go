@@ -42,7 +42,7 @@ func (s *Service) Copy(ctx context.Context, c Call, w *Write, source *Opened, al
 	if err != nil {
 		return Object{}, err
 	}
-	return s.publish(&c, &described, &k, u, catalog.CauseCopy)
+	return s.publish(ctx, &c, &described, &k, u, catalog.CauseCopy)
 }
 
 // isAt reports whether the object is a version of the call's key.

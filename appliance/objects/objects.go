@@ -28,6 +28,7 @@ type Config struct {
 	Clouds     *cloud.Pools
 	Protection *protection.Rules
 	Drives     Drives
+	Grid       Grid // nil on one machine
 	Log        *slog.Logger
 }
 
@@ -39,18 +40,20 @@ type Service struct {
 	clouds     *cloud.Pools
 	protection *protection.Rules
 	drives     Drives
+	grid       Grid
 	log        *slog.Logger
 
-	digests  md5lanes.Group
-	activity atomic.Uint64
-	wake     chan struct{} // tells Run that an upload has ended
+	digests    md5lanes.Group
+	activity   atomic.Uint64
+	newBuckets atomic.Uint32 // a record.Consistency
+	wake       chan struct{} // tells Run that an upload has ended
 }
 
 // New returns a service. Call Run to have ended uploads swept.
 func New(config Config) *Service {
 	return &Service{
 		catalog: config.Catalog, store: config.Catalog.Store, content: config.Catalog.Content,
-		clouds: config.Clouds, protection: config.Protection, drives: config.Drives, log: config.Log, wake: make(chan struct{}, 1),
+		clouds: config.Clouds, protection: config.Protection, drives: config.Drives, grid: config.Grid, log: config.Log, wake: make(chan struct{}, 1),
 	}
 }
 
@@ -67,6 +70,9 @@ type Call struct {
 	Bucket, Key string
 	Version     record.VersionID
 	Consistency record.Consistency
+
+	// twoSites says that the bytes which the call stores must be in two sites. It is set once the bucket is known.
+	twoSites bool
 }
 
 func (c *Call) action() policy.Action {
@@ -90,24 +96,13 @@ func (s *Service) bucket(tx *store.Tx, c *Call) (*catalog.Bucket, error) {
 	if err != nil {
 		return nil, err
 	}
-	return b, s.checkConsistency(c, b, "")
-}
-
-func (s *Service) checkConsistency(c *Call, b *catalog.Bucket, class string) error {
-	level := c.Consistency
-	if level == record.DefaultConsistency {
-		level = b.Consistency
-	}
-	if level == record.ConsistencyAll && !s.drives.Whole(class) {
-		return fault.New(fault.Unavailable, "the consistency level is all, and a drive is missing")
-	}
-	return nil
+	return b, s.checkWhole(c, b, "")
 }
 
 // update runs change on the call's key, and returns once that is durable.
 func (s *Service) update(c *Call, change func(*catalog.Edit, *catalog.Place) error) error {
-	return s.catalog.Update(c.Actor, c.Bucket, func(e *catalog.Edit) error {
-		if err := s.checkConsistency(c, e.Bucket, ""); err != nil {
+	return s.edit(c, func(e *catalog.Edit) error {
+		if err := s.checkWhole(c, e.Bucket, ""); err != nil {
 			return err
 		}
 		p, err := catalog.Find(e.Tx, e.Bucket, c.Key)

@@ -45,7 +45,7 @@ func (s *Service) PutPart(ctx context.Context, c Call, name PartName, body Body)
 	if err != nil {
 		return StoredPart{}, err
 	}
-	return s.commitPart(&c, name, u, nil)
+	return s.commitPart(ctx, &c, name, u, nil)
 }
 
 // CopyPart stores a range of source as a part. It moves no data unless the encryption differs.
@@ -60,9 +60,9 @@ func (s *Service) CopyPart(ctx context.Context, c Call, name PartName, source *O
 		return StoredPart{}, err
 	}
 	if source.isAt(&c) {
-		return s.commitPart(&c, name, u, source.Version)
+		return s.commitPart(ctx, &c, name, u, source.Version)
 	}
-	return s.commitPart(&c, name, u, nil)
+	return s.commitPart(ctx, &c, name, u, nil)
 }
 
 func checkPart(number int, size int64) error {
@@ -122,11 +122,14 @@ func findPart(tx *store.Tx, upload record.ID, number int) (*record.Part, error) 
 
 // commitPart stores a part. own is nil unless the part was copied from that version of the upload's
 // own key. Clients copy a large file onto itself in this way, so the upload takes over its attributes.
-func (s *Service) commitPart(c *Call, name PartName, u upload, own *record.Version) (p StoredPart, err error) {
+func (s *Service) commitPart(ctx context.Context, c *Call, name PartName, u upload, own *record.Version) (p StoredPart, err error) {
 	if err := checkPart(name.Number, u.Size()); err != nil {
 		return p, err
 	}
-	err = s.catalog.Update(c.Actor, c.Bucket, func(e *catalog.Edit) (err error) {
+	if err := s.checkShards(ctx, c, u); err != nil {
+		return p, err
+	}
+	err = s.edit(c, func(e *catalog.Edit) (err error) {
 		p = StoredPart{Bucket: e.Bucket, Part: record.Part{Number: name.Number, Written: e.Now, ETag: u.etag, Checksum: u.sum}}
 		if p.Upload, err = findUpload(e.Tx, c, e.Bucket, name.Upload, policy.PutObject); err != nil {
 			return err

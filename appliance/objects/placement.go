@@ -19,6 +19,7 @@ import (
 // Drives tells what the pool can do at the moment.
 type Drives interface {
 	// Whole reports whether every drive of a class is present. The empty name is the standard class.
+	// In a grid, every node and every drive of any class must be.
 	Whole(class string) bool
 	// Fits reports whether so many bytes can be written with all of a placement's shards.
 	Fits(p chunks.Placement, size int64) bool
@@ -40,7 +41,7 @@ func (s *Service) protect(c *Call, b *catalog.Bucket, v *record.Version, size in
 		return err
 	}
 	k.Cipher, k.options = d.Cipher, d.Options
-	return s.checkConsistency(c, b, d.Placement.Class)
+	return s.checkPlacement(c, b, d.Placement)
 }
 
 // Relocate returns an object's bytes in a placement on the drives, or nil if
@@ -96,5 +97,5 @@ func (s *Service) Restore(ctx context.Context, c Call, days int32, tier string) 
 	if begun, err = s.clouds.Restore(ctx, o.Version.Remote, o.name(), days, tier); err != nil {
 		return o, false, err
 	}
-	return o, begun, s.catalog.Update(c.Actor, c.Bucket, func(e *catalog.Edit) error { return e.Restored(c.Key, o.Version) })
+	return o, begun, s.edit(&c, func(e *catalog.Edit) error { return e.Restored(c.Key, o.Version) })
 }

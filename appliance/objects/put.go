@@ -42,7 +42,7 @@ func (s *Service) Put(ctx context.Context, c Call, w *Write, body Body) (Object,
 	if w.Form {
 		cause = catalog.CausePost
 	}
-	return s.publish(&c, w, &k, u, cause)
+	return s.publish(ctx, &c, w, &k, u, cause)
 }
 
 // admit refuses, before any byte is read, a write that would be refused after
@@ -108,8 +108,11 @@ func checkTemplate(c *Call, b *catalog.Bucket, template *record.Version, size in
 }
 
 // publish makes an upload the current version of the call's key.
-func (s *Service) publish(c *Call, w *Write, k *seal, u upload, cause catalog.Cause) (Object, error) {
+func (s *Service) publish(ctx context.Context, c *Call, w *Write, k *seal, u upload, cause catalog.Cause) (Object, error) {
 	o := Object{Key: c.Key}
+	if err := s.checkShards(ctx, c, u); err != nil {
+		return o, err
+	}
 	err := s.update(c, func(e *catalog.Edit, p *catalog.Place) (err error) {
 		o.Bucket = e.Bucket
 		o.Version, err = commit(e, p, w, k, u, cause)

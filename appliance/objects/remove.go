@@ -41,7 +41,10 @@ func (s *Service) Delete(c Call, condition Condition, bypassGovernance bool) (Ob
 func (s *Service) DeleteMany(c Call, removals []Removal, bypassGovernance bool) (*catalog.Bucket, error) {
 	b, err := s.Lookup(c.Bucket)
 	if err == nil {
-		err = s.checkConsistency(&c, b, "")
+		err = s.checkWhole(&c, b, "")
+	}
+	if err == nil {
+		_, err = s.checkGrid(&c, b)
 	}
 	if err != nil {
 		return nil, err
@@ -67,7 +70,7 @@ func (s *Service) DeleteMany(c Call, removals []Removal, bypassGovernance bool) 
 // removeBatch carries out the first removals, at least one. Markers that hide
 // nothing share no transaction with the others, which a full pool lets in.
 func (s *Service) removeBatch(c *Call, batch []Removal, bypassGovernance bool) (done int, err error) {
-	err = s.catalog.Update(c.Actor, c.Bucket, func(e *catalog.Edit) error {
+	err = s.edit(c, func(e *catalog.Edit) error {
 		var onlyAdding bool
 		for i := range batch {
 			r := &batch[i]

@@ -101,7 +101,7 @@ func (s *Service) CreateUpload(c Call, w *Write) (Object, error) {
 
 // AbortUpload ends an upload and frees its parts.
 func (s *Service) AbortUpload(c Call, id record.ID) error {
-	return s.catalog.Update(c.Actor, c.Bucket, func(e *catalog.Edit) error {
+	return s.edit(&c, func(e *catalog.Edit) error {
 		if _, err := findUpload(e.Tx, &c, e.Bucket, id, policy.AbortMultipartUpload); err != nil && fault.CodeOf(err) != fault.Damaged {
 			return err
 		}

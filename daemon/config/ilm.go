@@ -116,8 +116,8 @@ func (r *Rule) check(at *place) {
 			here.failf("follows a deletion")
 		case i > 0 && step.AfterDays <= r.Steps[i-1].AfterDays:
 			here.key("after_days").failf("must be more than that of the placement before")
-		case step.Delete && step.Placement != Placement{}:
-			here.key("delete").failf("can't come with a class, copies, a code or a cloud pool")
+		case step.Delete && (step.namesDrives() || step.CloudPool != ""):
+			here.key("delete").failf("can't come with a class, copies, a code, sites or a cloud pool")
 		case step.Delete && step.AfterDays == 0:
 			here.key("delete").failf("needs after_days of at least 1")
 		case step.CloudPool != "" && step.AfterDays == 0 && r.Ingest == "strict":

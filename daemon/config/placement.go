@@ -9,22 +9,28 @@ import (
 	"strconv"
 
 	"github.com/basaltstore/basalt/appliance/namespace/ilm"
+	"github.com/basaltstore/basalt/appliance/storage/chunks"
 	"github.com/basaltstore/basalt/disk/stripe"
 )
 
 // Placement is where a rule or a storage class keeps bytes.
 type Placement struct {
-	Class     string `toml:"class"`
-	Copies    int    `toml:"copies"`
-	Code      string `toml:"code"`
-	CloudPool string `toml:"cloud_pool"`
+	Class     string   `toml:"class"`
+	Copies    int      `toml:"copies"`
+	Code      string   `toml:"code"`
+	Sites     []string `toml:"sites"`
+	CloudPool string   `toml:"cloud_pool"`
 }
 
 var codePattern = regexp.MustCompile(`^([1-9]\d?) *\+ *(\d\d?)$`)
 
+func (p Placement) namesDrives() bool {
+	return p.Class != "" || p.Copies != 0 || p.Code != "" || len(p.Sites) > 0
+}
+
 func (p Placement) placement() ilm.Placement {
 	on := ilm.Placement{Cloud: p.CloudPool}
-	on.Class = p.Class
+	on.Class, on.Sites = p.Class, chunks.SitesOf(p.Sites...)
 	if p.Class == StandardClass {
 		on.Class = ""
 	}
@@ -43,8 +49,8 @@ func (p Placement) checkPlacement(at *place, allowLess bool) {
 		on.Data, on.Parity = 1, c.Pool.Parity
 	}
 	switch {
-	case p.CloudPool != "" && p != Placement{CloudPool: p.CloudPool}:
-		at.key("cloud_pool").failf("can't come with a class, copies or a code")
+	case p.CloudPool != "" && p.namesDrives():
+		at.key("cloud_pool").failf("can't come with a class, copies, a code or sites")
 	case p.CloudPool != "":
 		if !slices.ContainsFunc(c.ILM.CloudPools, func(pool CloudPool) bool { return pool.Name == p.CloudPool }) {
 			at.key("cloud_pool").failf("there is no [[ilm.cloud_pool]] named %q", p.CloudPool)
@@ -59,6 +65,27 @@ func (p Placement) checkPlacement(at *place, allowLess bool) {
 		at.failf("survives the loss of %d drives, and pool.parity is %d; set allow_less_protection if that is meant", on.Parity, c.Pool.Parity)
 	default:
 		needDrives(at, cmp.Or(p.Class, StandardClass), on.Data+on.Parity)
+		p.checkSites(at.key("sites"))
+	}
+}
+
+// maxPlacementSites limits the names that the record of each chunk holds.
+const maxPlacementSites = 8
+
+// checkSites checks what a file can tell. Whether the sites have the drives is for the grid's head to say.
+func (p Placement) checkSites(at *place) {
+	switch {
+	case len(p.Sites) > 0 && at.config.Grid == nil:
+		at.failf("needs [grid], since one machine has no sites")
+	case len(p.Sites) > maxPlacementSites:
+		at.failf("can name at most %d sites", maxPlacementSites)
+	}
+	for i, site := range p.Sites {
+		if !className.MatchString(site) {
+			at.index(i).failf("%q can't be a site: it needs up to 32 lower-case letters, digits, - and _, starting with a letter", site)
+		} else if slices.Contains(p.Sites[:i], site) {
+			at.index(i).failf("%q is named twice", site)
+		}
 	}
 }
 

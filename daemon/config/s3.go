@@ -4,6 +4,8 @@ import (
 	"net/netip"
 	"regexp"
 	"strings"
+
+	"github.com/basaltstore/basalt/appliance/namespace/record"
 )
 
 // S3 is the section [s3].
@@ -19,11 +21,14 @@ type S3 struct {
 	AllowLegacyCompliance     bool `toml:"allow_legacy_compliance" reload:"live" scope:"grid"`
 	AllowInsecureSSEC         bool `toml:"allow_insecure_sse_c" reload:"live" scope:"grid"`
 	PreventClientModification bool `toml:"prevent_client_modification" reload:"live" scope:"grid"`
+
+	DefaultConsistency string `toml:"default_consistency" reload:"live" scope:"grid"`
 }
 
 func (s *S3) defaults() {
 	s.Listen = "127.0.0.1:9000"
 	s.Regions = []string{"us-east-1"}
+	s.DefaultConsistency = record.DefaultConsistency.String()
 }
 
 var (
@@ -38,6 +43,9 @@ func (s *S3) check(at *place) {
 		if !domainName.MatchString(s.Domains[i]) {
 			at.key("domains").index(i).failf(`%q is not a host name like "s3.example.com", without scheme, port or *`, domain)
 		}
+	}
+	if _, known := record.ParseConsistency(s.DefaultConsistency); !known {
+		at.key("default_consistency").failf("%q is none of all, strong-global, strong-site, read-after-new-write and available", s.DefaultConsistency)
 	}
 	at.require("regions", len(s.Regions) > 0)
 	for i, region := range s.Regions {

@@ -107,6 +107,9 @@ func (s *service) checkProposal(ctx context.Context, current *config.Config, p p
 	if len(next.Tenants) == 0 && len(current.Tenants) > 0 {
 		return nil, errors.New("this file has no [[tenant]], and would remove them all. Apply it on the node whose file has the grid's tenants")
 	}
+	if err := s.core.CheckSites(next.Policy()); err != nil {
+		return nil, err
+	}
 	if _, err := next.Identities(); err != nil || p.ConfirmDeletion {
 		return next, err
 	}

@@ -35,6 +35,8 @@ type Config struct {
 	Now    func() time.Time // nil means time.Now
 	// Opened, if set, is called once the engine is open, before anything is built on it.
 	Opened func(context.Context, *engine.Engine) error
+	// NodesPresent reports whether a grid's head reaches all nodes, also those without drives. It may be nil.
+	NodesPresent func() bool
 }
 
 // Parts is an open pool with the tiers that stand on it.
@@ -73,9 +75,14 @@ func Open(ctx context.Context, config Config) (*Parts, error) {
 	c.Content = content.New(content.Config{Store: e.Store, Chunks: e.Chunks, Buffers: e.Buffers, Compression: config.Compression, Log: config.Log})
 	c.Catalog = catalog.New(catalog.Config{Store: e.Store, Content: c.Content, Now: config.Now, Limits: config.Limits, Damage: damage.NewRegister(config.Log)})
 	c.Clouds = cloud.New(e.Store, c.Catalog.Damage, config.Log)
-	c.Protection = protection.New(c.Catalog, drives{e}.Fits)
-	c.Objects = objects.New(objects.Config{Catalog: c.Catalog, Clouds: c.Clouds, Protection: c.Protection, Drives: drives{e}, Log: config.Log})
-	c.Services = services.New(c.Catalog, c.Objects, drives{e}.full, config.Log)
+	pooled := drives{e, config.NodesPresent}
+	var grid objects.Grid
+	if e.Pool.InGrid() {
+		grid = sites{e}
+	}
+	c.Protection = protection.New(c.Catalog, pooled.Fits)
+	c.Objects = objects.New(objects.Config{Catalog: c.Catalog, Clouds: c.Clouds, Protection: c.Protection, Drives: pooled, Grid: grid, Log: config.Log})
+	c.Services = services.New(c.Catalog, c.Objects, pooled.full, config.Log)
 
 	ctx, c.stop = context.WithCancel(context.WithoutCancel(ctx))
 	if !config.ReadOnly && !config.Salvage && !config.Repairing {
@@ -87,14 +94,17 @@ func Open(ctx context.Context, config Config) (*Parts, error) {
 }
 
 // drives answers for the engine what the objects ask about its drives.
-type drives struct{ *engine.Engine }
+type drives struct {
+	*engine.Engine
+	nodesPresent func() bool
+}
 
 func (d drives) full() bool { return d.Chunks.Admit(0) != nil }
 
-// Whole reports whether all of a class's drives are up.
+// Whole reports whether all of a class's drives are up. A grid needs all its nodes, and the drives of every class.
 func (d drives) Whole(class string) bool {
-	return !slices.ContainsFunc(d.Pool.Drives(), func(drive *pool.Drive) bool {
-		return drive.Class() == cmp.Or(class, pool.StandardClass) && !drive.Up()
+	return (d.nodesPresent == nil || d.nodesPresent()) && !slices.ContainsFunc(d.Pool.Drives(), func(drive *pool.Drive) bool {
+		return (d.Pool.InGrid() || drive.Class() == cmp.Or(class, pool.StandardClass)) && !drive.Up()
 	})
 }
 

@@ -5,6 +5,8 @@ package ilm
 import (
 	"cmp"
 	"fmt"
+	"iter"
+	"maps"
 	"path"
 	"reflect"
 	"slices"
@@ -49,6 +51,24 @@ func (p *Policy) MayDeleteSooner(old *Policy) bool {
 	return p.Day < old.Day || slices.ContainsFunc(p.Rules, deletes) && !reflect.DeepEqual(p.Rules, old.Rules)
 }
 
+// Placements yields every placement, with words for the rule or the storage class that it belongs to.
+func (p *Policy) Placements() iter.Seq2[string, Placement] {
+	return func(yield func(string, Placement) bool) {
+		for _, class := range slices.Sorted(maps.Keys(p.Classes)) {
+			if !yield(fmt.Sprintf("the storage class %s", class), p.Classes[class]) {
+				return
+			}
+		}
+		for _, r := range p.Rules {
+			for _, step := range r.Steps {
+				if !step.Delete && !yield(fmt.Sprintf("the rule %q", r.Name), step.Placement) {
+					return
+				}
+			}
+		}
+	}
+}
+
 // Placement is where bytes are kept. The zero value is a stripe with the pool's parity on the standard class.
 type Placement struct {
 	chunks.Placement
@@ -58,6 +78,9 @@ type Placement struct {
 // String returns the placement as reports show it, and as versions record it.
 func (p Placement) String() string {
 	class := cmp.Or(p.Class, "standard")
+	if p.Sites != "" {
+		class += " in " + strings.Join(p.Sites.Names(), " and ")
+	}
 	switch {
 	case p.Cloud != "":
 		return "cloud pool " + p.Cloud

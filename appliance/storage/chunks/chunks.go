@@ -52,6 +52,8 @@ type Placement struct {
 	Data int
 	// Parity is the number of parity shards. With Data also 0, 0 means the pool's.
 	Parity int
+	// Sites are the only ones of a grid that get shards.
+	Sites Sites
 }
 
 // Config is what a Store is made from.
@@ -136,7 +138,7 @@ func (s *Store) shape(p Placement) stripe.Shape {
 	if s.pool.InGrid() {
 		p.Parity = max(1, p.Parity) // a grid can lose any one node, whatever a rule asks for
 	}
-	return stripe.Shape{Class: cmp.Or(p.Class, pool.StandardClass), Data: p.Data, Parity: p.Parity}
+	return stripe.Shape{Class: space.Within(cmp.Or(p.Class, pool.StandardClass), string(p.Sites)), Data: p.Data, Parity: p.Parity}
 }
 
 // Placed reports whether c was written for this placement.
@@ -151,10 +153,10 @@ func (s *Store) Usable(p Placement) int64 {
 	return s.stripes.Space().Usable(shape.Class, shape.Parity)
 }
 
-// Fits reports whether a placement has room for so many bytes, and the drives for all the shards that it asks for.
+// Fits reports whether a placement has room for so many bytes, and the drives and sites for all the shards that it asks for.
 func (s *Store) Fits(p Placement, size int64) bool {
 	shape, room := s.shape(p), s.stripes.Space()
-	return room.Width(shape.Class, shape.Parity) >= max(1, shape.Data)+shape.Parity && room.HasRoom(shape.Class, shape.Parity, max(size, 0))
+	return room.Width(shape.Class, shape.Parity) >= max(1, shape.Data)+shape.Parity && !s.confined(shape) && room.HasRoom(shape.Class, shape.Parity, max(size, 0))
 }
 
 // Unplaced reports whether a write failed because its placement lacks drives or room.
