@@ -63,7 +63,7 @@ func (p *Pool) check(at *place) {
 	unique(at, "class", p.Classes, "name", func(c Class) string { return c.Name })
 
 	taken := map[string]*place{}
-	exact := checkDrives(at, p.Drives, taken)
+	exact := at.config.Witness() || checkDrives(at, p.Drives, taken)
 	for i, class := range p.Classes {
 		checkDrives(at.key("class").index(i), class.Drives, taken)
 	}
@@ -89,6 +89,9 @@ func (p *Pool) check(at *place) {
 		at.key("parity").failf("%d needs at least %d drives, and pool.drives has %d", p.Parity, p.Parity+1, len(p.Drives))
 	}
 }
+
+// Witness reports whether this is a grid's node without drives, which only helps to elect the head.
+func (c *Config) Witness() bool { return c.Grid != nil && len(c.Pool.Drives)+len(c.Pool.Classes) == 0 }
 
 // checkDrives reports whether the list is free of globs.
 func checkDrives(at *place, drives []Path, taken map[string]*place) (exact bool) {

@@ -119,11 +119,6 @@ func (d Description) admits(at Location) error {
 	if d.Version < gridVersion || d.Grid == (UUID{}) || d.RingSize <= 0 || d.RingSize > maxRingSize {
 		return errors.New("the description of the grid's pool is malformed")
 	}
-	for _, m := range d.Members {
-		if m.Node == at.Node && m.Site != at.Site {
-			return fmt.Errorf("the drives of the node %s are in the site %q, and can't move to %q", at.Node, m.Site, at.Site)
-		}
-	}
 	return at.check()
 }
 

@@ -208,12 +208,12 @@ func (p *Pool) proposeNewcomer(next *label, seen sighting) error {
 	m := *branded
 	m.ID, m.path = next.NextID, seen.device.Path()
 	node, _ := device.SplitNode(m.path)
-	sibling := slices.IndexFunc(next.members, func(other member) bool { return other.node == node })
+	if sibling := slices.IndexFunc(next.members, func(other member) bool { return other.node == node }); sibling >= 0 {
+		m.site = next.members[sibling].site // a node's drives move to another site together, by WithSites
+	}
 	switch {
 	case node != m.node:
 		return fmt.Errorf("it was prepared for the node %s", m.node)
-	case sibling >= 0 && next.members[sibling].site != m.site:
-		return fmt.Errorf("it was prepared for the site %q, and its node's other drives are in %q", m.site, next.members[sibling].site)
 	case seen.device.Size() < m.Size:
 		return fmt.Errorf("it has shrunk from %d to %d bytes", m.Size, seen.device.Size())
 	case len(next.members) == MaxDrives:

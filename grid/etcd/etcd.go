@@ -1,8 +1,8 @@
 // Package etcd connects a node to its grid's etcd: the user's own cluster, or one that the nodes embed.
 //
 // An embedded member takes the two ports after grid.listen, for clients and for peers. Both admit only
-// node certificates of the grid's authority. Three nodes vote, or five from five nodes on, and the rest run
-// no member. Each node tends only its own place, with etcd's calls for learners, and decides every step
+// node certificates of the grid's authority. Three nodes vote, or five from five nodes on, spread over the
+// sites, and the rest run no member. Each node tends only its own place, with etcd's calls for learners, and decides every step
 // anew from what etcd and its disk say, so that a crash between any two steps does no harm.
 package etcd
 

@@ -41,14 +41,6 @@ func voters(members []member) []member {
 	return slices.DeleteFunc(slices.Clone(members), func(m member) bool { return m.learner })
 }
 
-// WantedVoters returns how many of a grid's nodes should vote.
-func WantedVoters(nodes int) int {
-	if nodes >= 5 {
-		return 5
-	}
-	return min(nodes, 3)
-}
-
 // listMembers is linearizable, so its success shows that there is a quorum.
 func (c *client) listMembers(ctx context.Context) ([]member, error) {
 	reply, err := call(ctx, c, repeatable, func(ctx context.Context, conn *grpc.ClientConn) (*pb.MemberListResponse, error) {

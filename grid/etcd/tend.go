@@ -185,10 +185,10 @@ func (t *tender) step(ctx context.Context) (settled bool, _ error) {
 	if err := t.savePeers(nodes); err != nil {
 		return false, err
 	}
-	vacancy := len(voters(members)) < WantedVoters(len(nodes))
+	wanted := deservesVote(t.config.Identity.Name, nodes, members)
 	i := slices.IndexFunc(members, func(m member) bool { return t.server != nil && m.id == uint64(t.server.Server.MemberID()) })
 	if i >= 0 {
-		return t.tendOwn(ctx, members[i], vacancy)
+		return t.tendOwn(ctx, members[i], wanted)
 	}
 	if t.record.Member != 0 && t.config.hasData() && t.failures < maxFailures &&
 		slices.ContainsFunc(members, func(m member) bool { return m.id == t.record.Member }) {
@@ -202,7 +202,7 @@ func (t *tender) step(ctx context.Context) (settled bool, _ error) {
 		// The member with this name, if any, is another machine's.
 		return true, errors.Join(registry.ErrNotMember, t.discardIfRemoved(members))
 	}
-	return t.takePlace(ctx, members, vacancy)
+	return t.takePlace(ctx, members, wanted)
 }
 
 func (t *tender) savePeers(nodes []registry.Node) error {
@@ -221,13 +221,15 @@ func (t *tender) savePeers(nodes []registry.Node) error {
 }
 
 // tendOwn looks after a member that is running.
-func (t *tender) tendOwn(ctx context.Context, own member, vacancy bool) (settled bool, _ error) {
+func (t *tender) tendOwn(ctx context.Context, own member, wanted bool) (settled bool, _ error) {
 	switch {
 	case own.peerURL != t.config.peerURL():
 		return false, t.client.move(ctx, own.id, t.config.peerURL())
+	case !own.learner && !wanted && slices.ContainsFunc(t.peers, func(p trust.Peer) bool { return p.Name == own.name }):
+		return t.giveUpVote(ctx, own)
 	case !own.learner:
 		return true, t.regainSpace(ctx)
-	case !vacancy:
+	case !wanted:
 		// As the only learner, it can't be overtaken between this check and its promotion.
 		return false, t.client.remove(ctx, own.id)
 	case t.record.Member != own.id:
@@ -255,7 +257,7 @@ func (t *tender) discardIfRemoved(members []member) error {
 
 // takePlace runs when this node has no working member. A member that has lost its data would break its
 // promises to the others, so any that it had is removed, and it starts again as a new one.
-func (t *tender) takePlace(ctx context.Context, members []member, vacancy bool) (settled bool, _ error) {
+func (t *tender) takePlace(ctx context.Context, members []member, wanted bool) (settled bool, _ error) {
 	for _, m := range members {
 		if m.id == t.record.Member || m.name == t.config.Identity.Name || m.peerURL == t.config.peerURL() {
 			if !m.learner && len(voters(members)) < 3 {
@@ -265,7 +267,7 @@ func (t *tender) takePlace(ctx context.Context, members []member, vacancy bool) 
 			return false, t.client.remove(ctx, m.id)
 		}
 	}
-	if err := t.discardIfRemoved(members); err != nil || !vacancy {
+	if err := t.discardIfRemoved(members); err != nil || !wanted {
 		return true, err
 	}
 	if i := slices.IndexFunc(members, func(m member) bool { return m.learner }); i >= 0 {

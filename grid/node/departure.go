@@ -121,15 +121,17 @@ func (t *Takeover) recordRemoval(ctx context.Context, member registry.Node, stag
 func (t *Takeover) canDoWithout(ctx context.Context, name string) error {
 	staying := slices.DeleteFunc(t.Nodes(), func(s Status) bool { return s.Name == name || s.Removal != "" })
 	var away []string
+	var records []registry.Node
 	for _, s := range staying {
+		records = append(records, s.Node)
 		if s.Err != nil {
 			away = append(away, s.Name)
 		}
 	}
 	switch {
-	case len(staying) == 0:
-		return fault.Newf(fault.InvalidRequest, "%s is the grid's last node: add another first", name)
-	case 2*len(away) >= len(staying):
+	case !slices.ContainsFunc(staying, func(s Status) bool { return !s.Witness }):
+		return fault.Newf(fault.InvalidRequest, "%s is the grid's last node with drives: add another first", name)
+	case !registry.Quorum(records, func(n registry.Node) bool { return !slices.Contains(away, n.Name) }):
 		return fault.Newf(fault.InvalidRequest, "without %s, too few nodes would be left to elect a head: first bring back or remove %s", name, strings.Join(away, ", "))
 	}
 	if err := t.node.config.Departures.CanSpareVote(ctx, name); err != nil {

@@ -108,11 +108,12 @@ func (n *Node) campaign(ctx context.Context, state registry.State) error {
 	return n.lead(ctx, term)
 }
 
-// canvass fails unless most nodes answer and agree with this one's clock. It returns the highest term that they have seen.
+// canvass fails unless a quorum of the nodes answers and agrees with this one's clock. It returns the highest term that they have seen.
 func (n *Node) canvass(ctx context.Context, members []registry.Node) (highestTerm uint64, _ error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	type answer struct {
+		name string
 		term uint64
 		err  error
 	}
@@ -120,21 +121,21 @@ func (n *Node) canvass(ctx context.Context, members []registry.Node) (highestTer
 	for _, member := range members {
 		go func() {
 			info, err := n.probeClock(ctx, member.Name)
-			answers <- answer{info.Term, err}
+			answers <- answer{member.Name, info.Term, err}
 		}()
 	}
 	var failures []string
-	agreeing := 0
+	agreeing := map[string]bool{}
 	for range members {
 		a := <-answers
 		if highestTerm = max(highestTerm, a.term); a.err != nil {
 			failures = append(failures, a.err.Error())
-		} else if agreeing++; 2*agreeing > len(members) {
+		} else if agreeing[a.name] = true; registry.Quorum(members, func(m registry.Node) bool { return agreeing[m.Name] }) {
 			return highestTerm, nil
 		}
 	}
 	slices.Sort(failures)
-	return 0, fmt.Errorf("a head needs most of the %d nodes, and this one has %d: %s", len(members), agreeing, strings.Join(failures, "; "))
+	return 0, fmt.Errorf("a head needs most of the %d nodes, counted by site, and this one has %d: %s", len(members), len(agreeing), strings.Join(failures, "; "))
 }
 
 // probeClock is probe that also fails for a node whose clock is far from this one's.

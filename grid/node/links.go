@@ -101,41 +101,25 @@ func (t *Takeover) welcome(e *engine.Engine, name string, paths []string) bool {
 	return done
 }
 
-// connected returns the nodes that have a session, and the number of all.
-func (t *Takeover) connected() (names []string, all int) {
-	members := t.node.members()
-	for _, member := range members {
-		if t.queue.State(member.Name).Connected {
-			names = append(names, member.Name)
-		}
-	}
-	return names, len(members)
-}
-
-func (t *Takeover) reachesMostNodes() bool {
-	names, all := t.connected()
-	return 2*len(names) > all
-}
-
 func (t *Takeover) connectedPaths() (paths []string) {
-	names, _ := t.connected()
-	for _, name := range names {
-		paths = append(paths, t.queue.State(name).Paths...)
+	for _, member := range t.node.members() {
+		if state := t.queue.State(member.Name); state.Connected {
+			paths = append(paths, state.Paths...)
+		}
 	}
 	return paths
 }
 
-// awaitLinks waits for the nodes that are about to answer. A takeover usually follows the loss of
-// one, so it gives the last only a moment, and several only until they count as silent.
+// awaitLinks waits for the nodes that are about to answer. A takeover usually follows the loss of one
+// node or site, so it gives the last of those only a moment, and several only until they count as silent.
 func (t *Takeover) awaitLinks(ctx context.Context) error {
 	timeouts := t.node.config.Timeouts
 	for began := time.Now(); ctx.Err() == nil; pause.For(ctx, timeouts.beat()/50) {
-		names, all := t.connected()
-		missing, waited := all-len(names), time.Since(began)
-		if 2*len(names) > all && (missing == 0 || missing == 1 && waited > timeouts.beat()/2 || waited > timeouts.Silence) {
+		missing, waited := t.absent(), time.Since(began)
+		if t.reachesMostNodes() && (len(missing) == 0 || inOneDomain(missing) && waited > timeouts.beat()/2 || waited > timeouts.Silence) {
 			return nil
 		}
 	}
-	names, all := t.connected()
-	return fmt.Errorf("it could attach only %d of the %d nodes", len(names), all)
+	all := len(t.node.members())
+	return fmt.Errorf("it could attach only %d of the %d nodes", all-len(t.absent()), all)
 }

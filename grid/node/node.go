@@ -46,6 +46,8 @@ type Config struct {
 	Identity *trust.Identity
 	// Address, Site and Version are what the other nodes are told of this one.
 	Address, Site, Version string
+	// Witness says that this node has no drives, and only helps to elect the head.
+	Witness bool
 	// Peers are the nodes as last known, for the time until etcd answers.
 	Peers    []trust.Peer
 	Store    kv.Store
@@ -190,8 +192,13 @@ func (n *Node) Run(ctx context.Context) error {
 		n.watchMembership(background)
 		return nil
 	})
-	n.standby.Start()
-	n.stand(ctx)
+	if n.config.Witness {
+		n.setback.Store(new(errWitness))
+		<-ctx.Done()
+	} else {
+		n.standby.Start()
+		n.stand(ctx)
+	}
 	stop()
 	return errors.Join(running.Wait(), n.standby.Close(), n.gate.Close())
 }
@@ -200,7 +207,7 @@ func (n *Node) Run(ctx context.Context) error {
 func (n *Node) register(ctx context.Context) {
 	c := n.config
 	self := registry.Node{Name: n.name, Address: c.Address, Site: c.Site, Version: c.Version, Key: c.Identity.KeyFingerprint()}
-	self.Format = cmp.Or(c.Format, pool.FormatVersion)
+	self.Format, self.Witness = cmp.Or(c.Format, pool.FormatVersion), c.Witness
 	if err := n.registry.UpdateNode(ctx, self); err != nil && ctx.Err() == nil {
 		n.log.Error("the grid doesn't take this node's record", "error", err)
 	}

@@ -63,7 +63,7 @@ func (t *Takeover) tendStandbys(ctx context.Context, e *engine.Engine) {
 
 // chooseStandbys prefers the node that is to take over, then those that can follow and will stay, then those in another site, then those that have an index already.
 func (t *Takeover) chooseStandbys(recorded []string) (chosen []string) {
-	candidates := slices.DeleteFunc(t.Nodes(), func(s Status) bool { return s.Role == Head })
+	candidates := slices.DeleteFunc(t.Nodes(), func(s Status) bool { return s.Role == Head || s.Witness })
 	drawbacks := func(s Status) (rank int) {
 		sameSite := s.Site != "" && s.Site == t.node.config.Site
 		for _, drawback := range [...]bool{s.Name != t.heir(), s.Err != nil, s.Problem != nil, s.Removal != "", sameSite, s.Role != Standby, !slices.Contains(recorded, s.Name)} {

@@ -36,6 +36,8 @@ func (t *Takeover) Candidates() (names []string) {
 
 func unfitToLead(s Status) error {
 	switch {
+	case s.Witness:
+		return errWitness
 	case s.Err != nil:
 		return fmt.Errorf("it is away: %w", s.Err)
 	case s.Removal != "":

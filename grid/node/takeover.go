@@ -26,6 +26,7 @@ type Takeover struct {
 
 	node     *Node
 	term     *registry.Term
+	root     []byte // the term's, with each node's present site
 	queue    *gate.Queue
 	follower *store.Follower // the standby's index, which the core goes on from
 	// ctx ends with the term, and end gives the reason.
@@ -107,6 +108,9 @@ func (t *Takeover) prepare() (err error) {
 	if t.Config, err = n.StoredConfig(ctx); err != nil {
 		return fmt.Errorf("read the grid's configuration: %w", err)
 	}
+	if t.root, err = t.locateDrives(); err != nil {
+		return err
+	}
 	return t.awaitLinks(ctx)
 }
 
@@ -122,7 +126,8 @@ func (t *Takeover) Equip(config *appliance.Config) {
 	lease, defects := t.queue.Lease(), t.node.config.Defects
 	lease.Require([]string{t.node.name}) // until the journal names the ring's nodes
 	config.Queue, config.Paths, config.Follower = t.queue, t.connectedPaths(), t.follower
-	config.Head = &pool.Head{Root: t.term, Current: t.term.Root().Data}
+	config.Head = &pool.Head{Root: t.term, Current: t.root}
+	config.NodesPresent = func() bool { return len(t.absent()) == 0 }
 	config.OnRing = func(nodes []string) {
 		if len(nodes) > 0 {
 			lease.Require(nodes)
@@ -158,6 +163,7 @@ func (t *Takeover) tendStorage(e *engine.Engine) {
 	e.Go(func(ctx context.Context) { t.tendStandbys(ctx, e) })
 	e.Go(func(ctx context.Context) { t.watchStateDirectory(ctx, e) })
 	e.Go(func(ctx context.Context) { t.watchIndex(ctx, e) })
+	e.Go(func(ctx context.Context) { t.watchSites(ctx, e) })
 	e.Go(func(ctx context.Context) { t.tendRemovals(ctx, e) })
 }
 

@@ -24,6 +24,8 @@ type Node struct {
 	// Format is the newest format of a pool that its program reads.
 	Format  int     `json:"format,omitempty"`
 	Removal Removal `json:"removal,omitempty"`
+	// Witness says that it has no drives. It votes, but is neither the head nor a standby.
+	Witness bool `json:"witness,omitempty"`
 }
 
 func (r *Registry) nodeKey(name string) string { return r.prefix + "state/nodes/" + name }
