@@ -12,6 +12,7 @@ import (
 	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/daemon/config"
 	"github.com/basaltstore/basalt/daemon/crash"
+	"github.com/basaltstore/basalt/daemon/server"
 )
 
 // The exit statuses.
@@ -94,6 +95,7 @@ func newRoot() *cobra.Command {
 		a.upgradeCommand(),
 		a.scrubCommand(),
 		a.benchCommand(),
+		group("client", "Admit, list and revoke the machines that mount", a.clientListCommand(), a.clientRevokeCommand()),
 		group("config", "Work with the configuration file", a.configCheckCommand(), a.configApplyCommand()),
 		group("grid", "Make a grid of several machines", a.gridInitCommand(), a.gridTokenCommand(), gridTrialCommand()),
 		group("node", "List the grid's nodes, and add one", a.nodeListCommand(), a.nodeJoinCommand()),
@@ -153,12 +155,15 @@ func walk(command *cobra.Command, visit func(*cobra.Command)) {
 }
 
 // config finds and reads the configuration.
-func (a *app) config() (*config.Config, error) {
+func (a *app) config() (*config.Config, error) { return a.configFor(server.IsSingle) }
+
+// configFor is config for a command that knows better than the drives whether the machine is a single one.
+func (a *app) configFor(single func(*config.Config) bool) (*config.Config, error) {
 	file, err := config.Find(a.configFile)
 	if err != nil {
 		return nil, usageError{err}
 	}
-	loaded, err := config.Load(file)
+	loaded, err := config.LoadFor(file, single)
 	if err != nil {
 		return nil, usageError{err}
 	}

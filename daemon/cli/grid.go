@@ -20,7 +20,7 @@ import (
 
 // gridMachine reads the configuration of a node, and locks its state directory.
 func (a *app) gridMachine(command *cobra.Command) (*config.Config, []config.Drive, *server.Stopped, error) {
-	c, err := a.config()
+	c, err := a.configFor(func(*config.Config) bool { return false })
 	if err != nil {
 		return nil, nil, nil, err
 	}
@@ -104,18 +104,26 @@ func printGridInit(out io.Writer, r gridReport) {
 }
 
 func (a *app) gridTokenCommand() *cobra.Command {
-	lifetime := join.DefaultLifetime
+	lifetime, tenant := join.DefaultLifetime, ""
 	command := withJSON(&cobra.Command{
-		Use:     "token",
-		Short:   "Print a token that admits one node",
-		Long:    "Prints a token for `basalt node join`. It works once. Keep it secret until then: a node can read all data.",
-		Example: "  basalt grid token\n  basalt grid token --lifetime 10m",
+		Use:   "token",
+		Short: "Print a token that admits one node, or one machine that mounts",
+		Long: "Prints a token for `basalt node join`. It works once. Keep it secret until then: a node can read all data.\n" +
+			"With --mount it is one for `basalt mount`, which reaches only that tenant's buckets.",
+		Example: "  basalt grid token\n  basalt grid token --mount main --lifetime 10m",
 		Args:    cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
 			if lifetime < time.Second {
 				return usagef("--lifetime must be at least a second")
 			}
-			token, err := call[api.Token](a, command, api.RouteGridToken, api.NewToken{LifetimeSeconds: int64(lifetime / time.Second)})
+			asked := api.NewToken{LifetimeSeconds: int64(lifetime / time.Second)}
+			var token api.Token
+			var err error
+			if command.Flags().Changed("mount") { // an empty name must not yield a node's token
+				token, err = call[api.Token](a, command, api.RouteClientToken, api.NewMountToken{NewToken: asked, Tenant: tenant})
+			} else {
+				token, err = call[api.Token](a, command, api.RouteGridToken, asked)
+			}
 			if err != nil {
 				return err
 			}
@@ -123,6 +131,7 @@ func (a *app) gridTokenCommand() *cobra.Command {
 		},
 	})
 	command.Flags().DurationVar(&lifetime, "lifetime", lifetime, "how long the token is valid")
+	command.Flags().StringVar(&tenant, "mount", "", "admit a machine that mounts the buckets of this `TENANT`")
 	return command
 }
 

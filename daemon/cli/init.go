@@ -12,6 +12,7 @@ import (
 
 	"github.com/basaltstore/basalt/daemon/config"
 	"github.com/basaltstore/basalt/daemon/server"
+	"github.com/basaltstore/basalt/grid/setup"
 )
 
 type initFlags struct{ force, dryRun bool }
@@ -50,12 +51,12 @@ func (a *app) initCommand() *cobra.Command {
 }
 
 func (a *app) initPool(command *cobra.Command, flags initFlags) error {
-	c, err := a.config()
+	c, err := a.configFor(func(c *config.Config) bool { return setup.CheckNoNode(c.GridFolder()) == nil })
 	if err != nil {
 		return err
 	}
 	if c.Grid != nil {
-		return usagef("%s has [grid]: run `basalt grid init` on a grid's first node, and `basalt node join` on the others", c.File)
+		return usagef("this machine is the node %s of a grid, and its drives are that grid's", c.Grid.Node)
 	}
 	drives, err := c.Drives()
 	if err != nil {
@@ -83,6 +84,9 @@ func (a *app) initPool(command *cobra.Command, flags initFlags) error {
 	if err == nil {
 		result.PoolID, result.UsableBytes = made.PoolID, made.UsableBytes
 		err = report(command, result, printInit)
+		if c.ClientPort != nil {
+			row(command.ErrOrStderr(), "This is a single machine's pool, and [grid] only lets other machines mount it. `basalt grid init` makes it a grid's.")
+		}
 	}
 	if made.KeyAdvice != "" {
 		row(command.ErrOrStderr(), made.KeyAdvice)

@@ -201,7 +201,9 @@ func (c *Client) insist(ctx context.Context, nodes []trust.Peer, dial DialFunc, 
 		if err == nil || errors.Is(err, ErrRefused) || ctx.Err() != nil {
 			return found, err
 		}
-		c.config.Waiting(err)
+		if c.config.Waiting(err); ctx.Err() != nil {
+			return found, err
+		}
 	}
 }
 
