@@ -14,6 +14,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/daemon/config"
+	"github.com/basaltstore/basalt/disk/pool"
 	"github.com/basaltstore/basalt/firmware-hooks/monitor"
 )
 
@@ -25,8 +26,10 @@ type Parts struct {
 	Started *config.Config
 	Config  func() *config.Config
 	Salvage bool
-	Audit   *audit.Log // may be nil
-	Log     *slog.Logger
+	// CheckFormat, on a grid, fails unless every node can read a format of the pool.
+	CheckFormat func(ctx context.Context, format int) error
+	Audit       *audit.Log // may be nil
+	Log         *slog.Logger
 }
 
 // Service serves the routes that need an open core, and lives as long as that.
@@ -59,7 +62,8 @@ func NewService(parts Parts, routes *http.ServeMux) *Service {
 		Report(routes, api.RouteCheck, s.check)
 		return s
 	}
-	for _, route := range []string{api.RouteCheck, api.RouteGridToken, api.RouteConfigApply} {
+	for _, route := range []string{api.RouteCheck, api.RouteGridToken, api.RouteConfigApply,
+		api.RouteNodeDrain, api.RouteNodeRemove, api.RouteNodeKeep, api.RouteMoveHead} {
 		routes.HandleFunc(route, func(w http.ResponseWriter, _ *http.Request) {
 			Fail(w, fault.New(fault.InvalidRequest, "this machine is not a node of a grid"))
 		})
@@ -82,7 +86,12 @@ func (s *Service) rotateMasterKey(context.Context) (api.Done, error) {
 	return api.Done{Message: fmt.Sprintf("The master key is now %s. Back up %s again: earlier copies no longer open this pool.", key, s.Started.Encryption.KeyFile)}, nil
 }
 
-func (s *Service) upgrade(context.Context) (api.Upgraded, error) {
+func (s *Service) upgrade(ctx context.Context) (api.Upgraded, error) {
+	if s.CheckFormat != nil {
+		if err := s.CheckFormat(ctx, pool.FormatVersion); err != nil {
+			return api.Upgraded{}, err
+		}
+	}
 	from, err := s.Core.Upgrade()
 	return api.Upgraded{From: from, To: s.Core.Drives.Version()}, err
 }

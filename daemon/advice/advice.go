@@ -22,9 +22,9 @@ const (
 // that nothing is slow, nearly full, unprotected or behind.
 func Next(s api.Status) (next string, attention bool) {
 	for _, rule := range []func(api.Status) string{
-		onGrid(headless), onGrid(nodeAway), onGrid(awaitsNodes), readOnly, lost, stuck, down, refusing, failing, slow, onGrid(unfitNode),
+		onGrid(headless), onGrid(nodeAway), onGrid(awaitsNodes), readOnly, lost, stuck, onGrid(departing), down, refusing, failing, slow, onGrid(unfitNode),
 		problem, onGrid(nodeAlarm), machine, warning, full, shrunk, quota, parts, onGrid(nodeDisk),
-		onGrid(fragile), exposed, worn, onGrid(filesDiffer), upkeep,
+		onGrid(fragile), exposed, worn, onGrid(filesDiffer), onGrid(drained), upkeep,
 	} {
 		if next := rule(s); next != "" {
 			return next, true
@@ -123,7 +123,7 @@ func down(s api.Status) string {
 	if drive, ok := find(s, func(d api.Drive) bool { return d.State == api.StateOffline }); ok {
 		return fmt.Sprintf("%s is out of service. When the work on it is done, run `basalt drive online %s`.", drive.Path, drive.ShortID())
 	}
-	if drive, ok := find(s, func(d api.Drive) bool { return d.Leaving && !d.Up }); ok {
+	if drive, ok := find(s, func(d api.Drive) bool { return d.Leaving && !d.Up && d.State != api.StateVacated }); ok {
 		return fmt.Sprintf("The data of %s is being rebuilt. Leave the other drives in until that is done.", drive.Path)
 	}
 	return ""

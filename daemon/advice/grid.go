@@ -33,7 +33,7 @@ func nodesWhere(g *api.Grid, matches func(api.Node) bool) (names []string) {
 	return names
 }
 
-func isAway(n api.Node) bool { return n.State != api.NodeOnline }
+func isAway(n api.Node) bool { return n.State == api.NodeAway }
 
 func list(names []string) string { return strings.Join(names, ", ") }
 
@@ -59,7 +59,9 @@ func domains(g *api.Grid) (all []string) {
 func Succession(g *api.Grid) string {
 	for _, lost := range domains(g) {
 		left := func(matches func(api.Node) bool) int {
-			return len(nodesWhere(g, func(n api.Node) bool { return domain(n) != lost && !isAway(n) && matches(n) }))
+			return len(nodesWhere(g, func(n api.Node) bool {
+				return domain(n) != lost && !isAway(n) && n.State != api.NodeStopping && matches(n)
+			}))
 		}
 		votes := func(n api.Node) bool { return n.Voter && !slices.Contains(g.Etcd.Unreachable, n.Name) }
 		hasIndex := func(n api.Node) bool { return n.Role == api.RoleHead || n.Standby != nil && n.Standby.Following }
@@ -115,11 +117,11 @@ func headless(s api.Status) string {
 
 // nodeAway outranks all advice on drives, since a node's drives are down with it and come back with it.
 func nodeAway(s api.Status) string {
-	away := nodesWhere(s.Grid, isAway)
+	away := nodesWhere(s.Grid, func(n api.Node) bool { return isAway(n) && n.Departure == nil })
 	if len(away) == 0 {
 		return ""
 	}
-	next := fmt.Sprintf("Bring back %s: start the daemon, or else mend the network, clock or version that `basalt node list` names. A node's drives rejoin with it.", list(away))
+	next := fmt.Sprintf("Bring back %s: start the daemon, or else mend the network, clock or version that `basalt node list` names. A node's drives rejoin with it. If it is gone for good, run `basalt node remove NAME`.", list(away))
 	if s.Health == api.HealthReadOnly {
 		return next + " Writes are refused until then."
 	} else if !s.Grid.CanLoseNode {

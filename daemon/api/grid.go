@@ -88,6 +88,8 @@ type Node struct {
 	Site    string `json:"site,omitempty"`
 	Version string `json:"version"`
 	Voter   bool   `json:"voter"` // in the embedded etcd
+	// Departure is absent unless it is being drained or removed, or has been drained. Only the head knows it.
+	Departure *Departure `json:"departure,omitempty"`
 	// Standby is absent unless that is its role.
 	Standby *Standby `json:"standby,omitempty"`
 	// ConfigDiffers names the grid's keys that have another value in its file. A file without tenants has no say.

@@ -95,6 +95,11 @@ func printNodes(out io.Writer, nodes []api.Node) {
 
 func nodeNotes(n api.Node) string {
 	notes := slices.Clone(n.Problems)
+	if d := n.Departure; d != nil && d.State == api.NodeDrained {
+		notes = append(notes, "it holds no data")
+	} else if d != nil {
+		notes = append(notes, strings.TrimSuffix(fmt.Sprintf("%s, with %s left to move; held up: %s", d.State, size(d.LeftBytes), d.HeldUp), "; held up: "))
+	}
 	if n.Reason != "" {
 		notes = append(notes, n.Reason)
 	}

@@ -56,7 +56,10 @@ func (a *app) serve(command *cobra.Command, options server.Options) error {
 		options.Ready = func(status api.Status) { printWelcome(command.OutOrStdout(), os.Args[0], options.Config, status) }
 	}
 	options.Reloads = reloads
-	return server.Run(ctx, options)
+	if err = server.Run(ctx, options); errors.Is(err, server.ErrRemoved) {
+		return usageError{err} // a restart doesn't mend it
+	}
+	return err
 }
 
 // createTrial leaves no configuration behind if it fails, so that the next start tries again.

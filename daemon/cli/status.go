@@ -13,7 +13,8 @@ import (
 )
 
 func (a *app) statusCommand() *cobra.Command {
-	return withJSON(&cobra.Command{
+	var wait bool
+	command := withJSON(&cobra.Command{
 		Use:     "status",
 		Short:   "Show health, capacity, drives and jobs, and what to do next",
 		Long:    "Shows the state of the running daemon. It exits 0 whenever it could report, whatever the health.",
@@ -21,12 +22,17 @@ func (a *app) statusCommand() *cobra.Command {
 		Args:    cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
 			status, err := call[api.Status](a, command, api.RouteStatus, nil)
+			if wait {
+				status, err = a.awaitHealth(command)
+			}
 			if err != nil {
 				return err
 			}
 			return report(command, status, printStatus)
 		},
 	})
+	command.Flags().BoolVar(&wait, "wait", false, "wait until health is ok")
+	return command
 }
 
 func printStatus(out io.Writer, s api.Status) {

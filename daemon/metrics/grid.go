@@ -23,7 +23,7 @@ func (s series) grid(status api.Status) {
 	g.put("grid_etcd_voters", "Voting members of the embedded etcd, or endpoints of an external one.", float64(grid.Etcd.Voters))
 	g.put("grid_etcd_voters_unreachable", "Those of etcd's voters that don't answer the head.", float64(len(grid.Etcd.Unreachable)))
 	for _, node := range grid.Nodes {
-		away[node.Name] = node.State != api.NodeOnline
+		away[node.Name] = node.State == api.NodeAway
 		n := g.with("node", node.Name)
 		n.put("grid_node_up", "1 while the head reaches a node.", truth(!away[node.Name]))
 		n.put("grid_node_problems", "Problems of a node, such as a wrong clock.", float64(len(node.Problems)))

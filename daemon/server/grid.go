@@ -15,6 +15,7 @@ import (
 	"github.com/basaltstore/basalt/disk/device/host"
 	"github.com/basaltstore/basalt/firmware-hooks/chassis"
 	"github.com/basaltstore/basalt/grid/etcd"
+	"github.com/basaltstore/basalt/grid/handover"
 	"github.com/basaltstore/basalt/grid/link"
 	"github.com/basaltstore/basalt/grid/node"
 	"github.com/basaltstore/basalt/grid/registry"
@@ -25,7 +26,7 @@ import (
 // daemonService is how the daemons of a grid call each other, in JSON.
 const daemonService link.Service = "daemon"
 
-// handoverDrain is how long a head that gives way waits for the requests under way.
+// handoverDrain is how long a head that must give way at once waits for the requests under way.
 const handoverDrain = time.Second
 
 var errStopping = errors.New("it is stopping")
@@ -37,12 +38,19 @@ type member struct {
 	etcd   *etcd.Cluster
 	peers  *link.Client
 	route  *route
+	door   *handover.Door
 
 	chassis  *chassis.Chassis
 	hardware *link.Client // reaches the chassis of other nodes
 
 	// staying ends when the daemon is told to stop, after which this node must not be the head.
 	staying context.Context
+	// dismissed says that the head has told this node to see its clients off, because it is being removed.
+	dismissed  atomic.Bool
+	leading    atomic.Bool
+	handedOver atomic.Uint64             // the term that it has ended in favor of another node, because it is stopping
+	deadline   atomic.Pointer[time.Time] // see stopBy
+	parting    sync.Once
 
 	shared   atomic.Pointer[registry.Config] // the grid's configuration, as this node last read it
 	etcdSeen atomic.Pointer[etcd.Report]
@@ -53,6 +61,8 @@ func (d *daemon) joinGrid(ctx context.Context) error {
 	c := d.Config
 	id, err := c.GridFolder().Identity()
 	switch {
+	case setup.WasRemoved(c.GridFolder()):
+		return ErrRemoved
 	case errors.Is(err, trust.ErrNoIdentity):
 		return fmt.Errorf("%w yet. On a grid's first node run `basalt grid init`. On a further one, or if the state directory "+
 			"was lost, run `basalt node join TOKEN` with a token from `basalt grid token` on a running node", err)
@@ -74,11 +84,13 @@ func (d *daemon) joinGrid(ctx context.Context) error {
 		return err
 	}
 	m.route = newRoute(m)
+	m.door = m.newDoor()
 	d.member, d.routes = m, m.routes()
 	m.offerCalls()
 	m.watchOwnDrives()
 	d.spawn(m.route.follow)
 	d.spawn(m.followConfig)
+	d.spawn(m.stopWhenRemoved)
 	d.every(time.Second, func(ctx context.Context) { m.etcdSeen.Store(new(m.etcd.Report(ctx))) })
 	d.onStatus(m.reportMounts)
 	return nil
@@ -104,6 +116,7 @@ func (m *member) open(id *trust.Identity) error {
 		return err
 	}
 	d.onStop(queue.Close)
+	d.onStop(d.discardEtcd)
 	m.etcd, err = etcd.Open(etcd.Config{
 		Identity: id, Folder: c.GridFolder(), Address: string(c.Grid.Listen), Election: time.Duration(c.Grid.EtcdElection), Log: d.log.Logger,
 	})
@@ -114,7 +127,7 @@ func (m *member) open(id *trust.Identity) error {
 	m.node, err = node.New(node.Config{
 		Identity: id, Address: string(c.Grid.Listen), Site: c.Grid.Site, Version: d.Version, Peers: peers, Store: m.etcd.Store(), Listener: listener,
 		Drives: m.chassis.Guard(queue), Paths: m.drivePaths, Terms: setup.TermFile(c.GridFolder()), StateDir: string(c.StateDir), MemoryBytes: int64(c.Pool.Memory),
-		Fit: m.fit, Lead: m.lead, MasterKey: func(context.Context) ([]byte, error) { return os.ReadFile(string(c.Encryption.KeyFile)) },
+		Fit: m.fit, Lead: m.lead, Departures: m, MasterKey: func(context.Context) ([]byte, error) { return os.ReadFile(string(c.Encryption.KeyFile)) },
 		Timeouts: node.Timeouts{Lease: time.Duration(c.Grid.Lease), Silence: time.Duration(c.Grid.Silence)}, Log: d.log.Logger,
 	})
 	if err != nil {
@@ -131,7 +144,7 @@ func (m *member) drivePaths() []string {
 
 // fit returns why this node can't be the head.
 func (m *member) fit() error {
-	if m.staying.Err() != nil {
+	if m.staying.Err() != nil || m.dismissed.Load() {
 		return errStopping
 	}
 	if _, err := keyring.Load(string(m.daemon.Config.Encryption.KeyFile)); err != nil {
@@ -152,39 +165,49 @@ func (d *daemon) serveGrid(ctx context.Context) error {
 	defer context.AfterFunc(ctx, func() {
 		d.log.Info("stopping")
 		d.notify(d.manager.Stopping())
-		d.s3.shutDown()
+		m.seeClientsOff()
 		stop()
 	})()
 	d.log.Info("serving", "node", m.node.Name(), "grid", d.Config.Grid.Listen)
 	d.notify(d.manager.Ready())
-	return m.node.Run(running)
+	if err := m.node.Run(running); err != nil || !m.removed() || m.dismissed.Load() {
+		return err
+	}
+	return ErrRemoved
 }
 
 // lead serves one term as the head.
 func (m *member) lead(ctx context.Context, t *node.Takeover) error {
 	d, began := m.daemon, time.Now()
-	// A server that is shutting down takes no request from any node, so the head can't wait for its slow clients.
-	defer context.AfterFunc(m.staying, func() { t.Resign(errStopping) })()
+	m.leading.Store(true)
+	defer m.leading.Store(false)
+	// Until it serves, it has nothing to hand over.
+	started := context.AfterFunc(m.staying, func() { t.Resign(errStopping) })
+	defer started()
 	merged, err := d.serviceConfig().WithShared(t.Config.Data)
 	if err != nil {
 		return err
 	}
 	s := &service{daemon: d, config: merged, head: &headship{Takeover: t, revision: t.Config.Revision}}
+	s.head.conductor, s.head.handingOver = m.newConductor(t), make(chan struct{}, 1)
 	if err := s.start(ctx); err != nil {
 		return err
 	}
+	started()
+	s.offerDepartures()
 	d.gate.admit(s)
 	m.route.setLocal(t.Term(), nil)
 	d.log.Info("serving as the head", "term", t.Term(), "took", time.Since(began).Round(time.Millisecond))
 	s.spawn(func(ctx context.Context) {
 		select {
 		case <-t.Born():
-			m.route.setLocal(t.Term(), s.s3)
+			m.route.setLocal(t.Term(), &s.head.s3)
 		case <-ctx.Done():
 		}
 	})
 	s.spawn(s.followConfig)
 	s.spawn(s.gatherReports)
+	s.spawn(s.handOverWhenStopping)
 
 	cause := s.core.AwaitReopening(ctx)
 	m.route.clearLocal(t.Term())
@@ -210,4 +233,8 @@ type headship struct {
 	revision    uint64 // of the configuration in force; guarded by configuring
 
 	reports sync.Map // of nodeReport, by name
+
+	s3          termHandler
+	handingOver chan struct{} // holds a token while the conductor is in use
+	conductor   *handover.Conductor
 }

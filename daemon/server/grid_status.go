@@ -21,6 +21,7 @@ type nodeReport struct {
 	ConfigDiffers []string `json:"config_differs"`
 	Problems      []string `json:"problems"`
 	NoMasterKey   bool     `json:"no_master_key"`
+	Stopping      bool     `json:"stopping"`
 	// Host is nil while the node is starting.
 	Host *hostReport `json:"host"`
 }
@@ -35,7 +36,9 @@ type hostReport struct {
 
 func (m *member) report() (r nodeReport) {
 	r.ConfigDiffers = m.configDiffers(m.daemon.latest.Load())
-	if err := m.fit(); err != nil {
+	if err := m.fit(); errors.Is(err, errStopping) {
+		r.Stopping = true
+	} else if err != nil {
 		r.Problems = append(r.Problems, "it can't be the head: "+err.Error())
 		r.NoMasterKey = true
 	}
@@ -53,6 +56,9 @@ func (m *member) report() (r nodeReport) {
 func (r nodeReport) addTo(n *api.Node) {
 	n.ConfigDiffers, n.Problems = append(n.ConfigDiffers, r.ConfigDiffers...), append(n.Problems, r.Problems...)
 	n.NoMasterKey = r.NoMasterKey
+	if r.Stopping && n.State == api.NodeOnline {
+		n.State = api.NodeStopping
+	}
 	if h := r.Host; h != nil {
 		n.Machine, n.Audit = &h.Machine, h.Audit
 		if h.StateDir != "" {
@@ -98,11 +104,15 @@ func (s *service) gatherReports(ctx context.Context) {
 // describeGrid is the head's view.
 func (s *service) describeGrid() *api.Grid {
 	m, storage := s.daemon.member, s.core.Drives.Status()
-	grid := m.describe(s.head.Nodes())
+	nodes := s.head.Nodes()
+	grid := m.describe(nodes)
 	grid.Head, grid.Term, grid.CanLoseDrives = m.node.Name(), s.head.Term(), max(0, storage.Margin.Drives)
 	grid.AwaitsNodes = errors.Is(storage.Refusal, pool.ErrAwaitingNodes)
 	for i := range grid.Nodes {
 		n := &grid.Nodes[i]
+		if n.Departure = s.describeDeparture(nodes[i]); n.Departure != nil && n.State == api.NodeOnline {
+			n.State = n.Departure.State
+		}
 		if stored, ok := s.head.reports.Load(n.Name); ok {
 			stored.(nodeReport).addTo(n)
 		}

@@ -52,7 +52,7 @@ func (d *daemon) listenForS3(context.Context) (err error) {
 	settings := d.Config.S3
 	var handler http.Handler = &d.s3
 	if d.member != nil { // even without an address, it serves what the other nodes pass on
-		handler = d.member.route.forwarder
+		handler = d.member.door
 	} else if settings.Listen == "" && settings.TLSListen == "" {
 		return nil
 	}
@@ -96,8 +96,11 @@ func (s *service) serveS3(context.Context) error {
 	})
 	s.s3 = handler
 	if s.head != nil {
+		s.head.s3.Handler = handler
 		s.onStop(func() error {
-			d.s3.drain((*server.Server).Drain, handoverDrain)
+			if !s.head.s3.end(handoverDrain) {
+				d.s3.drain((*server.Server).Drain, 0)
+			}
 			return nil
 		})
 		return nil

@@ -84,6 +84,9 @@ func (s *service) offerRoutes(context.Context) error {
 	s.admin = admin.NewService(admin.Parts{
 		Core: s.core, Monitor: s.monitor, Started: s.config, Config: s.current.Load, Salvage: d.Salvage, Audit: d.audit, Log: d.log.Logger,
 	}, s.routes)
+	if s.head != nil {
+		s.admin.CheckFormat = s.head.CheckFormat
+	}
 	s.spawn(s.admin.Run)
 	return nil
 }

@@ -54,6 +54,10 @@ type clients struct {
 	origin time.Time
 	direct map[*gridtest.Node]*s3.Client
 
+	// strict makes every failure of a request one of the test, unless its node is among the excused.
+	strict  atomic.Bool
+	excused sync.Map
+
 	values  atomic.Uint64
 	ctx     context.Context
 	cancel  context.CancelFunc
@@ -93,8 +97,19 @@ func (c *clients) stop() {
 
 // tolerate fails the test for any answer but 503. A request may also go unanswered, as when its node is killed.
 func (c *clients) tolerate(failed call, err error) {
-	if status := statusOf(err); status != http.StatusServiceUnavailable && status >= http.StatusMultipleChoices {
+	_, excused := c.excused.Load(failed.node)
+	unexcused := err != nil && c.strict.Load() && c.ctx.Err() == nil && (!excused || statusOf(err) != 0)
+	if status := statusOf(err); unexcused || status != http.StatusServiceUnavailable && status >= http.StatusMultipleChoices {
 		c.t.Errorf("at %s: %+v: %v", time.Now().Format(time.StampMilli), failed, err)
+	}
+}
+
+// excuse says whether requests to a node may go unanswered, as these clients don't heed its health check.
+func (c *clients) excuse(n *gridtest.Node, excused bool) {
+	if excused {
+		c.excused.Store(n.Name, true)
+	} else {
+		c.excused.Delete(n.Name)
 	}
 }
 
@@ -133,6 +148,7 @@ func (c *clients) read(ctx context.Context, n *gridtest.Node, key string) error 
 			c.t.Errorf("%+v gave %d bytes that nobody has written", made, len(body))
 		}
 		if err != nil {
+			c.tolerate(made, err)
 			return err
 		}
 	} else if harness.ErrorCode(err) != "NoSuchKey" {

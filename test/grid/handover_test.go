@@ -3,36 +3,13 @@ package grid
 import (
 	"fmt"
 	"os"
-	"strings"
-	"syscall"
 	"testing"
 
-	"github.com/aws/aws-sdk-go-v2/service/s3"
 	"golang.org/x/sys/unix"
 
 	"github.com/basaltstore/basalt/test/harness"
 	"github.com/basaltstore/basalt/test/harness/gridtest"
 )
-
-func TestAStoppingHeadDoesNotKeepTheGridWaitingForASlowClient(t *testing.T) {
-	t.Parallel()
-	g := gridtest.Start(t, gridtest.Options{Node: harness.Options{Grid: gridtest.Steady}})
-	head := g.Head()
-	bucket := harness.NewBucket(t, g.Others(head)[0].Client(gridtest.Patient), "bucket")
-	harness.Must(t, bucket.Put("large", harness.Noise(1, 32<<20)))
-	download, err := head.Client().GetObject(t.Context(), &s3.GetObjectInput{Bucket: &bucket.Name, Key: new("large")})
-	harness.Must(t, err)
-	defer download.Body.Close()
-
-	head.Signal(syscall.SIGTERM)
-	if status := head.Wait(); status != 0 {
-		t.Fatalf("the head ended with status %d", status)
-	}
-	if log := head.Log(); !strings.Contains(log, "after=1s") || strings.Contains(log, "after=30s") {
-		t.Errorf("the download wasn't cut off by the handover:\n%s", log)
-	}
-	harness.Must(t, bucket.Put("small", []byte("small")))
-}
 
 func TestARevokedKeyStaysRevokedUnderTheNextHead(t *testing.T) {
 	t.Parallel()

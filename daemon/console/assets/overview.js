@@ -56,16 +56,18 @@ function margin(grid) {
 
 function nodeTile(node, grid) {
   const { standby } = node;
-  const away = node.state !== "online";
+  const away = node.state === "away";
   const silentVoter = !away && grid.etcd.unreachable.includes(node.name);
   const alarms = [node.machine?.power, node.machine?.temperature].filter((sensor) => ["warning", "critical"].includes(sensor?.level));
   const problems = [...node.problems, ...alarms.map((sensor) => sensor.detail)];
-  const tone = away ? "bad" : problems.length > 0 || node.config_differs.length > 0 || silentVoter ? "warn" : "good";
+  const tone = away ? "bad" : node.state !== "online" || problems.length > 0 || node.config_differs.length > 0 || silentVoter ? "warn" : "good";
   return h(`li.card.drive.${tone}`, { "data-key": node.name },
-    h("div.spread", h("h3.name", node.name), badge(tone, away ? node.state : node.role)),
+    h("div.spread", h("h3.name", node.name), badge(tone, node.state === "online" ? node.role : node.state)),
     h("p.muted.name", [node.address, node.site, node.voter && "voter"].filter(Boolean).join(" · ")),
     h("p.muted.name", node.version),
     standby && !away && (standby.following ? h("p", `${format.plural(standby.lag_records, "record")} behind`) : h("p.warn", "Its index is not current")),
+    node.departure?.left_bytes > 0 && h("p", `${format.bytes(node.departure.left_bytes)} left to move`),
+    node.departure?.held_up && h("p.warn.name", node.departure.held_up),
     node.reason && h("p.bad.name", node.reason),
     silentVoter && h("p.warn", "Its member of etcd doesn't answer"),
     problems.map((problem) => h("p.warn.name", problem)),
