@@ -107,6 +107,8 @@ func TestACloneRunsInstallsAndPackages(t *testing.T) {
 		harness.Contains(t, harness.Run(t, "cat", installed+"/lib/udev/rules.d/69-basalt.rules"), "/bin/basalt drive identify")
 	}
 	checkUnit(t, prefix+"/lib/systemd/system/basalt.service")
+	checkUnit(t, prefix+"/lib/systemd/system/basalt-mount@.service")
+	harness.Contains(t, harness.Run(t, "readlink", root+"/usr/sbin/mount.fuse.basalt"), "/usr/bin/basalt")
 	checkSample(t, prefix)
 }
 
