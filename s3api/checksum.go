@@ -62,7 +62,7 @@ func (r *request) declareChecksum(body *objects.Body) error {
 		return errManyChecksums()
 	case inTrailer != checksum.None:
 		body.Algorithm = inTrailer
-		body.Expected = func() ([]byte, error) { return decodeChecksum(inTrailer, r.body.chunks.Trailer()) }
+		body.Expected = func() ([]byte, error) { return decodeChecksum(inTrailer, r.body.trailer()) }
 	case inHeader != checksum.None:
 		var value []byte
 		value, err = decodeChecksum(inHeader, text)

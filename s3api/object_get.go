@@ -41,11 +41,11 @@ func (r *request) getObject() error {
 	}
 	body := lateHead{r, o.Object, s}
 	if s.status != http.StatusNotModified && s.Length > 0 {
-		if err := o.Send(r.ctx, &body, s.Offset, s.Length); err != nil {
+		if err := r.send(o, &body); err != nil {
 			return err
 		}
 	}
-	body.begin()
+	body.Begin()
 	return nil
 }
 
@@ -56,7 +56,8 @@ type lateHead struct {
 	selection selection
 }
 
-func (l *lateHead) begin() {
+// Begin implements Answer.
+func (l *lateHead) Begin() {
 	if l.r.status == 0 {
 		l.r.setObject(l.object, l.selection)
 		_ = l.r.reply(l.selection.status)
@@ -64,7 +65,7 @@ func (l *lateHead) begin() {
 }
 
 func (l *lateHead) Write(p []byte) (int, error) {
-	l.begin()
+	l.Begin()
 	return l.r.Write(p)
 }
 

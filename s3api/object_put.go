@@ -63,7 +63,11 @@ func (r *request) objectBody() (objects.Body, error) {
 	if r.in.ContentLength == 0 && r.in.Header["Content-Length"] == nil {
 		return objects.Body{}, s3err.MissingContentLength.New("An upload needs a Content-Length.")
 	}
-	return r.declaredBody()
+	body, err := r.declaredBody()
+	if err == nil {
+		r.offerDirect(&body)
+	}
+	return body, err
 }
 
 // describeObject reads what a write says of its new object.

@@ -21,6 +21,9 @@ type payload struct {
 	size     int64 // -1 if it isn't declared
 	received int64
 	chunks   *chunked.Reader // nil unless the body is aws-chunked
+	framing  chunked.Framing
+	// remoteTrailer is the trailing header's value, if another node has read the body.
+	remoteTrailer string
 
 	digest hash.Hash // nil unless the body is signed as a whole
 	signed []byte
@@ -30,7 +33,7 @@ type payload struct {
 }
 
 // openPayload prepares r.body, and reads none of it.
-func (r *request) openPayload() (err error) {
+func (r *request) openPayload() error {
 	p := &r.body
 	p.source, p.size, p.answer = r.in.Body, r.in.ContentLength, &r.response
 	mode := r.auth.Claim.Payload
@@ -50,12 +53,16 @@ func (r *request) openPayload() (err error) {
 		}
 		return r.openChunks(chain)
 	}
-	if p.signed, err = hex.DecodeString(mode); err != nil || len(p.signed) != sha256.Size {
+	signed, err := hex.DecodeString(mode)
+	if err != nil || len(signed) != sha256.Size {
 		return invalidArgument("x-amz-content-sha256", mode, "x-amz-content-sha256 must be a SHA-256 in hex, UNSIGNED-PAYLOAD or one of the STREAMING- modes of HMAC-SHA256.")
 	}
-	p.digest = sha256.New()
+	p.expect(signed)
 	return nil
 }
+
+// expect has the body compared with a SHA-256.
+func (p *payload) expect(signed []byte) { p.signed, p.digest = signed, sha256.New() }
 
 func (r *request) openChunks(signatures chunked.Signatures) error {
 	p := &r.body
@@ -66,10 +73,22 @@ func (r *request) openChunks(signatures chunked.Signatures) error {
 	if p.size = -1; size != nil {
 		p.size = *size
 	}
-	trailer := strings.ToLower(r.header(headerTrailer))
-	p.chunks = chunked.NewReader(p.source, chunked.Framing{Length: p.size, Signatures: signatures, Trailer: trailer})
-	p.source = p.chunks
+	p.unchunk(signatures, strings.ToLower(r.header(headerTrailer)))
 	return nil
+}
+
+func (p *payload) unchunk(signatures chunked.Signatures, trailer string) {
+	p.framing = chunked.Framing{Length: p.size, Signatures: signatures, Trailer: trailer}
+	p.chunks = chunked.NewReader(p.source, p.framing)
+	p.source = p.chunks
+}
+
+// trailer returns the trailing header's value, once the body has been read here or on another node.
+func (p *payload) trailer() string {
+	if p.chunks == nil || p.remoteTrailer != "" {
+		return p.remoteTrailer
+	}
+	return p.chunks.Trailer()
 }
 
 func (p *payload) Read(dst []byte) (int, error) {

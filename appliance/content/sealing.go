@@ -59,47 +59,85 @@ func (s Sealing) recover(header keyring.Header) (f frame.Format, err error) {
 	return f, nil
 }
 
-// newFormat returns the format of a new run, and appends the header that describes it to b.
-func (s *Store) newFormat(b []byte, sealing Sealing) (frame.Format, []byte, error) {
-	f := frame.Format{Compression: frame.Compression(s.compression.Load())}
-	b = append(b, byte(sealing.kind)<<4|byte(f.Compression))
-	key := sealing.key
-	switch sealing.kind {
-	case noKey:
-		return f, b, nil
-	case masterKey:
-		id, current, err := s.keys.Current()
-		if err != nil {
-			return f, nil, err
-		}
-		key, b = &current, wire.AppendUint(b, id)
-	}
-	var header keyring.Header
-	f.Cipher, header = key.Derive()
-	return f, append(b, header[:]...), nil
+// Recipe says how new runs are encoded.
+type Recipe struct {
+	Compression frame.Compression
+	Kind        keyKind
+	KeyID       uint64 // of a data key
+	Key         keyring.Key
 }
 
-// readFormat decodes a run's header, and returns what follows it.
-func (s *Store) readFormat(b []byte, sealing Sealing) (f frame.Format, rest []byte, err error) {
+func (s *Store) recipe(sealing Sealing) (r Recipe, err error) {
+	r.Compression, r.Kind = frame.Compression(s.compression.Load()), sealing.kind
+	switch sealing.kind {
+	case masterKey:
+		r.KeyID, r.Key, err = s.keys.Current()
+	case customerKey:
+		r.Key = *sealing.key
+	}
+	return r, err
+}
+
+// format returns the format of a new run, and appends the header that describes it to b.
+func (r Recipe) format(b []byte) (frame.Format, []byte) {
+	f := frame.Format{Compression: r.Compression}
+	b = append(b, byte(r.Kind)<<4|byte(f.Compression))
+	switch r.Kind {
+	case noKey:
+		return f, b
+	case masterKey:
+		b = wire.AppendUint(b, r.KeyID)
+	}
+	var header keyring.Header
+	f.Cipher, header = r.Key.Derive()
+	return f, append(b, header[:]...)
+}
+
+// newFormat is Recipe.format for the store's present settings.
+func (s *Store) newFormat(b []byte, sealing Sealing) (frame.Format, []byte, error) {
+	r, err := s.recipe(sealing)
+	if err != nil {
+		return frame.Format{}, nil, err
+	}
+	f, b := r.format(b)
+	return f, b, nil
+}
+
+// runHeader is what is stored with a run to say how it is encoded.
+type runHeader struct {
+	kind        keyKind
+	compression frame.Compression
+	keyID       uint64
+	key         keyring.Header
+}
+
+// readHeader decodes a run's header, and returns what follows it.
+func readHeader(b []byte) (h runHeader, rest []byte, err error) {
 	r := wire.NewReader(b)
 	first := r.Byte()
-	kind, method := keyKind(first>>4), frame.Compression(first&15)
-	var id uint64
-	var header keyring.Header
-	if kind == masterKey {
-		id = r.Uint()
+	h.kind, h.compression = keyKind(first>>4), frame.Compression(first&15)
+	if h.kind == masterKey {
+		h.keyID = r.Uint()
 	}
-	if kind != noKey {
-		copy(header[:], r.Fixed(len(header)))
+	if h.kind != noKey {
+		copy(h.key[:], r.Fixed(len(h.key)))
 	}
-	switch {
-	case r.Err() != nil || kind > customerKey || method > frame.Small:
+	if r.Err() != nil || h.kind > customerKey || h.compression > frame.Small {
 		err = malformed("a run's header")
-	case kind == masterKey:
-		f.Cipher, err = s.keys.Recover(id, header)
-	case kind == customerKey:
-		f, err = sealing.recover(header)
 	}
-	f.Compression = method
-	return f, r.Rest(), err
+	return h, r.Rest(), err
+}
+
+// readFormat returns the format that a run's header describes, and what follows that header.
+func (s *Store) readFormat(b []byte, sealing Sealing) (f frame.Format, rest []byte, err error) {
+	h, rest, err := readHeader(b)
+	switch {
+	case err != nil:
+	case h.kind == masterKey:
+		f.Cipher, err = s.keys.Recover(h.keyID, h.key)
+	case h.kind == customerKey:
+		f, err = sealing.recover(h.key)
+	}
+	f.Compression = h.compression
+	return f, rest, err
 }

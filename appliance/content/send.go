@@ -103,6 +103,10 @@ func (s *sender) sendFetch(f *fetch) error {
 	if err != nil {
 		return err
 	}
+	return s.sendLoaded(f, format)
+}
+
+func (s *sender) sendLoaded(f *fetch, format frame.Format) error {
 	if f.verbatim(format) {
 		_, err := s.w.Write(f.stored[f.skip%frame.Size:][:f.length])
 		return err

@@ -25,6 +25,8 @@ type Body struct {
 	// Expected, if it is set, is called after the last byte and returns the
 	// client's value of that checksum, or nil if it sent none.
 	Expected func() ([]byte, error)
+	// Direct, if it is set, takes the place of Reader.
+	Direct Direct
 }
 
 // upload is bytes that are in the pool but in no record yet.
@@ -34,26 +36,39 @@ type upload struct {
 	sum  checksum.Sum
 }
 
-// ingest stores and verifies a body. Discard the result, also after an error.
-func (s *Service) ingest(ctx context.Context, body Body, k *seal) (u upload, err error) {
+func (s *Service) storeBody(ctx context.Context, body Body, options content.Options) (staged *content.Staged, d Digests, err error) {
+	if body.Direct != nil {
+		return s.storeDirect(ctx, body, options)
+	}
 	stream := s.digests.New()
 	defer stream.Close()
 	hashes := append(make([]hash.Hash, 0, 2), stream)
 	if body.Algorithm != checksum.None {
 		hashes = append(hashes, body.Algorithm.New())
 	}
-	if u.Staged, err = s.content.Ingest(ctx, body.Reader, body.Size, k.options, hashes...); err != nil {
+	if staged, err = s.content.Ingest(ctx, body.Reader, body.Size, options, hashes...); err != nil {
+		return nil, d, err
+	}
+	if d.MD5 = hashes[0].Sum(nil); body.Algorithm != checksum.None {
+		d.Sum = hashes[1].Sum(nil)
+	}
+	return staged, d, nil
+}
+
+// ingest stores and verifies a body. Discard the result, also after an error.
+func (s *Service) ingest(ctx context.Context, body Body, k *seal) (u upload, err error) {
+	var d Digests
+	if u.Staged, d, err = s.storeBody(ctx, body, k.options); err != nil {
 		return u, err
 	}
-	digest := hashes[0].Sum(nil)
-	if body.MD5 != nil && !bytes.Equal(body.MD5, digest) {
+	if body.MD5 != nil && !bytes.Equal(body.MD5, d.MD5) {
 		return u, fault.New(fault.BadDigest, "the Content-MD5 doesn't match the bytes received")
 	}
-	u.etag = k.etag([md5.Size]byte(digest))
+	u.etag = k.etag([md5.Size]byte(d.MD5))
 	if body.Algorithm == checksum.None {
 		return u, nil
 	}
-	u.sum = checksum.Sum{Algorithm: body.Algorithm, Type: checksum.FullObject, Value: hashes[1].Sum(nil)}
+	u.sum = checksum.Sum{Algorithm: body.Algorithm, Type: checksum.FullObject, Value: d.Sum}
 	if body.Expected == nil {
 		return u, nil
 	}

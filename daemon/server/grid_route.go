@@ -30,7 +30,8 @@ type route struct {
 
 func newRoute(m *member) *route {
 	hold := time.Duration(m.daemon.Config.Grid.Hold)
-	r := &route{member: m, settings: forward.Settings{Hold: hold, Log: m.daemon.log.Logger}}
+	r := &route{member: m, settings: forward.Settings{Hold: hold, Log: m.daemon.log.Logger, Direct: m.node.NewDirect()}}
+	m.daemon.metrics.WatchDirect(r.settings.Direct.Counts, m.node.Loans)
 	r.forwarder = forward.NewNode(m.node.Name(), &r.targets, m.node.Dialer().For(forwardService), r.settings)
 	return r
 }
@@ -68,7 +69,7 @@ func (r *route) update(change func()) {
 func (r *route) setLocal(term uint64, s3 http.Handler) {
 	r.update(func() {
 		if term > r.ended {
-			r.local = forward.Target{Node: r.member.node.Name(), Term: term, S3: s3, Admin: &r.member.daemon.gate}
+			r.local = forward.Target{Node: r.member.node.Name(), Term: term, S3: s3, Admin: &r.member.daemon.gate, Lender: r.member.node.Lender()}
 		}
 	})
 }

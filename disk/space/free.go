@@ -13,6 +13,8 @@ type holds struct {
 	current int
 	readers [2]int
 	waiting [2][]Place
+	// retained has the places that stay in use beyond their generation.
+	retained map[placeName]retention
 }
 
 // Hold returns a hold, which must be released once, and soon.
@@ -57,7 +59,7 @@ func (s *Space) collect() {
 
 func (s *Space) release(p Place) {
 	d := s.byID[p.Drive]
-	if d == nil {
+	if d == nil || s.holds.postpones(p) {
 		return
 	}
 	for _, e := range p.Extents {

@@ -29,4 +29,7 @@
 //
 // The node stops sending a body when the answer begins, and closes the connection afterwards. It replies to
 // askRoom with room once its client can take more, so that a download can wait without holding the head's memory.
+//
+// In place of wantBody, or of the answer's data, the two sides may exchange frames of the kind transfer. Those are
+// the line of package direct. The answer may come between them, and any other frame from the head ends the transfer.
 package forward

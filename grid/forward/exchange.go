@@ -40,6 +40,7 @@ type exchange struct {
 	begun    bool   // the answer has been handed to w
 
 	// These are about the current attempt.
+	session *session
 	conn    *connection
 	answer  string // the head's answer frame, which is held back until more follows
 	spoiled bool   // the connection can carry no other request
@@ -52,7 +53,7 @@ func (x *exchange) attempt(s *session) (again bool, err error) {
 		_, busy := errors.AsType[*s3err.Error](err)
 		return !busy, err
 	}
-	x.conn, x.answer, x.spoiled = c, "", x.purpose != forS3
+	x.session, x.conn, x.answer, x.spoiled = s, c, "", x.purpose != forS3
 	sent, err := x.converse()
 	sound := err == nil || errors.Is(err, errNotHead)
 	if sound && !x.spoiled && s.keep(c, x.account) {
@@ -124,6 +125,8 @@ func (x *exchange) relay(k kind, length int) (err error) {
 		x.w.WriteHeader(http.StatusContinue)
 	case k == kindWantBody && !answered && !x.hasBody:
 		x.upload()
+	case k == kindTransfer && !answered && x.direct:
+		err = x.transfer(length)
 	case k == kindAnswer && !answered:
 		if length > bufferBytes {
 			x.account.Charge(3 * int64(length)) // as it was read, as a string, and in the server's buffer

@@ -1,6 +1,7 @@
 package forward
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -11,6 +12,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/basaltstore/basalt/grid/direct"
 	"github.com/basaltstore/basalt/s3api/server"
 )
 
@@ -123,6 +125,7 @@ type served struct {
 	*wire
 	settings Settings
 	guest    *server.Guest // nil for the admin's requests
+	lender   direct.Lender // nil unless the current request may have a direct transfer
 
 	blank   http.Request // has only the context
 	request http.Request
@@ -195,12 +198,17 @@ func (h *Head) exchange(s *served, length int) error {
 		}
 		return s.decline(refusal)
 	}
-	if _, err := s.readRequest(length); err != nil {
+	if e, err := s.readRequest(length); err != nil {
 		return err
+	} else if e.direct {
+		s.lender = target.Lender
 	}
 	s.guest.ExpectBody(s.request.ContentLength)
 	if err := s.run(target.S3, &s.request); err != nil {
 		return err
+	}
+	if l := s.answer.line; l != nil && (l.err != nil || l.left > 0) {
+		return cmp.Or(l.err, errMalformed)
 	}
 	// Closing with bytes unread would reset the connection, and the node might lose the answer.
 	return s.body.drain()
@@ -222,7 +230,7 @@ func (s *served) readRequest(length int) (envelope, error) {
 // forget lets go of the latest request, since the connection may now be idle.
 func (s *served) forget() {
 	s.request, s.header, s.secure, s.body = s.blank, emptied(s.header), tls.ConnectionState{}, remoteBody{}
-	s.answer.header = emptied(s.answer.header)
+	s.answer.header, s.lender = emptied(s.answer.header), nil
 }
 
 func emptied(header http.Header) http.Header {

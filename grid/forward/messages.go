@@ -28,6 +28,7 @@ const (
 	flagChunked             // the body came in HTTP's chunks
 	flagTLS                 // the TLS state follows
 	flagBody                // the rest of the payload is the whole body
+	flagDirect              // the node takes direct transfers
 )
 
 var errMalformed = fmt.Errorf("%w: a payload is malformed", errProtocol)
@@ -119,12 +120,13 @@ func decodeHello(payload string) (hello, error) {
 type envelope struct {
 	user    string // who the node found an admin's caller to be
 	hasBody bool   // the whole body comes along
+	direct  bool   // the node takes direct transfers
 }
 
 // appendRequest appends all of a request's frame but the body.
 func appendRequest(b []byte, r *http.Request, e envelope) []byte {
 	var flags uint64
-	for bit, set := range [...]bool{r.Close, len(r.TransferEncoding) > 0, r.TLS != nil, e.hasBody} {
+	for bit, set := range [...]bool{r.Close, len(r.TransferEncoding) > 0, r.TLS != nil, e.hasBody, e.direct} {
 		if set {
 			flags |= 1 << bit
 		}
@@ -146,7 +148,7 @@ func appendRequest(b []byte, r *http.Request, e envelope) []byte {
 func decodeRequest(payload string, r *http.Request, secure *tls.ConnectionState) (e envelope, body string, err error) {
 	d := decoder{rest: payload}
 	flags := d.number()
-	r.Close, e.hasBody = flags&flagClose != 0, flags&flagBody != 0
+	r.Close, e.hasBody, e.direct = flags&flagClose != 0, flags&flagBody != 0, flags&flagDirect != 0
 	if flags&flagChunked != 0 {
 		r.TransferEncoding = []string{"chunked"}
 	}

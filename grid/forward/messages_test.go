@@ -24,7 +24,7 @@ func TestTheHeadRefusesWhatItCannotServe(t *testing.T) {
 func FuzzDecoders(f *testing.F) {
 	r := httptest.NewRequest(http.MethodPut, "https://s3/bkt/key?a", strings.NewReader("body"))
 	r.Header["X-Twice"] = []string{"1", "2"}
-	f.Add(string(appendRequest(nil, r, envelope{"root", true})) + "body")
+	f.Add(string(appendRequest(nil, r, envelope{"root", true, true})) + "body")
 	f.Add(string(appendAnswer(nil, http.StatusOK, r.Header)))
 	f.Add(string(hello{protocolVersion, forS3, 7}.append(nil)))
 	f.Add(string(appendBodyFailure(nil, errBodyCut())))

@@ -102,6 +102,7 @@ type remoteWriter struct {
 	status   int
 	declared int64 // the Content-Length, or noLength
 	written  int64
+	line     *line // nil unless the handler has asked for a direct transfer
 	err      error
 }
 
@@ -143,7 +144,7 @@ func (w *remoteWriter) Write(p []byte) (int, error) {
 	}
 	for rest := p; len(rest) > 0 && w.err == nil; {
 		n := min(len(rest), maxDataBytes)
-		w.err, rest = w.served.putData(rest[:n]), rest[n:]
+		w.err, rest = w.served.putBytes(kindData, rest[:n]), rest[n:]
 	}
 	if w.err != nil {
 		return 0, w.err
@@ -161,8 +162,12 @@ func (w *remoteWriter) FlushError() error {
 // Flush implements http.Flusher.
 func (w *remoteWriter) Flush() { _ = w.FlushError() } // the next write reports it
 
-// awaitRoom returns once the client can take another piece of the answer.
+// awaitRoom returns once the client can take another piece of the answer, or a node that sends it has something to ask.
 func (w *remoteWriter) awaitRoom() error {
+	if w.line != nil {
+		_, err := w.served.in.Peek(1)
+		return err
+	}
 	if !w.served.body.underWay() && w.signal(kindAskRoom) == nil {
 		w.err = w.served.expect(kindRoom)
 	}

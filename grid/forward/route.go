@@ -8,6 +8,8 @@ import (
 	"net/http"
 	"sync/atomic"
 	"time"
+
+	"github.com/basaltstore/basalt/grid/direct"
 )
 
 // Target says where requests are served. The zero value means that there is no head.
@@ -16,6 +18,8 @@ type Target struct {
 	Term uint64
 	// S3 and Admin are set only on the head itself, while it serves such requests.
 	S3, Admin http.Handler
+	// Lender, if it is set along with S3, lets other nodes move large bodies themselves.
+	Lender direct.Lender
 }
 
 // Route tells a node where requests are served.
@@ -58,7 +62,7 @@ func (w *watched[T]) store(value T) {
 // Dial connects to the Head of a node. The context bounds only the dialing.
 type Dial func(ctx context.Context, node string) (net.Conn, error)
 
-// Settings are the timeouts of both sides. Zero values take the defaults.
+// Settings are those of both sides. Zero values take the defaults.
 type Settings struct {
 	Hold      time.Duration // how long an S3 request waits for a head; 15 s
 	AdminHold time.Duration // how long an admin request does; 5 s
@@ -68,6 +72,8 @@ type Settings struct {
 	Probe   time.Duration // how long `OPTIONS /` waits for the head's answer; 1 s
 	Idle    time.Duration // how long an unused connection is kept; 30 s
 	Log     *slog.Logger
+	// Direct moves a node's large bodies. Without it they pass through the head.
+	Direct *direct.Node
 }
 
 func (s Settings) withDefaults() Settings {

@@ -26,6 +26,7 @@ func (n *Node) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	x := exchange{node: n, w: w, r: r, account: server.AccountOf(w), purpose: forS3, repeatable: isRead(r), probe: isHealthCheck(r)}
 	x.body, x.hasBody = server.UploadOf(w).Peek(bodyPatience)
+	x.direct = n.settings.Direct != nil
 	hold := n.settings.Hold
 	if x.probe {
 		hold = n.settings.Probe

@@ -32,6 +32,7 @@ const (
 	kindAbort
 	kindNotHead
 	kindCrowded
+	kindTransfer
 )
 
 const (
@@ -90,9 +91,9 @@ func (w *wire) putEncoded(k kind, encode func([]byte) []byte) {
 	binary.BigEndian.PutUint32(w.out[start-4:], uint32(len(w.out)-start))
 }
 
-// putData adds a piece of a body. What doesn't fit in the buffer is sent from where it lies.
-func (w *wire) putData(p []byte) error {
-	w.out = appendFrameHeader(w.out, kindData, len(p))
+// putBytes adds a piece of a body or of a transfer. What doesn't fit in the buffer is sent from where it lies.
+func (w *wire) putBytes(k kind, p []byte) error {
+	w.out = appendFrameHeader(w.out, k, len(p))
 	if len(w.out)+len(p) <= bufferBytes-2*frameHeaderBytes {
 		w.out = append(w.out, p...)
 		return nil
@@ -147,7 +148,7 @@ func (k kind) maxBytes() uint32 {
 		return maxHeadBytes + maxAdminBodyBytes
 	case kindAnswer:
 		return maxHeadBytes
-	case kindData, kindLastData:
+	case kindData, kindLastData, kindTransfer:
 		return maxDataBytes
 	default:
 		return 0

@@ -88,5 +88,5 @@ func (q *Queue) connectRemote(ctx context.Context, h hello) (_ link, a attachmen
 	if err := joining.Wait(); err != nil {
 		return nil, a, err
 	}
-	return newRemoteLink(q, h.Node, connections), a, nil
+	return newRemoteLink(q, h, connections), a, nil
 }

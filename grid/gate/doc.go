@@ -14,6 +14,13 @@
 //
 // A write is answered when it is durable. Writes to one drive share their flushes.
 //
+// # Loans
+//
+// The head can lend the space of one stripe to another node, whose [Borrower] then reads or writes it at the gates.
+// A [Loan] names each drive by the head's session and the number of its opening, so it ends with either: with a new
+// term, and with a gate that was away. A loan that isn't settled in good order is recalled, and its space is
+// used again only when each of its gates refuses it and has none of its requests, or has lost the session.
+//
 // # Protocol
 //
 // Everything is a frame: a header of 32 bytes, and then as many bytes as it announces. The first frame each way on
@@ -28,4 +35,7 @@
 // The other connections carry requests and their replies, matched by number and in any order. Each drive has a
 // window on each of them: the head keeps no more than so many bytes of requests at the gate. A hung drive can
 // therefore fill neither the gate's memory nor the connection.
+//
+// A borrower's hello names a session without joining it. Its connection carries one request at a time, and the gate
+// pings it until the reply. Borrowers have their own share of the gate's memory, so they can't hold up the head.
 package gate

@@ -3,6 +3,7 @@ package gate
 import (
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/basaltstore/basalt/disk/device"
@@ -17,6 +18,8 @@ type drive struct {
 	path   string
 	opener *session
 	users  int // guarded by gate.mu; more than one only without a fence
+	// borrowed counts the requests of borrowers that are under way.
+	borrowed atomic.Int32
 
 	held    chan struct{} // closed when device is set, or known to stay nil
 	device  device.Device

@@ -41,6 +41,8 @@ const (
 	kindAbandon                        // there is no reply
 	kindRequest                        // op, offset and span are the request's; a write's data follows
 	kindReply                          // id is that of the call or request; a read's data or a failure's text follows
+	kindRecall                         // offset is a loan, and span the oldest that is open; the reply comes when its requests have ended
+	kindBorrowed                       // a borrower's kindRequest, with its loan in 8 bytes before any data
 )
 
 // header starts every frame. Its layout is the same in all versions.
@@ -71,7 +73,7 @@ func parseHeader(p []byte) (header, error) {
 		id: binary.BigEndian.Uint32(p[4:]), drive: binary.BigEndian.Uint32(p[8:]), length: binary.BigEndian.Uint32(p[12:]),
 		offset: int64(binary.BigEndian.Uint64(p[16:])), span: int64(binary.BigEndian.Uint64(p[24:])),
 	}
-	if h.kind < kindHello || h.kind > kindReply || h.length > device.MaxTransfer {
+	if h.kind < kindHello || h.kind > kindBorrowed || h.length > device.MaxTransfer {
 		return h, h.unexpected()
 	}
 	return h, nil

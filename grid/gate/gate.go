@@ -9,6 +9,7 @@ import (
 	"math"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/basaltstore/basalt/disk/buffer"
@@ -30,7 +31,7 @@ type Options struct {
 	// A head may open other paths too, to add drives.
 	Paths func() []string
 	Terms TermStore
-	// MemoryBytes is shared equally by the ring, writes and reads. A request larger than its share runs alone.
+	// MemoryBytes is shared equally by the ring, writes, reads and borrowers. A request larger than its share runs alone.
 	MemoryBytes int64
 	Clock       Clock
 	Timeouts    Timeouts
@@ -42,6 +43,9 @@ type Gate struct {
 	options Options
 	buffers [lanes]*buffer.Pool // none for the control lane
 	closed  chan struct{}
+
+	lent      *buffer.Pool // for the requests of borrowers
+	borrowers atomic.Int32 // counts their connections
 
 	saving sync.Mutex // taken before mu
 	saved  uint64
@@ -79,10 +83,11 @@ func New(options Options) (*Gate, error) {
 	for l := ringLane; l < lanes; l++ {
 		g.buffers[l] = buffer.NewElasticPool(g.laneBytes())
 	}
+	g.lent = buffer.NewElasticPool(g.laneBytes())
 	return g, nil
 }
 
-func (g *Gate) laneBytes() int64 { return g.options.MemoryBytes / int64(lanes-ringLane) }
+func (g *Gate) laneBytes() int64 { return g.options.MemoryBytes / int64(lanes-ringLane+1) }
 
 // windowBytes is a drive's share of a lane's memory.
 func (g *Gate) windowBytes() int64 { return g.laneBytes() / int64(max(4, len(g.options.Paths()))) }
@@ -111,6 +116,7 @@ func (g *Gate) Close() error {
 	for _, pool := range g.buffers[ringLane:] {
 		pool.Close()
 	}
+	g.lent.Close()
 	return nil
 }
 

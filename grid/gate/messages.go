@@ -16,7 +16,8 @@ type sessionID struct {
 // hello is the first message of a connection.
 type hello struct {
 	Probe   bool          `json:"probe,omitempty"`
-	Node    string        `json:"node"` // the one that the head means to reach
+	Borrow  bool          `json:"borrow,omitempty"` // the caller uses what the session's head has lent it
+	Node    string        `json:"node"`             // the one that the head means to reach
 	Term    uint64        `json:"term"`
 	Session sessionID     `json:"session"`
 	Lane    lane          `json:"lane"`
@@ -54,6 +55,8 @@ type report struct {
 	// Timings leaves out the drives that have been idle since the last report.
 	Timings map[uint32]device.Timing `json:"timings,omitempty"`
 	Lanes   [lanes]progress          `json:"lanes"`
+	// Borrowed lists the drives that have requests of borrowers.
+	Borrowed []uint32 `json:"borrowed,omitempty"`
 }
 
 // progress counts the bytes of a connection at the gate.

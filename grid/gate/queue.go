@@ -39,6 +39,7 @@ type Queue struct {
 	changed   chan struct{}
 	fenced    chan struct{}
 	idleCalls sync.Pool
+	lending   lending
 
 	mu       sync.Mutex
 	nodes    map[string]*node
@@ -60,6 +61,8 @@ type link interface {
 	open(path string) (device.Device, error)
 	create(path string, size int64) error
 	paths() ([]string, error)
+	// recall returns once the gate refuses a loan and all before oldest, and has none of the loan's requests.
+	recall(id, oldest LoanID) error
 	// goodbye ends the session in order, and waits a bounded time for that.
 	goodbye(noLeaseLeft bool)
 	// fail ends the session at once.
@@ -88,6 +91,7 @@ func NewQueue(options QueueOptions) *Queue {
 	return &Queue{
 		options: options, id: rand.Uint64() | 1, lease: newLease(options.Clock, options.Timeouts),
 		changed: make(chan struct{}, 1), fenced: make(chan struct{}), nodes: make(map[string]*node),
+		lending: lending{recalls: make(chan struct{}, maxRecalls), oldest: 1, open: make(map[LoanID][]link)},
 	}
 }
 

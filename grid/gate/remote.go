@@ -2,6 +2,7 @@ package gate
 
 import (
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
@@ -12,6 +13,7 @@ import (
 type remoteLink struct {
 	queue       *Queue
 	node        string
+	session     sessionID
 	connections [lanes]*connection
 	control     *outbox
 	senders     [lanes]*sender // none for the control lane
@@ -29,9 +31,9 @@ type remoteLink struct {
 	overdue   bool // the latest report is too old to judge a drive by
 }
 
-func newRemoteLink(q *Queue, node string, connections [lanes]*connection) *remoteLink {
+func newRemoteLink(q *Queue, h hello, connections [lanes]*connection) *remoteLink {
 	l := &remoteLink{
-		queue: q, node: node, connections: connections, failed: make(chan struct{}),
+		queue: q, node: h.Node, session: h.Session, connections: connections, failed: make(chan struct{}),
 		calls: make(map[uint32]chan frame), drives: make(map[uint32]*remoteDrive),
 	}
 	l.control = &outbox{connection: connections[controlLane], broken: l.fail}
@@ -117,6 +119,7 @@ func (l *remoteLink) takeReport(f frame) error {
 	l.reports, l.progress, l.overdue = l.reports+1, r.Lanes, false
 	for id, d := range l.drives {
 		d.addTiming(r.Timings[id])
+		d.borrowed = slices.Contains(r.Borrowed, id)
 	}
 	return nil
 }

@@ -15,6 +15,7 @@ type remoteDrive struct {
 	windows      [lanes]window
 	timing       device.Timing
 	closed, hung bool
+	borrowed     bool         // it had requests of borrowers at the last ping
 	closeReply   <-chan frame // gets a value when the gate has released the drive
 }
 
@@ -37,7 +38,7 @@ func (d *remoteDrive) TakeTiming() device.Timing {
 	defer d.link.mu.Unlock()
 	timing := d.timing
 	d.timing.Work, d.timing.Longest = device.Work{}, 0
-	if !d.busy() || timing.Waiting == 0 {
+	if !d.busy() && (!d.borrowed || d.link.cause != nil) || timing.Waiting == 0 {
 		d.timing = device.Timing{}
 		return device.Timing{Work: timing.Work, Longest: timing.Longest}
 	}

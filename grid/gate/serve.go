@@ -20,11 +20,14 @@ func (g *Gate) Serve(ctx context.Context, conn net.Conn) error {
 	defer c.cut()
 	defer context.AfterFunc(ctx, c.cut)()
 	impatience := time.AfterFunc(g.options.Timeouts.Connect, c.cut)
-	s, l, err := g.greet(c)
+	s, h, err := g.greet(c)
 	impatience.Stop()
-	if s == nil {
+	if err == nil && h.Borrow {
+		return g.serveBorrower(c, h)
+	} else if s == nil {
 		return err
 	}
+	l := h.Lane
 
 	// The head closes the connections when it hears why the session has ended. Were
 	// they closed first, it could take a fence for a failure of the network.
@@ -52,20 +55,22 @@ func (g *Gate) Serve(ctx context.Context, conn net.Conn) error {
 	return s.err()
 }
 
-// greet answers a connection's hello. It returns the session, if the connection has become part of one.
-func (g *Gate) greet(c *connection) (s *session, l lane, err error) {
+// greet answers a connection's hello, unless it is a borrower's. It returns the session, if the connection has become part of one.
+func (g *Gate) greet(c *connection) (s *session, h hello, err error) {
 	f, err := c.readFrame()
 	if err != nil {
-		return nil, 0, err
+		return nil, h, err
 	}
 	if f.kind != kindHello {
-		return nil, 0, f.unexpected()
+		return nil, h, f.unexpected()
 	}
-	var h hello
 	if f.id != Version {
 		err = fmt.Errorf("%w: the head has version %d, and node %s has %d", ErrVersion, f.id, g.options.Node, Version)
 	} else {
 		h, err = decode[hello](f)
+	}
+	if err == nil && h.Borrow {
+		return nil, h, nil
 	}
 	w := welcome{Info: g.Info()}
 	if err == nil && !h.Probe && h.Lane == controlLane {
@@ -74,7 +79,7 @@ func (g *Gate) greet(c *connection) (s *session, l lane, err error) {
 	if err == nil && !h.Probe {
 		s, err = g.join(h, c)
 	}
-	return s, h.Lane, errors.Join(err, c.send(answer(header{kind: kindHello, id: Version}, w, err)))
+	return s, h, errors.Join(err, c.send(answer(header{kind: kindHello, id: Version}, w, err)))
 }
 
 // controlServer is the gate's end of a control connection. It never waits for a drive, so pings are always answered.
@@ -109,7 +114,7 @@ func (cs *controlServer) serve(c *connection) error {
 			}
 		case kindClose:
 			cs.close(f)
-		case kindOpen, kindCreate, kindPaths, kindAllocated, kindDropPartitions:
+		case kindOpen, kindCreate, kindPaths, kindAllocated, kindDropPartitions, kindRecall:
 			cs.start(f)
 		default:
 			return f.unexpected()
@@ -184,6 +189,9 @@ func (cs *controlServer) call(f frame, reply header) frame {
 	case kindAllocated:
 		extents, err := s.allocated(f.drive)
 		return answer(reply, extents, err)
+	case kindRecall:
+		s.borrowed.recall(LoanID(f.offset), LoanID(f.span))
+		return answer(reply, struct{}{}, nil)
 	default:
 		return answer(reply, struct{}{}, s.dropPartitions(f.drive))
 	}

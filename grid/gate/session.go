@@ -28,6 +28,8 @@ type session struct {
 	ctx    context.Context
 	cancel context.CancelCauseFunc
 
+	borrowed borrowed
+
 	// Guarded by gate.mu.
 	drives      map[uint32]*drive
 	lastDrive   uint32 // numbers are never used twice, so a late request finds no drive
@@ -102,6 +104,9 @@ func (s *session) report() report {
 	for id, d := range drives {
 		if timing := d.device.TakeTiming(); timing != (device.Timing{}) {
 			r.Timings[id] = timing
+		}
+		if d.borrowed.Load() > 0 {
+			r.Borrowed = append(r.Borrowed, id)
 		}
 	}
 	for l, c := range connections {

@@ -73,4 +73,6 @@ type Defects struct {
 	NoFence bool
 	// NoFlush answers Write and WriteFlush while the bytes are still in the drive's volatile cache.
 	NoFlush bool
+	// NoRecall has this node, as the head, use lent space again without telling the gates.
+	NoRecall bool
 }

@@ -17,6 +17,22 @@ func (c *Claim) Chain() *Chain {
 	return &Chain{*c, c.key.borrow()}
 }
 
+// ChainState is what another node of the grid needs to go on with a chain. Its key signs for one day and region.
+type ChainState struct {
+	AccessKey, Stamp, Scope, Signature string
+	Key                                []byte
+}
+
+// State returns the chain as it stands.
+func (c *Chain) State() *ChainState {
+	return &ChainState{c.claim.AccessKey, c.claim.stamp, c.claim.scope, c.claim.signature, c.claim.key.secret}
+}
+
+// Resume returns a chain that goes on from the state.
+func (s *ChainState) Resume() *Chain {
+	return (&Claim{AccessKey: s.AccessKey, stamp: s.Stamp, scope: s.Scope, signature: s.Signature, key: newSigningKey(s.Key)}).Chain()
+}
+
 // Chunk checks the next chunk, given the SHA-256 of its data.
 func (c *Chain) Chunk(digest []byte, signature string) error {
 	c.signer.begin(algorithmV4+"-PAYLOAD", c.claim.stamp, c.claim.scope, c.claim.signature, emptyDigest)

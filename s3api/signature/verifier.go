@@ -67,7 +67,10 @@ func (v *Verifier) remember(name keyName, key *signingKey) {
 }
 
 // signingKey lends out signers that are keyed already.
-type signingKey struct{ signers sync.Pool }
+type signingKey struct {
+	secret  []byte
+	signers sync.Pool
+}
 
 func deriveKey(secret, scope string) *signingKey {
 	key := []byte("AWS4" + secret)
@@ -76,7 +79,11 @@ func deriveKey(secret, scope string) *signingKey {
 		mac.Write([]byte(step))
 		key = mac.Sum(nil)
 	}
-	return &signingKey{sync.Pool{New: func() any { return &signer{mac: hmac.New(sha256.New, key)} }}}
+	return newSigningKey(key)
+}
+
+func newSigningKey(key []byte) *signingKey {
+	return &signingKey{key, sync.Pool{New: func() any { return &signer{mac: hmac.New(sha256.New, key)} }}}
 }
 
 func (k *signingKey) borrow() *signer {

@@ -1,0 +1,208 @@
+package gate
+
+import (
+	"context"
+	"encoding/binary"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/basaltstore/basalt/disk/device"
+)
+
+// connectionsPerGate bounds the requests that a borrower has at one gate.
+const connectionsPerGate = 24
+
+// Borrower reads and writes the space that a head has lent to this node. It is safe for concurrent use.
+type Borrower struct {
+	local *Gate
+	dial  Dialer
+
+	mu    sync.Mutex
+	gates map[string]*lendingGate
+}
+
+// lendingGate is a borrower's connections to another node's gate.
+type lendingGate struct {
+	turns chan struct{} // has a token for each request under way
+
+	// Guarded by Borrower.mu.
+	session sessionID // which the rest is about
+	idle    []idleConnection
+	failed  time.Time // when a connection last did
+}
+
+type idleConnection struct {
+	*connection
+	since time.Time
+}
+
+// NewBorrower returns the borrower of the node that has this gate.
+func (g *Gate) NewBorrower(dial Dialer) *Borrower {
+	return &Borrower{local: g, dial: dial, gates: make(map[string]*lendingGate)}
+}
+
+// Near reports whether a drive is this node's own.
+func (b *Borrower) Near(a Address) bool { return a.Node == b.local.options.Node }
+
+// Reaches reports whether it is worth asking for a drive. After a failure, a gate is left alone for a while.
+func (b *Borrower) Reaches(a Address) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	g := b.gates[a.Node]
+	return a.Node != "" && (g == nil || g.session != a.Session || time.Since(g.failed) > b.local.options.Timeouts.Idle)
+}
+
+// Do carries out one read or write of a loan. A write is durable when it succeeds. After a failure it may yet land,
+// until the loan has been recalled. The error is an ErrUnreachable or ctx's own, unless the drive has failed.
+func (b *Borrower) Do(ctx context.Context, loan LoanID, a Address, op device.Op, offset int64, data []byte) error {
+	if b.Near(a) {
+		s, err := b.local.lender(a.Session)
+		if err != nil {
+			return err
+		}
+		return s.runBorrowed(loan, a.Drive, device.Request{Op: op, Offset: offset, Data: data})
+	}
+	g := b.gate(a.Node)
+	select {
+	case g.turns <- struct{}{}:
+		defer func() { <-g.turns }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	if !b.Reaches(a) {
+		return fmt.Errorf("%w: node %q has not answered lately", device.ErrUnreachable, a.Node)
+	}
+	c, err := b.connection(ctx, g, a)
+	var outcome error
+	if err == nil {
+		h := header{kind: kindBorrowed, op: op, drive: a.Drive, offset: offset, span: int64(len(data))}
+		outcome, err = c.borrow(ctx, h, loan, data, b.local.options.Timeouts)
+	}
+	if err != nil && ctx.Err() != nil {
+		return ctx.Err()
+	}
+	b.putBack(g, a, c, err)
+	if err != nil {
+		return unreachable(err)
+	}
+	return outcome
+}
+
+func (b *Borrower) gate(node string) *lendingGate {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.gates[node] == nil {
+		b.gates[node] = &lendingGate{turns: make(chan struct{}, connectionsPerGate)}
+	}
+	return b.gates[node]
+}
+
+// connection returns the one that was used last, or a new one.
+func (b *Borrower) connection(ctx context.Context, g *lendingGate, a Address) (*connection, error) {
+	timeouts := b.local.options.Timeouts
+	b.mu.Lock()
+	if g.session != a.Session {
+		g.closeIdle()
+		g.session, g.failed = a.Session, time.Time{}
+	}
+	if last := len(g.idle) - 1; last >= 0 && time.Since(g.idle[last].since) < timeouts.Idle {
+		c := g.idle[last].connection
+		g.idle = g.idle[:last]
+		b.mu.Unlock()
+		return c, nil
+	}
+	g.closeIdle()
+	b.mu.Unlock()
+
+	ctx, cancel := context.WithTimeout(ctx, timeouts.Connect)
+	defer cancel()
+	conn, err := b.dial(ctx, a.Node)
+	if err != nil {
+		return nil, err
+	}
+	c := newConnection(conn)
+	if _, err := c.introduce(ctx, hello{Borrow: true, Node: a.Node, Session: a.Session}); err != nil {
+		c.cut()
+		return nil, err
+	}
+	c.narrow()
+	return c, nil
+}
+
+// putBack keeps a connection, or notes its failure.
+func (b *Borrower) putBack(g *lendingGate, a Address, c *connection, failure error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	switch current := g.session == a.Session; {
+	case failure == nil && current:
+		g.idle = append(g.idle, idleConnection{c, time.Now()})
+	case failure == nil:
+		c.cut()
+	case current:
+		g.failed = time.Now()
+		g.closeIdle()
+	}
+}
+
+func (g *lendingGate) closeIdle() {
+	for _, c := range g.idle {
+		c.cut()
+	}
+	g.idle = nil
+}
+
+// CloseIdle closes the connections that have no request.
+func (b *Borrower) CloseIdle() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for _, g := range b.gates {
+		g.closeIdle()
+	}
+}
+
+// borrow sends a request and awaits the reply. It returns the request's outcome, and the failure for which it has cut the connection.
+func (c *connection) borrow(ctx context.Context, h header, loan LoanID, data []byte, timeouts Timeouts) (outcome, err error) {
+	stop := context.AfterFunc(ctx, c.cut)
+	carried, into := data, data[:0]
+	if h.op == device.Read {
+		carried, into = nil, data
+	}
+	// The gate may leave the data unread while it waits for memory, so it is its pings that show whether it lives.
+	sent := make(chan error, 1)
+	go func() {
+		sent <- c.sendStepwise(h, binary.BigEndian.AppendUint64(nil, uint64(loan)), carried, timeouts.Open)
+	}()
+	if outcome, err = c.awaitReply(into, timeouts.stall()); err != nil {
+		c.cut()
+	}
+	if failed := <-sent; err == nil {
+		err = failed
+	}
+	if !stop() {
+		err = ctx.Err()
+	}
+	if err != nil {
+		c.cut()
+	}
+	return outcome, err
+}
+
+func (c *connection) awaitReply(into []byte, patience time.Duration) (outcome, err error) {
+	for {
+		if err := c.conn.SetReadDeadline(time.Now().Add(patience)); err != nil {
+			return nil, err
+		}
+		switch h, err := c.readHeader(); {
+		case err != nil:
+			return nil, err
+		case h.kind == kindPing && h.length == 0:
+		case h.kind == kindReply && h.failure != 0:
+			return readReply(c, h, nil)
+		case h.kind == kindReply && int(h.length) == len(into):
+			return nil, c.readStepwise(into, patience)
+		default:
+			return nil, h.unexpected()
+		}
+	}
+}
