@@ -1,9 +1,11 @@
 package content
 
 import (
+	"cmp"
 	"context"
 	"hash"
 	"io"
+	"slices"
 
 	"github.com/basaltstore/basalt/appliance/base/fault"
 )
@@ -17,7 +19,7 @@ const readStep = 256 << 10
 // Ingest stores a stream, and feeds its plain bytes to the hashes. It reads r to
 // its end and returns its errors as they are; a stream shorter than size gives
 // io.ErrUnexpectedEOF. One run is read and hashed while the one before it is
-// compressed and written.
+// compressed and written, or in a grid the few before it.
 func (s *Store) Ingest(ctx context.Context, r io.Reader, size int64, options Options, hashes ...hash.Hash) (*Staged, error) {
 	if size != UnknownSize {
 		if err := checkSpan(0, size); err != nil {
@@ -28,11 +30,11 @@ func (s *Store) Ingest(ctx context.Context, r io.Reader, size int64, options Opt
 	defer in.discard()
 	for !in.ended {
 		if err := in.step(ctx); err != nil {
-			_ = in.collect() // so that its chunk is discarded too
+			_ = in.collect(0) // so that their chunks are discarded too
 			return nil, err
 		}
 	}
-	if err := in.collect(); err != nil {
+	if err := in.collect(0); err != nil {
 		return nil, err
 	}
 	pinned, err := in.finish(in.offset)
@@ -48,7 +50,7 @@ type ingest struct {
 
 	offset  int64 // of the next byte from the source
 	ended   bool
-	writing chan written // nil unless a run is on its way to the drives
+	writing []chan written // the runs that are on their way to the drives, in order
 }
 
 type written struct {
@@ -66,18 +68,20 @@ func (in *ingest) step(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if err = in.fill(ctx, &r, min(int(want), cap(r.plain))); err == nil {
-		err = in.collect()
+	if err = in.fill(ctx, &r, min(int(want), cap(r.plain))); err == nil && r.spare != nil {
+		err = in.collect(0)
+	} else if err == nil {
+		err = in.collect(in.store.writeDepth - 1)
 	}
 	if err != nil || len(r.plain) == 0 {
 		r.release()
 		return err
 	}
 	// A stream holds one spare at most, so a run without a lease is written before the next is read.
-	if in.ended || r.spare != nil {
+	if in.ended && len(in.writing) == 0 || r.spare != nil {
 		return in.keep(in.store.writeAt(ctx, r, in.options, start, in.ended && start == 0))
 	}
-	in.writing = in.store.startWrite(ctx, r, in.options, start)
+	in.writing = append(in.writing, in.store.startWrite(ctx, r, in.options, start))
 	return nil
 }
 
@@ -95,14 +99,12 @@ func (s *Store) startWrite(ctx context.Context, r run, options Options, offset i
 	return result
 }
 
-// collect waits for the run that is being written.
-func (in *ingest) collect() error {
-	if in.writing == nil {
-		return nil
+// collect waits until no more than n runs are being written, and after a failure until none is.
+func (in *ingest) collect(n int) (err error) {
+	for ; len(in.writing) > n || err != nil && len(in.writing) > 0; in.writing = slices.Delete(in.writing, 0, 1) {
+		err = cmp.Or(err, in.keep(<-in.writing[0]))
 	}
-	w := <-in.writing
-	in.writing = nil
-	return in.keep(w)
+	return err
 }
 
 func (in *ingest) keep(w written) error {

@@ -63,7 +63,7 @@ func (s *sender) add(ctx context.Context, e extent) error {
 
 // enqueue deals with a prefix of e.
 func (s *sender) enqueue(ctx context.Context, e extent) error {
-	if err := s.drainTo(sendDepth - 1); err != nil {
+	if err := s.drainTo(s.store.sendDepth - 1); err != nil {
 		return err
 	}
 	f, err := s.store.newFetch(ctx, e)

@@ -13,6 +13,9 @@ import (
 	"github.com/basaltstore/basalt/disk/buffer"
 )
 
+// GridDepth is how many chunks a transfer has under way in a grid. It keeps the links to all nodes busy while one of them is behind.
+const GridDepth = 4
+
 // Config is what a Store needs.
 type Config struct {
 	Store       *store.Store
@@ -42,6 +45,8 @@ type Store struct {
 	keys        *keyring.Ring
 	pins        *pinTable
 	aheadIdle   time.Duration
+	// writeDepth is the number of runs that an upload has under way, and sendDepth that of a download's fetches.
+	writeDepth, sendDepth int
 }
 
 // New returns the contents of a pool. Space comes back only while Run runs.
@@ -50,6 +55,9 @@ func New(config Config) *Store {
 		db: config.Store, chunks: config.Chunks, log: config.Log,
 		memory: newMemory(config.Buffers), codec: frame.NewCodec(),
 		keys: keyring.NewRing(config.Store), pins: newPinTable(), aheadIdle: aheadIdle,
+	}
+	if s.writeDepth, s.sendDepth = 1, sendDepth; s.chunks.InGrid() {
+		s.writeDepth, s.sendDepth = GridDepth, GridDepth*maxChunkSize/fetchSize
 	}
 	if s.log == nil {
 		s.log = slog.New(slog.DiscardHandler)

@@ -10,9 +10,6 @@ import (
 	"github.com/basaltstore/basalt/grid/gate"
 )
 
-// readDepth is how many chunks a download has on their way.
-const readDepth = 3
-
 // downloader reads ahead of its client, and sends in order.
 type downloader struct {
 	*transfer
@@ -69,7 +66,7 @@ func (d *downloader) run() error {
 
 // readAhead fills the queue, and leaves at least one step in it.
 func (d *downloader) readAhead() error {
-	for d.queued < d.whole.To && len(d.queue) < readDepth {
+	for d.queued < d.whole.To && len(d.queue) < content.GridDepth {
 		if d.queued >= d.plan.End {
 			answer, err := d.ask(call{Verb: verbPlan}, nil, nil)
 			if err != nil {

@@ -12,9 +12,6 @@ import (
 	"github.com/basaltstore/basalt/s3api/s3err"
 )
 
-// writeDepth is how many chunks an upload has on their way, so that its links stay busy while one waits for a flush or the head.
-const writeDepth = 2
-
 // uploader writes a body's runs side by side, and reports them in order.
 type uploader struct {
 	*transfer
@@ -24,7 +21,7 @@ type uploader struct {
 }
 
 func (t *transfer) upload(o offer) error {
-	u := &uploader{transfer: t, turns: make(chan struct{}, writeDepth), reported: make(chan struct{})}
+	u := &uploader{transfer: t, turns: make(chan struct{}, content.GridDepth), reported: make(chan struct{})}
 	u.recipe.Store(&o.Recipe)
 	close(u.reported)
 	interrupted := make(chan struct{})

@@ -7,11 +7,18 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/basaltstore/basalt/disk/device"
 )
 
-// connectionsPerGate bounds the requests that a borrower has at one gate.
-const connectionsPerGate = 24
+const (
+	// connectionsPerGate bounds the requests that a borrower has at one gate.
+	connectionsPerGate = 24
+	// driveWindowBytes bounds those for one drive, of which a larger one runs alone. The rest wait in their order
+	// of arrival, so that transfers end one after the other, and don't all wait for the head at the same time.
+	driveWindowBytes = 1 << 20
+)
 
 // Borrower reads and writes the space that a head has lent to this node. It is safe for concurrent use.
 type Borrower struct {
@@ -22,12 +29,13 @@ type Borrower struct {
 	gates map[string]*lendingGate
 }
 
-// lendingGate is a borrower's connections to another node's gate.
+// lendingGate is a borrower's connections to one session of another node's gate.
 type lendingGate struct {
-	turns chan struct{} // has a token for each request under way
+	session sessionID
+	turns   chan struct{} // has a token for each request under way
 
 	// Guarded by Borrower.mu.
-	session sessionID // which the rest is about
+	windows map[uint32]*semaphore.Weighted // of each drive
 	idle    []idleConnection
 	failed  time.Time // when a connection last did
 }
@@ -63,7 +71,12 @@ func (b *Borrower) Do(ctx context.Context, loan LoanID, a Address, op device.Op,
 		}
 		return s.runBorrowed(loan, a.Drive, device.Request{Op: op, Offset: offset, Data: data})
 	}
-	g := b.gate(a.Node)
+	g, window := b.gate(a)
+	share := min(int64(len(data)), driveWindowBytes)
+	if err := window.Acquire(ctx, share); err != nil {
+		return err
+	}
+	defer window.Release(share)
 	select {
 	case g.turns <- struct{}{}:
 		defer func() { <-g.turns }()
@@ -89,23 +102,28 @@ func (b *Borrower) Do(ctx context.Context, loan LoanID, a Address, op device.Op,
 	return outcome
 }
 
-func (b *Borrower) gate(node string) *lendingGate {
+// gate returns a drive's gate and its window. What was known of another session there is forgotten.
+func (b *Borrower) gate(a Address) (*lendingGate, *semaphore.Weighted) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.gates[node] == nil {
-		b.gates[node] = &lendingGate{turns: make(chan struct{}, connectionsPerGate)}
+	g := b.gates[a.Node]
+	if g == nil || g.session != a.Session {
+		if g != nil {
+			g.closeIdle()
+		}
+		g = &lendingGate{session: a.Session, turns: make(chan struct{}, connectionsPerGate), windows: make(map[uint32]*semaphore.Weighted)}
+		b.gates[a.Node] = g
 	}
-	return b.gates[node]
+	if g.windows[a.Drive] == nil {
+		g.windows[a.Drive] = semaphore.NewWeighted(driveWindowBytes)
+	}
+	return g, g.windows[a.Drive]
 }
 
 // connection returns the one that was used last, or a new one.
 func (b *Borrower) connection(ctx context.Context, g *lendingGate, a Address) (*connection, error) {
 	timeouts := b.local.options.Timeouts
 	b.mu.Lock()
-	if g.session != a.Session {
-		g.closeIdle()
-		g.session, g.failed = a.Session, time.Time{}
-	}
 	if last := len(g.idle) - 1; last >= 0 && time.Since(g.idle[last].since) < timeouts.Idle {
 		c := g.idle[last].connection
 		g.idle = g.idle[:last]
@@ -134,7 +152,7 @@ func (b *Borrower) connection(ctx context.Context, g *lendingGate, a Address) (*
 func (b *Borrower) putBack(g *lendingGate, a Address, c *connection, failure error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	switch current := g.session == a.Session; {
+	switch current := b.gates[a.Node] == g; {
 	case failure == nil && current:
 		g.idle = append(g.idle, idleConnection{c, time.Now()})
 	case failure == nil:

@@ -142,3 +142,6 @@ func (c *Chunk) ReadWith(first, count int, buf *buffer.Buffer, read func(s strip
 	}
 	return w.frames(w.first, w.end), nil
 }
+
+// InGrid reports whether the drives are reached over a network.
+func (s *Store) InGrid() bool { return s.pool.InGrid() }
