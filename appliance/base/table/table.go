@@ -35,7 +35,10 @@ const (
 	Parts       Table = 0x51 // objects: upload id, part number → part
 	DeadUploads Table = 0x52 // objects: id of an upload or a bucket whose parts or uploads wait to be dropped
 
-	Drafts Table = 0x60 // files: inode number → saved draft
+	Drafts   Table = 0x60 // files: inode number → saved draft
+	Sessions Table = 0x61 // files, from format 2 on: session id → a mount on another machine
+	Receipts Table = 0x62 // files, from format 2 on: session id, call number → what the call changed
+	Traces   Table = 0x63 // files, from format 2 on: inode number → what became of a file that a session may have open
 
 	Outbox  Table = 0x70 // outbox: endpoint, position → message
 	Cursors Table = 0x71 // lifecycle and other scans: job → place to resume from

@@ -118,6 +118,7 @@ type Catalog struct {
 
 	buckets  sync.Map // name → *Bucket, good while its revision is the stored one
 	observer atomic.Pointer[Observer]
+	tracker  atomic.Pointer[Tracker]
 
 	reconfigurations atomic.Uint64
 

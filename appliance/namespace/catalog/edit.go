@@ -19,6 +19,7 @@ type Edit struct {
 	// pending is the usage that the change under way has freed or taken so far.
 	// It is charged once, so that a quota judges only the difference.
 	pending Usage
+	moving  record.ID // the file that Move is moving, which keeps its inode
 }
 
 // Edit begins an edit in a writing transaction. Announce it once that has succeeded.

@@ -14,6 +14,15 @@ import (
 // a delete marker. The places must differ, and not be links to one inode unless
 // it is meant that from's name goes.
 func (e *Edit) Move(from, to *Place) error {
+	e.moving = from.Inode()
+	err := e.move(from, to)
+	if e.moving = 0; err != nil {
+		return err
+	}
+	return e.moved(to)
+}
+
+func (e *Edit) move(from, to *Place) error {
 	if from.Version.Unpublished {
 		return e.moveUnpublished(from, to)
 	}
@@ -30,8 +39,8 @@ func (e *Edit) Move(from, to *Place) error {
 	if e.Bucket.Versioned() || e.Bucket.Compliance.Enabled {
 		return e.moveAsCopy(from, to)
 	}
-	if old := to.Version; old != nil {
-		if err := e.release(old); err != nil {
+	if to.Version != nil {
+		if err := e.evict(to); err != nil {
 			return err
 		}
 	}
@@ -93,7 +102,7 @@ func (e *Edit) moveUnpublished(from, to *Place) error {
 		}
 		*to = *fresh
 	} else if to.Exists() {
-		if err := e.release(to.Version); err != nil {
+		if err := e.evict(to); err != nil {
 			return err
 		}
 	}
@@ -186,6 +195,9 @@ func (e *Edit) Exchange(a, b *Place) error {
 			move.entry.Version.Attributes.Changed = e.Now
 		}
 		if err := e.Set(&move.to.Slot, move.entry); err != nil {
+			return err
+		}
+		if err := e.moved(move.to); err != nil {
 			return err
 		}
 	}

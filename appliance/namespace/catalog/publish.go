@@ -125,6 +125,12 @@ func (e *Edit) supersede(p *Place, v *record.Version) error {
 	if old != nil {
 		v.Written = max(v.Written, old.Written+1)
 	}
+	// A delete marker leaves a file that is being created where it is.
+	if old != nil && old.Inode != v.Inode && (!v.DeleteMarker || !old.Unpublished) {
+		if err := e.leaving(p.Key, old); err != nil {
+			return err
+		}
+	}
 	if !e.Bucket.Versioned() {
 		if old == nil {
 			return nil

@@ -43,7 +43,7 @@ func (e *Edit) remove(p *Place, nullMarker bool) (*record.Version, error) {
 		result, cause = &record.Version{Summary: record.Summary{DeleteMarker: true, Null: nullMarker}}, CauseDeleteMarker
 		err = e.supersede(p, result)
 	case current != nil:
-		err = e.release(current)
+		err = e.evict(p)
 	default:
 		return nil, nil
 	}
@@ -59,7 +59,7 @@ func (e *Edit) remove(p *Place, nullMarker bool) (*record.Version, error) {
 // Discard removes a file that was never published. S3 sees no change.
 func (e *Edit) Discard(p *Place) error {
 	e.Tx.Freeing()
-	if err := e.release(p.Version); err != nil {
+	if err := e.evict(p); err != nil {
 		return err
 	}
 	return e.vacate(p)
@@ -79,7 +79,12 @@ func (e *Edit) RemoveVersion(p *Place, id record.VersionID, bypassGovernance boo
 		return nil, err
 	}
 	e.Tx.Freeing()
-	if err := e.release(v); err != nil {
+	if v == p.Version {
+		err = e.evict(p)
+	} else {
+		err = e.release(v)
+	}
+	if err != nil {
 		return nil, err
 	}
 	if err := e.detachVersion(p, v); err != nil {
@@ -133,7 +138,7 @@ func (e *Edit) detachVersion(p *Place, v *record.Version) error {
 // inode, because the mount may have given its old one to a later state.
 func (e *Edit) promote(p *Place, h *history, v *record.Version) error {
 	if p.Version != nil && p.Version.Unpublished {
-		if err := e.release(p.Version); err != nil {
+		if err := e.evict(p); err != nil {
 			return err
 		}
 	}

@@ -20,12 +20,18 @@ type Editor struct {
 	Tx      *store.Tx
 	Now     record.Time
 	Changes []Change
+	// NextDirectory, unless it is zero, is an unused id that the next new directory takes.
+	NextDirectory record.ID
 }
 
 // NewDirectory returns a directory that has no entries and no owner of its own.
 func (e *Editor) NewDirectory(parent record.ID, name string) *record.Directory {
+	id := e.NextDirectory
+	if e.NextDirectory = 0; id == 0 {
+		id = record.ID(e.Tx.NewID())
+	}
 	d := &record.Directory{
-		ID: record.ID(e.Tx.NewID()), Parent: parent, Name: name,
+		ID: id, Parent: parent, Name: name,
 		Attributes: record.Attributes{Accessed: e.Now, Modified: e.Now, Changed: e.Now},
 	}
 	e.PutDirectory(d)

@@ -117,6 +117,11 @@ func (s *Store) UpdateNoWait(fn func(*Tx) error) error {
 	if err != nil {
 		return s.reveal(after.promised, err)
 	}
+	if after.author != 0 {
+		if lost := after.promised.wait(); lost != nil {
+			return lost
+		}
+	}
 	if err = s.CheckLease(); err != nil && recorded {
 		return after.written.wait()
 	}
@@ -173,7 +178,10 @@ func (s *Store) Sync() error {
 }
 
 // NewID returns a number above all that it has ever returned for this pool, crashes included.
-func (s *Store) NewID() uint64 { return s.nextID.Add(1) - 1 }
+func (s *Store) NewID() uint64 { return s.NewIDs(1) }
+
+// NewIDs is NewID for a run of numbers, and returns the first.
+func (s *Store) NewIDs(count uint64) uint64 { return s.nextID.Add(count) - count }
 
 // Transactions counts those of every kind since Open, so that background work can yield to them.
 func (s *Store) Transactions() uint64 {

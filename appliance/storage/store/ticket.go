@@ -56,8 +56,13 @@ type origin struct {
 	written *ticket
 	// promised is the last Update that wrote the value or that its writer had read.
 	promised *ticket
+	author   uint64 // see Tx.ActFor
 }
 
+// include notes that a transaction has read a value. Its own origin has its author.
 func (o *origin) include(other origin) {
 	o.written, o.promised = later(o.written, other.written), later(o.promised, other.promised)
+	if o.author != 0 && other.author != o.author {
+		o.promised = later(o.promised, other.written)
+	}
 }

@@ -57,6 +57,11 @@ type write struct {
 // Seq returns a writer's own number, or the last that a reader can see.
 func (tx *Tx) Seq() Seq { return tx.seq }
 
+// ActFor names the transaction's author, before it reads anything. ViewNoWait and UpdateNoWait then
+// wait until all that it has read is durable, except for what the same author wrote. That suits
+// an author who outlives a crash, and can make its own changes again but nobody else's. Zero is no author.
+func (tx *Tx) ActFor(author uint64) { tx.seen.author = author }
+
 // NewID is Store.NewID.
 func (tx *Tx) NewID() uint64 { return tx.store.NewID() }
 

@@ -147,7 +147,7 @@ func (s *Store) join(tx *Tx, promised bool) origin {
 		s.groups <- s.open
 	}
 	g := s.open
-	made := origin{written: g.ticket, promised: tx.seen.promised}
+	made := origin{written: g.ticket, promised: tx.seen.promised, author: tx.seen.author}
 	if promised {
 		made.promised = g.ticket
 	}
