@@ -44,6 +44,8 @@ type Config struct {
 	KeyFile string
 	Audit   *audit.Log       // may be nil
 	Now     func() time.Time // nil means time.Now
+	// RemoteMounts says that mounts on other machines will be served. Otherwise their recorded sessions are ended.
+	RemoteMounts bool
 	// Opened is for a grid's head, which tends the drives of all nodes. If it is set, it is
 	// called once the storage is open, before any job runs or any request is answered.
 	Opened func(context.Context, *engine.Engine) error
@@ -131,7 +133,7 @@ func (c *Core) start(ctx context.Context) (err error) {
 	// The file service starts even without a mount, since it recovers what an earlier one left.
 	c.Files, err = files.New(files.Config{
 		Catalog: p.Catalog, Clouds: p.Clouds, Protection: p.Protection, Identities: c.Identities, Space: c.Drives.UsableSpace,
-		MaxInodes: int(config.Memory) / 4 / files.InodeBytes, Audit: config.Audit, Log: config.Log,
+		MaxInodes: int(config.Memory) / 4 / files.InodeBytes, Remote: config.RemoteMounts, Audit: config.Audit, Log: config.Log,
 	})
 	if err != nil {
 		return err

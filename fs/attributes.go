@@ -32,6 +32,13 @@ func attrTimeout(attr *files.Attr) time.Duration {
 	if attr.Uncacheable {
 		return 0
 	}
+	return entryTimeout(attr)
+}
+
+func entryTimeout(attr *files.Attr) time.Duration {
+	if attr.Lease.Set {
+		return attr.Lease.Value
+	}
 	return cacheTime
 }
 

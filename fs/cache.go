@@ -97,10 +97,13 @@ func (c *kernelCache) Drop(notices []files.Notice) []files.Notice {
 	}
 }
 
+// CanExpire implements files.ExpiringCache.
+func (c *kernelCache) CanExpire() bool { return c.started.Load() && c.kernel.CanExpire() }
+
 func (c *kernelCache) notify(kernel *channel.Channel, notices []files.Notice) (unknown []files.Notice) {
 	for _, n := range notices {
 		if n.Entry != "" {
-			kernel.DropEntry(c.node(n.Inode), n.Entry)
+			kernel.DropEntry(c.node(n.Inode), n.Entry, n.Expire)
 		} else if !kernel.DropInode(c.node(n.Inode), n.Content) {
 			unknown = append(unknown, n)
 		}
@@ -110,9 +113,16 @@ func (c *kernelCache) notify(kernel *channel.Channel, notices []files.Notice) (u
 
 // dropStaleMode follows every change of a file's bytes. The kernel has the server clear the
 // set-ID bits, yet goes on believing in the mode that it knew.
-func (c *kernelCache) dropStaleMode(h *files.Handle) {
-	if h.DroppedPrivileges() && c.started.Load() {
-		c.kernel.DropAttributes(c.node(h.Inode()))
+func (c *kernelCache) dropStaleMode(h files.File) {
+	if h.DroppedPrivileges() {
+		c.dropAttributes(h.Inode())
+	}
+}
+
+// dropAttributes is for a request on that inode.
+func (c *kernelCache) dropAttributes(inode files.Inode) {
+	if c.started.Load() {
+		c.kernel.DropAttributes(c.node(inode))
 	}
 }
 
@@ -121,10 +131,12 @@ func (c *kernelCache) dropStaleMode(h *files.Handle) {
 //
 // The probe's answer may wait for the journal, so its thread first lets the
 // writes end that it may have submitted: see start.
-func (c *kernelCache) probeNotFoundCache(path string, session *files.Session) {
+func (c *kernelCache) probeNotFoundCache(path string, session files.Mount) {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
-	_ = session.Sync() // if the journal has failed, nothing is under way
+	if session.CachesAbsence() { // otherwise the journal is on another machine
+		_ = session.Sync() // if the journal has failed, nothing is under way
+	}
 	probe := &notFoundProbe{name: ".probe-" + rand.Text()}
 	c.probe.Store(probe)
 	defer c.probe.Store(nil)
@@ -133,7 +145,7 @@ func (c *kernelCache) probeNotFoundCache(path string, session *files.Session) {
 		_ = unix.Lstat(filepath.Join(path, probe.name), new(unix.Stat_t))
 		c.Drop([]files.Notice{{Inode: c.root, Entry: probe.name}})
 	}
-	c.cachesNotFound.Store(probe.lookups.Load() >= 2)
+	c.cachesNotFound.Store(probe.lookups.Load() >= 2 && session.CachesAbsence())
 }
 
 // mayCacheNotFound reports whether the kernel may remember that a name is absent.

@@ -23,7 +23,7 @@ func (f *fileSystem) fillEntry(out *fuse.EntryOut, in *fuse.InHeader, name strin
 	f.fillAttr(&out.Attr, attr)
 	out.SetAttrTimeout(attrTimeout(attr))
 	if files.Announced(f.cache.inode(in.NodeId), name) {
-		out.SetEntryTimeout(cacheTime)
+		out.SetEntryTimeout(entryTimeout(attr))
 	}
 }
 

@@ -8,6 +8,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/basaltstore/basalt/appliance/base/fault"
+	"github.com/basaltstore/basalt/appliance/files"
 	"github.com/basaltstore/basalt/appliance/files/filelock"
 )
 
@@ -102,6 +103,8 @@ func waitErrno(err error) syscall.Errno {
 		return syscall.EINTR
 	case errors.Is(err, filelock.ErrTooMany):
 		return syscall.ENOLCK
+	case errors.Is(err, files.ErrTooManyOpen):
+		return syscall.ENFILE
 	default:
 		return syscall.EIO
 	}

@@ -21,10 +21,10 @@ import (
 type fileSystem struct {
 	fuse.RawFileSystem // answers ENOSYS, after which the kernel stops asking
 
-	session  *files.Session
+	session  files.Mount
 	cache    kernelCache
-	handles  handleTable[*files.Handle]
-	listings handleTable[*files.Listing]
+	handles  handleTable[files.File]
+	listings handleTable[files.Directory]
 	retries  retryTable
 	stopping chan struct{} // closed when the daemon begins to unmount
 	ended    chan struct{} // closed when no more requests come

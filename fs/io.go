@@ -15,12 +15,14 @@ import (
 // maxCopyBytes keeps the answer to COPY_FILE_RANGE inside its 32 bits.
 const maxCopyBytes = math.MaxInt32 &^ (channel.MaxPayload - 1)
 
-// replyOpen lets the kernel keep the file's pages: an inode's bytes change only
-// through a mount, and the other mounts are told.
-func (f *fileSystem) replyOpen(out *fuse.OpenOut, handle *files.Handle, err error) fuse.Status {
+func (f *fileSystem) replyOpen(out *fuse.OpenOut, handle files.File, err error) fuse.Status {
 	if err == nil {
 		f.cache.dropStaleMode(handle)
-		out.Fh, out.OpenFlags = f.handles.add(handle), fuse.FOPEN_KEEP_CACHE
+		if out.Fh = f.handles.add(handle); handle.KeepsPages() {
+			out.OpenFlags = fuse.FOPEN_KEEP_CACHE
+		} else {
+			f.cache.dropAttributes(handle.Inode())
+		}
 	}
 	return f.status(err)
 }

@@ -2,7 +2,6 @@ package fs
 
 import (
 	"context"
-	"errors"
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -25,10 +24,10 @@ func wanted(in *fuse.LkIn) filelock.Lock {
 }
 
 func (f *fileSystem) GetLk(_ <-chan struct{}, in *fuse.LkIn, out *fuse.LkOut) fuse.Status {
-	held, _ := f.handles.get(in.Fh).Conflict(wanted(in))
+	held, err := f.handles.get(in.Fh).Conflict(wanted(in))
 	types := [...]uint32{filelock.Unlocked: syscall.F_UNLCK, filelock.Shared: syscall.F_RDLCK, filelock.Exclusive: syscall.F_WRLCK}
 	out.Lk = fuse.FileLock{Start: held.Start, End: held.End, Pid: held.PID, Typ: types[held.Mode]}
-	return fuse.OK
+	return f.status(err)
 }
 
 func (f *fileSystem) SetLk(_ <-chan struct{}, in *fuse.LkIn) fuse.Status {
@@ -37,10 +36,6 @@ func (f *fileSystem) SetLk(_ <-chan struct{}, in *fuse.LkIn) fuse.Status {
 
 // SetLkw waits until the caller is interrupted or the mount ends.
 func (f *fileSystem) SetLkw(interrupted <-chan struct{}, in *fuse.LkIn) fuse.Status {
-	handle := f.handles.get(in.Fh)
-	if err := handle.TryLock(wanted(in)); !errors.Is(err, filelock.ErrHeld) {
-		return f.status(err)
-	}
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
 	go func() {
@@ -51,5 +46,5 @@ func (f *fileSystem) SetLkw(interrupted <-chan struct{}, in *fuse.LkIn) fuse.Sta
 		case <-ctx.Done():
 		}
 	}()
-	return f.status(handle.Lock(ctx.Done(), wanted(in)))
+	return f.status(f.handles.get(in.Fh).Lock(ctx.Done(), wanted(in)))
 }

@@ -28,7 +28,7 @@ type retryTable struct {
 }
 
 type retry struct {
-	held   *files.Handle
+	held   files.File
 	expiry *time.Timer
 }
 
@@ -64,7 +64,7 @@ func (t *retryTable) expects(thread uint32) bool {
 }
 
 // hold returns the handle that is no longer needed.
-func (t *retryTable) hold(thread uint32, handle *files.Handle) *files.Handle {
+func (t *retryTable) hold(thread uint32, handle files.File) files.File {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if r := t.threads[thread]; r != nil {
@@ -74,7 +74,7 @@ func (t *retryTable) hold(thread uint32, handle *files.Handle) *files.Handle {
 }
 
 // end returns the handle that was held for a thread, or nil.
-func (t *retryTable) end(thread uint32) *files.Handle {
+func (t *retryTable) end(thread uint32) files.File {
 	if t.count.Load() == 0 {
 		return nil
 	}
@@ -99,7 +99,7 @@ func (t *retryTable) endAll() {
 	}
 }
 
-func closeHeld(held *files.Handle) {
+func closeHeld(held files.File) {
 	if held != nil {
 		_ = held.Close() // only a writer's Close can fail
 	}
@@ -120,7 +120,7 @@ func (f *fileSystem) lookup(thread uint32, dir files.Inode, name string) (files.
 	}
 }
 
-func (f *fileSystem) open(inode files.Inode, options files.OpenOptions) (*files.Handle, error) {
+func (f *fileSystem) open(inode files.Inode, options files.OpenOptions) (files.File, error) {
 	options.Held = f.retries.end(options.PID)
 	defer closeHeld(options.Held)
 	handle, err := f.session.Open(inode, options)

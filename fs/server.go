@@ -42,15 +42,15 @@ type Server struct {
 
 // Mount shows the scope's buckets at the path, which it creates if need be. The
 // mount is ready on return.
-func Mount(service *files.Service, options Options) (*Server, error) {
-	server, err := mount(service, options)
+func Mount(source files.Source, options Options) (*Server, error) {
+	server, err := mount(source, options)
 	if err != nil {
 		return nil, fmt.Errorf("cannot mount %s: %w", options.Path, err)
 	}
 	return server, nil
 }
 
-func mount(service *files.Service, options Options) (*Server, error) {
+func mount(source files.Source, options Options) (*Server, error) {
 	log := cmp.Or(options.Log, slog.Default()).With("mount", options.Path)
 	if err := mountpoint.ClearDead(options.Path); err != nil {
 		return nil, err
@@ -60,7 +60,7 @@ func mount(service *files.Service, options Options) (*Server, error) {
 	}
 	hides := holdsFiles(options.Path)
 	system := newFileSystem(log)
-	session, err := service.Attach(options.Path, options.Scope, &system.cache)
+	session, err := source.Mount(options.Path, options.Scope, &system.cache)
 	if err != nil {
 		return nil, err
 	}
@@ -149,6 +149,7 @@ func (s *Server) Unmount() error { return s.unmount() }
 
 func (s *Server) stop() error {
 	close(s.system.stopping)
+	s.system.session.Stopping()
 	// Dropping a file's pages makes the kernel hand over what was written to them through mmap.
 	for _, handle := range s.system.handles.all() {
 		if handle.Writable() {

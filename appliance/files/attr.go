@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"syscall"
+	"time"
 
 	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/namespace/record"
@@ -27,9 +28,14 @@ type Attr struct {
 
 	Accessed, Modified, Changed record.Time
 
+	// Plain says that it has no extended attributes but those in the namespace "user".
+	Plain bool
+
 	// Uncacheable is set if the attributes may change without a notice to this kernel, so it must not cache
 	// them.
 	Uncacheable bool
+	// Lease, if it is set, bounds how long the kernel may trust the attributes and the name.
+	Lease Optional[time.Duration]
 }
 
 func isType(mode, kind uint32) bool { return mode&syscall.S_IFMT == kind }
@@ -54,7 +60,7 @@ func (s *Session) directoryAttributes(a record.Attributes) record.Attributes {
 func newAttr(id Inode, a record.Attributes) Attr {
 	return Attr{
 		Inode: id, Mode: a.Mode, UID: a.UID, GID: a.GID, Device: a.Device,
-		Accessed: a.Accessed, Modified: a.Modified, Changed: a.Changed,
+		Accessed: a.Accessed, Modified: a.Modified, Changed: a.Changed, Plain: len(a.Extended) == 0,
 	}
 }
 

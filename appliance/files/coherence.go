@@ -1,20 +1,11 @@
 package files
 
 import (
-	"slices"
 	"strings"
 	"sync"
-	"time"
 
 	"github.com/basaltstore/basalt/appliance/namespace/catalog"
 	"github.com/basaltstore/basalt/appliance/namespace/tree"
-)
-
-// A kernel that has been sent an inode takes a moment to enter it in its cache,
-// and until then ignores what it is told about it.
-const (
-	retryPause = 5 * time.Millisecond
-	maxRetries = 20
 )
 
 // Cache is what a kernel remembers of a mount.
@@ -25,40 +16,88 @@ type Cache interface {
 	Drop(notices []Notice) (unknown []Notice)
 }
 
+// ExpiringCache is a Cache that may be able to obey Notice.Expire.
+type ExpiringCache interface {
+	Cache
+	CanExpire() bool
+}
+
 // Notice is one thing for a kernel to drop.
 type Notice struct {
 	Inode   Inode
 	Entry   string // a name in the directory; empty for the inode's attributes
 	Content bool   // its pages as well as its attributes
+	// Expire has the kernel ask again before it uses the entry. Dropping an entry
+	// that is still right would detach the processes and the mounts that are in it.
+	Expire bool
 }
 
+// Listener brings notices to one kernel. It is called with Service.mu held, except where it waits.
+type Listener interface {
+	// Post queues notices, and returns at once. The mark stands for them, and for
+	// anything else that the kernel must drop before it is up to date. Zero is nothing.
+	Post(notices ...Notice) Mark
+	// Await returns once the kernel has dropped what the mark stands for, or can't be using it any more.
+	Await(Mark)
+	// CatchUp waits until all that has been posted so far is delivered. Only a
+	// request for which the kernel holds no inode and no page may call it.
+	CatchUp()
+	Stop()
+}
+
+// Mark is a place in a listener's queue.
+type Mark uint64
+
 // watch hears of every change to the tree. S3 gets its answer only after every
-// kernel has been told. A mount can't wait for that: two mounts could each hold
-// the directory that the other wants to change.
+// kernel has been told. A mount can't simply wait for that: two mounts could each hold
+// the directory that the other wants to change. See [Remote.AwaitOthers].
 func (s *Service) watch(by catalog.Actor, b *catalog.Bucket, changes []tree.Change) {
 	s.treeChanges.Add(1)
 	mount, _ := by.(*actor)
+	var waits []func()
 	s.mu.Lock()
-	sessions := s.sessions
-	s.mu.Unlock()
-	for _, session := range sessions {
+	for _, session := range s.sessions {
 		if session.scope.Tenant != b.Tenant || mount != nil && mount.session == session {
 			continue
 		}
 		s.announcements.Add(1)
 		notices := session.notices(changes)
 		if mount != nil {
-			session.notifier.post(notices...)
-		} else {
-			session.notifier.post(session.notifier.deliver(notices)...)
+			session.tell(mount.session, notices...)
+		} else if local, ok := session.listener.(*Notifier); ok {
+			if len(notices) > 0 {
+				waits = append(waits, func() { local.Deliver(notices) })
+			}
+		} else if mark := session.listener.Post(notices...); mark != 0 {
+			waits = append(waits, func() { session.listener.Await(mark) })
 		}
+	}
+	s.mu.Unlock()
+	awaitAll(waits)
+}
+
+// awaitAll runs waits side by side, so that several silent mounts delay a caller no longer than one.
+func awaitAll(waits []func()) {
+	if len(waits) == 0 {
+		return
+	}
+	var others sync.WaitGroup
+	for _, wait := range waits[1:] {
+		others.Go(wait)
+	}
+	waits[0]()
+	others.Wait()
+}
+
+// tell posts what another session's change means to this one's kernel. by may be nil. The caller holds s.mu.
+func (s *Session) tell(by *Session, notices ...Notice) {
+	if mark := s.listener.Post(notices...); mark != 0 && by != nil && by.remote != nil {
+		by.remote.unheard[s] = max(by.remote.unheard[s], mark)
 	}
 }
 
-// notices returns what changes mean to the session's kernel.
+// notices returns what changes mean to the session's kernel. The caller holds s.mu.
 func (s *Session) notices(changes []tree.Change) (notices []Notice) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
 	for _, c := range changes {
 		if !c.Kept && s.lookups[c.Dir] > 0 && (c.Dir != tenantRoot || c.Name != "") {
 			if name := strings.TrimSuffix(c.Name, "/"); name != "" {
@@ -82,7 +121,9 @@ func (s *Service) notifyOthers(except *Session, n Notice) {
 		if session != except {
 			s.announcements.Add(1)
 			if session.lookups[n.Inode] > 0 {
-				session.notifier.post(n)
+				session.tell(except, n)
+			} else if except != nil && except.scope.Tenant == session.scope.Tenant {
+				session.tell(except)
 			}
 		}
 	}
@@ -109,96 +150,11 @@ func (s *Service) Trim() {
 		}
 		for _, session := range s.sessions {
 			if session.lookups[n.id] > 0 {
-				session.notifier.post(Notice{Inode: n.dir, Entry: n.name})
+				session.listener.Post(Notice{Inode: n.dir, Entry: n.name})
 			}
 		}
 		if excess--; excess == 0 {
 			return
 		}
 	}
-}
-
-// notifier tells one kernel what to drop, from a goroutine that holds nothing.
-type notifier struct {
-	session *Session
-	cache   Cache
-
-	mu      sync.Mutex
-	changed sync.Cond
-	queue   []Notice
-	queued  map[Notice]struct{}
-	// taken and delivered count batches.
-	taken, delivered uint64
-	stopped          bool
-}
-
-func newNotifier(session *Session, cache Cache) *notifier {
-	n := &notifier{session: session, cache: cache, queued: map[Notice]struct{}{}}
-	n.changed.L = &n.mu
-	go n.run()
-	return n
-}
-
-func (n *notifier) post(notices ...Notice) {
-	if len(notices) == 0 {
-		return
-	}
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	for _, one := range notices {
-		if _, repeated := n.queued[one]; !repeated && !n.stopped {
-			n.queue, n.queued[one] = append(n.queue, one), struct{}{}
-		}
-	}
-	n.changed.Broadcast()
-}
-
-// deliver returns the notices that came too early.
-func (n *notifier) deliver(notices []Notice) (early []Notice) {
-	if len(notices) == 0 {
-		return nil
-	}
-	return slices.DeleteFunc(n.cache.Drop(notices), func(one Notice) bool { return !n.session.knows(one.Inode) })
-}
-
-func (n *notifier) run() {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	for !n.stopped {
-		if len(n.queue) == 0 {
-			n.changed.Wait()
-			continue
-		}
-		batch := n.queue
-		n.queue, n.taken = nil, n.taken+1
-		clear(n.queued)
-		n.mu.Unlock()
-		for retries := 0; ; retries++ {
-			if batch = n.deliver(batch); len(batch) == 0 || retries == maxRetries {
-				break
-			}
-			time.Sleep(retryPause)
-		}
-		n.mu.Lock()
-		n.delivered++
-		n.changed.Broadcast()
-	}
-}
-
-// catchUp waits until all that has been posted so far is delivered. Only a
-// request for which the kernel holds no inode and no page may call it.
-func (n *notifier) catchUp() {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	goal := n.taken + uint64(min(len(n.queue), 1))
-	for n.delivered < goal && !n.stopped {
-		n.changed.Wait()
-	}
-}
-
-func (n *notifier) stop() {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	n.stopped = true
-	n.changed.Broadcast()
 }

@@ -28,8 +28,15 @@ func (s *Session) Create(parent Inode, name string, spec Spec) (*Handle, Attr, e
 
 // CreateUnnamed opens a new file that has no name until Link gives it one.
 func (s *Session) CreateUnnamed(parent Inode, spec Spec) (*Handle, Attr, error) {
-	return s.create(parent, "", &spec, func(e *catalog.Edit, _ *record.Version, event *auditEvent) (err error) {
+	return s.create(parent, "", &spec, func(e *catalog.Edit, v *record.Version, event *auditEvent) (err error) {
 		if event.key, err = s.prefix(e.Tx, parent); err != nil {
+			return err
+		}
+		if s.remote != nil {
+			putDraft(e.Tx, v.Inode, savedDraft{bucket: e.Bucket.Name, version: v})
+			err = s.trace(e, v.Inode, func(t *trace) { t.key, t.unnamed = event.key, true })
+		}
+		if err != nil {
 			return err
 		}
 		return catalog.CheckWrite(s.actor, e.Bucket, &catalog.Place{Key: event.key})
@@ -43,7 +50,7 @@ func (s *Session) create(parent Inode, name string, spec *Spec, enter func(*cata
 	}
 	event := newAuditEvent(audit.Put, "create", spec.Caller, dir)
 	// The node is there, and locked, before another mount can find the entry.
-	n := &node{id: Inode(s.store.NewID()), bucket: dir.bucket}
+	n := &node{id: s.newInode(spec.Caller), bucket: dir.bucket}
 	if name != "" {
 		n.location = location{parent, name}
 	}
@@ -64,6 +71,7 @@ func (s *Session) create(parent Inode, name string, spec *Spec, enter func(*cata
 		if how, err = s.storageAtOpen(generation, e.Bucket, key+name, v); err != nil {
 			return err
 		}
+		s.putReceipt(e.Tx, spec.Call, n.id, false)
 		v.Inode, v.Unpublished, v.Encryption = n.id, true, encryption(how.encrypts())
 		return enter(e, v, &event)
 	})
@@ -111,7 +119,7 @@ func (s *Session) Link(by Caller, id, parent Inode, name string) (Attr, error) {
 		return Attr{}, err
 	}
 	s.mu.Lock()
-	s.lookups[n.id]++
+	s.count(n)
 	s.mu.Unlock()
 	return s.fileAttr(n, event.version), nil
 }
@@ -134,6 +142,7 @@ func (s *Session) link(n, dir *node, name string, event *auditEvent) error {
 			return err
 		}
 		defer event.setTarget(to)
+		s.putReceipt(e.Tx, event.by.Call, n.id, false)
 		event.from = event.bucket + "/" + from.Key
 		return e.Link(from, to)
 	})
@@ -147,7 +156,7 @@ func (s *Session) nameFile(n, dir *node, name string, event *auditEvent) error {
 	s.mu.Lock()
 	n.location = location{dir.id, name}
 	s.mu.Unlock()
-	n.file.version.Attributes.Changed = s.now()
+	n.file.version.Attributes.Changed = s.timeOf(event.by)
 	err := s.publishAs(n, location{dir.id, name}, event)
 	if err == nil {
 		n.file.unnamed, n.file.gone = false, false

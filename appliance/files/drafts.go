@@ -148,18 +148,21 @@ func (s *Service) SaveDrafts() error {
 func (s *Service) save(n *node) error {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if f := n.file; f != nil && f.saved < f.changes && !f.gone {
+	for f := n.file; f != nil && f.saved < f.changes && (!f.gone || s.keepsOrphan(n)); {
 		c := commit{node: n, draftOnly: true}
-		err := f.author.session.commit(&c)
-		if err == nil {
+		switch err := f.author.session.commit(&c); {
+		case err == nil:
 			f.author.session.noteFragmented(n, c.version.Content)
-		} else if errors.Is(err, fault.Stale) {
-			err = f.author.session.orphan(n)
-		}
-		if err != nil {
+			f.saved = f.changes
+		case !errors.Is(err, fault.Stale):
 			return err
+		case f.gone: // it has outlived its bucket
+			f.saved = f.changes
+		default:
+			if err := f.author.session.orphan(n); err != nil {
+				return err
+			}
 		}
-		f.saved = f.changes
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()

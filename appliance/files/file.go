@@ -21,6 +21,7 @@ type file struct {
 	saved       uint64 // how many of them a crash would keep
 	compacted   uint64 // how many there were when Compact last looked
 	author      author
+	changers    []changer
 	sizeBefore  int64 // the size at the start of the latest change
 	overwritten int64 // bytes, since the last look for dead space
 
@@ -30,7 +31,7 @@ type file struct {
 	storage   storage // of new bytes
 
 	unnamed bool // made by O_TMPFILE, and not yet linked
-	gone    bool // it has no name, so it is never saved or published
+	gone    bool // it has no name, so it is never published, and saved only for a mount on another machine
 }
 
 // author is who last changed a file. A publication is made in their name.
@@ -68,11 +69,14 @@ func merge(stored, own *record.Version, described bool) *record.Version {
 // markDirty counts a change to an open file, and queues the file for SaveDrafts. The caller holds n.mu.
 func (s *Session) markDirty(n *node, by Caller) {
 	f := n.file
-	if f.changes == f.saved && !f.gone {
+	if f.changes == f.saved || f.gone {
 		s.mu.Lock()
 		s.unsaved[n] = struct{}{}
 		s.mu.Unlock()
 	}
 	f.changes++
 	f.author = author{s, by}
+	if s.config.Remote {
+		s.noteChanger(n, by.Call)
+	}
 }

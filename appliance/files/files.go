@@ -9,6 +9,8 @@
 //  3. Session.commit has the draft write its bytes to the drives, and starts a transaction.
 //  4. Session.storeVersion, in that transaction, hands the new version to the catalog.
 //
+// A mount on another machine outlives the service. [Remote] says how it carries on.
+//
 // Locks are taken in this order: a node's, Service.names, the store's,
 // Service.mu. None is held while a kernel is told to drop something.
 package files
@@ -50,8 +52,10 @@ type Config struct {
 	Space func() (total, free int64)
 	// MaxInodes is about how many inodes the kernels may keep, at InodeBytes each. Zero is no limit.
 	MaxInodes int
-	Audit     *audit.Log // may be nil
-	Log       *slog.Logger
+	// Remote says that mounts on other machines are served. Otherwise their recorded sessions are ended.
+	Remote bool
+	Audit  *audit.Log // may be nil
+	Log    *slog.Logger
 }
 
 // Service holds what all mounts share. It is safe for concurrent use.
@@ -77,16 +81,23 @@ type Service struct {
 	prefixes   map[record.ID]string
 	unsaved    map[*node]struct{}
 	fragmented map[*node]record.Time // since when; each holds a reference
+
+	remotes  atomic.Int32 // the sessions of mounts on other machines
+	recovery recovery
 }
 
-// New publishes the drafts that a crash left, and returns a service. The
-// catalog's observer must have been set.
+// New publishes the drafts that a crash left, unless their mount may return, and
+// returns a service. The catalog's observer must have been set.
 func New(config Config) (*Service, error) {
 	s := &Service{
 		config: config, catalog: config.Catalog, store: config.Catalog.Store, content: config.Catalog.Content,
 		nodes: map[Inode]*node{}, prefixes: map[record.ID]string{},
 		unsaved: map[*node]struct{}{}, fragmented: map[*node]record.Time{},
 	}
+	if err := s.restoreSessions(); err != nil {
+		return nil, fmt.Errorf("reading the sessions of other machines' mounts: %w", err)
+	}
+	s.catalog.Track(tracker{s})
 	if err := s.recoverDrafts(); err != nil {
 		return nil, fmt.Errorf("recovering the files that were open: %w", err)
 	}
@@ -98,6 +109,7 @@ func New(config Config) (*Service, error) {
 func (s *Service) Run(ctx context.Context) {
 	save := func(context.Context) {
 		s.Trim()
+		s.FinishRecovery()
 		if err := s.SaveDrafts(); err != nil {
 			s.config.Log.Warn("recent changes could not be saved", "error", err)
 		}
@@ -106,6 +118,9 @@ func (s *Service) Run(ctx context.Context) {
 	jobs.Go(func() { pause.Every(ctx, upkeepInterval, save) })
 	jobs.Go(func() { pause.Every(ctx, upkeepInterval, s.Compact) })
 	jobs.Wait()
+	for _, h := range s.recovery.held {
+		h.SetAside()
+	}
 }
 
 func (s *Service) now() record.Time { return record.TimeOf(s.catalog.Now()) }

@@ -34,6 +34,9 @@ func (h *Handle) Writable() bool { return h.write }
 // cache gets no notice of that, as one would come too late: the caller must drop the mode before it answers.
 func (h *Handle) DroppedPrivileges() bool { return h.droppedPrivileges.Swap(false) }
 
+// KeepsPages reports true: an inode's bytes change only through a mount, and the other mounts are told.
+func (h *Handle) KeepsPages() bool { return true }
+
 // LastWriter returns the thread that last changed the file through this handle, or zero.
 func (h *Handle) LastWriter() uint32 { return h.lastWriter.Load() }
 
@@ -132,7 +135,9 @@ func (h *Handle) publish() error {
 // Close ends the handle. The last writer publishes the file; if that fails, the
 // file goes back to what S3 sees. Close may be called twice.
 func (h *Handle) Close() error {
+	// The locks go first, as close(2) doesn't wait for this. One that is granted meanwhile goes last.
 	h.session.locks.ReleaseHandle(uint64(h.node.id), h.id)
+	defer h.session.locks.ReleaseHandle(uint64(h.node.id), h.id)
 	h.node.mu.Lock()
 	defer h.node.mu.Unlock()
 	return h.close()
@@ -158,7 +163,13 @@ func (h *Handle) close() (err error) {
 		}
 	}
 	f.handles--
+	if s.remote != nil {
+		s.mu.Lock()
+		n.remoteHandles--
+		s.mu.Unlock()
+	}
 	if f.handles == 0 {
+		s.untrace(n)
 		f.release()
 		n.file = nil
 		s.mu.Lock()

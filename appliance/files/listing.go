@@ -22,11 +22,29 @@ type Listing struct {
 	parent  Inode
 
 	mu sync.Mutex
-	// resume[i] is the name from which the offset first+i goes on. It covers
+	Position
+}
+
+// Position is how far a listing has come.
+type Position struct {
+	// Resume[i] is the name from which the offset First+i goes on. It covers
 	// the last page, of which the kernel may have used only a part.
-	first  uint64
-	resume []string
-	ended  bool // nothing followed the last page
+	First  uint64
+	Resume []string
+	Ended  bool // nothing followed the last page
+}
+
+// AtEnd reports whether nothing follows an offset.
+func (p *Position) AtEnd(offset uint64) bool {
+	return p.Ended && offset >= dots && offset == p.First+uint64(len(p.Resume))-1
+}
+
+// From returns the name from which an offset goes on, if that is known.
+func (p *Position) From(offset uint64) (name string, known bool) {
+	if offset > dots && offset-p.First < uint64(len(p.Resume)) {
+		return p.Resume[offset-p.First], true
+	}
+	return "", false
 }
 
 // Page asks for the entries that fit a buffer.
@@ -78,7 +96,7 @@ func (s *Session) List(id Inode) (*Listing, error) {
 func (l *Listing) Read(page Page) ([]Entry, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.ended && page.Offset >= dots && page.Offset == l.first+uint64(len(l.resume))-1 {
+	if l.AtEnd(page.Offset) {
 		return nil, nil
 	}
 	var entries []Entry
@@ -107,7 +125,7 @@ func (l *Listing) read(tx *store.Tx, page Page, entries []Entry) ([]Entry, []loo
 	}
 	children, err := l.scan(f, page)
 	var found []lookupResult
-	for i, c := range children[:min(len(children), len(l.resume)-1)] {
+	for i, c := range children[:min(len(children), len(l.Resume)-1)] {
 		entry := Entry{Name: strings.TrimSuffix(c.name, "/"), Next: page.Offset + uint64(i) + 1}
 		// Only the names that start with a file's lie between it and a directory that would hide it.
 		if !substitute.Spellable(c.name) || c.Dir == 0 && i+1 < len(children) && strings.HasPrefix(children[i+1].name, c.name) {
@@ -153,24 +171,25 @@ func (l *Listing) resultOf(tx *store.Tx, c child) lookupResult {
 
 // scan returns a page's children and the one after them, and notes how to go on from each.
 func (l *Listing) scan(f folder, page Page) (children []child, err error) {
-	from, skip := "", page.Offset-dots
-	if page.Offset > dots && page.Offset-l.first < uint64(len(l.resume)) {
-		from, skip = l.resume[page.Offset-l.first], 0
+	from, known := l.From(page.Offset)
+	skip := page.Offset - dots
+	if known {
+		skip = 0
 	}
-	l.first, l.resume, l.ended = page.Offset, append(l.resume[:0], from), true
+	l.First, l.Resume, l.Ended = page.Offset, append(l.Resume[:0], from), true
 	err = f.each(from, func(c child) bool {
 		if skip > 0 {
-			skip, l.resume[0] = skip-1, c.name+"\x00"
+			skip, l.Resume[0] = skip-1, c.name+"\x00"
 			return true
 		}
 		children = append(children, c)
 		if page.Bytes -= page.EntryBytes + min(len(c.name)+substitute.MaxGrowth, substitute.MaxName); page.Bytes < 0 {
-			l.ended = false
+			l.Ended = false
 			return false
 		}
-		l.resume = append(l.resume, c.name+"\x00")
+		l.Resume = append(l.Resume, c.name+"\x00")
 		return true
 	})
-	l.ended = l.ended && err == nil
+	l.Ended = l.Ended && err == nil
 	return children, err
 }

@@ -7,31 +7,90 @@ func (h *Handle) own(lock filelock.Lock) filelock.Lock {
 	return lock
 }
 
-// Conflict returns a lock that stands in the way of the one given, if there is one.
-func (h *Handle) Conflict(lock filelock.Lock) (filelock.Lock, bool) {
-	return h.session.locks.Conflict(uint64(h.node.id), h.own(lock))
+// Conflict returns a lock that stands in the way of the one given. If there is none, its mode is Unlocked.
+func (h *Handle) Conflict(lock filelock.Lock) (filelock.Lock, error) {
+	if err := h.session.AwaitReclaims(nil); err != nil {
+		return filelock.Lock{}, err
+	}
+	held, _ := h.session.locks.Conflict(uint64(h.node.id), h.own(lock))
+	if !h.session.sharesMachineWith(held.Owner.Mount) {
+		held.PID = 0 // it would name an unrelated process
+	}
+	return held, nil
+}
+
+func (s *Session) sharesMachineWith(mount uint64) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, other := range s.sessions {
+		if other.id == mount {
+			return other.holder() == s.holder()
+		}
+	}
+	return false
 }
 
 // TryLock takes or releases an advisory lock, or fails with filelock.ErrHeld.
 func (h *Handle) TryLock(lock filelock.Lock) error {
-	return h.locked(h.session.locks.Try(uint64(h.node.id), h.own(lock)))
+	return h.take(nil, lock, func(own filelock.Lock) error { return h.session.locks.Try(uint64(h.node.id), own) })
 }
 
 // Lock is TryLock that waits, until cancel is closed.
 func (h *Handle) Lock(cancel <-chan struct{}, lock filelock.Lock) error {
-	return h.locked(h.session.locks.Wait(cancel, uint64(h.node.id), h.own(lock)))
+	return h.take(cancel, lock, func(own filelock.Lock) error { return h.session.locks.Wait(cancel, uint64(h.node.id), own) })
 }
 
-// locked finishes taking a lock. It waits until this kernel has dropped its stale caches, so that the new
-// holder sees what the last one wrote through another mount.
-func (h *Handle) locked(err error) error {
-	if err == nil {
-		h.session.notifier.catchUp()
+// take ends by waiting until this kernel has dropped its stale caches, so that the new holder sees what
+// the last one wrote through another mount.
+func (h *Handle) take(cancel <-chan struct{}, lock filelock.Lock, set func(filelock.Lock) error) error {
+	s := h.session
+	if lock.Mode == filelock.Unlocked {
+		return set(h.own(lock))
 	}
-	return err
+	if err := s.AwaitReclaims(cancel); err != nil {
+		return err
+	}
+	if s.remote != nil {
+		if err := s.remote.recordLocking(); err != nil {
+			return err
+		}
+	}
+	if err := set(h.own(lock)); err != nil {
+		return err
+	}
+	if err := h.lock(); err != nil { // it was closed meanwhile, and nothing else would release the lock
+		s.locks.ReleaseHandle(uint64(h.node.id), h.id)
+		return err
+	}
+	h.unlock()
+	s.listener.CatchUp()
+	return nil
 }
 
 // Unlock releases a process's byte-range locks on the file.
 func (h *Handle) Unlock(owner uint64) {
 	h.session.locks.ReleaseOwner(uint64(h.node.id), filelock.Owner{Mount: h.session.id, ID: owner})
+}
+
+// HeldLock is a lock, and the handle through which it was taken.
+type HeldLock struct {
+	filelock.Lock
+	Through *Handle
+}
+
+// Relock makes the locks given the session's only ones on a file, or fails with filelock.ErrHeld.
+func (r *Remote) Relock(id Inode, held []HeldLock) error {
+	locks := make([]filelock.Lock, len(held))
+	for i, lock := range held {
+		if lock.Through.node.id != id || lock.Mode == filelock.Unlocked {
+			return errStale()
+		}
+		locks[i] = lock.Through.own(lock.Lock)
+	}
+	if len(locks) > 0 {
+		if err := r.recordLocking(); err != nil {
+			return err
+		}
+	}
+	return r.locks.Reclaim(uint64(id), r.id, locks)
 }

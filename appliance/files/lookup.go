@@ -51,6 +51,7 @@ func (s *Session) lookUpEntries(find func(*store.Tx) ([]lookupResult, error), ta
 	var found []lookupResult
 	s.names.RLock()
 	err := s.store.ViewNoWait(func(tx *store.Tx) (err error) {
+		s.actIn(tx)
 		found, err = find(tx)
 		return err
 	})

@@ -59,7 +59,7 @@ func (s *Session) newVersion(tx *store.Tx, dir record.ID, spec *Spec) (*record.V
 		return nil, err
 	}
 	v := catalog.NewDirectoryObject()
-	v.Attributes = spec.attributes(s.directoryAttributes(d.Attributes), s.now())
+	v.Attributes = spec.attributes(s.directoryAttributes(d.Attributes), s.timeOf(spec.Caller))
 	return v, nil
 }
 
@@ -141,8 +141,12 @@ func (s *Session) make(e *catalog.Edit, dir record.ID, name string, spec *Spec, 
 	}
 	v.Encryption = encryption(how.encrypts())
 	directory := isType(spec.Mode, syscall.S_IFDIR)
+	id := s.newInode(spec.Caller)
+	s.putReceipt(e.Tx, spec.Call, id, false)
 	if directory {
-		p.Key, p.Missing, p.Name = p.Key+"/", name+"/", ""
+		p.Key, p.Missing, p.Name, e.NextDirectory = p.Key+"/", name+"/", "", id
+	} else {
+		v.Inode = id
 	}
 	event.key, event.version = p.Key, v
 	if err := e.Publish(p, v, catalog.CausePut); err != nil || !directory {
@@ -168,7 +172,9 @@ func (s *Session) makeBucket(root *node, name string, spec *Spec) (made child, a
 	}
 	var e *catalog.Edit
 	err = s.store.UpdateNoWait(func(tx *store.Tx) (err error) {
+		s.actIn(tx)
 		if e, err = s.catalog.CreateBucket(tx, s.actor, name, record.Bucket{}); err == nil {
+			s.putReceipt(tx, spec.Call, e.Bucket.ID, false)
 			made, attr, err = s.setDirectoryAttributes(e, e.Bucket.ID, name, spec.attributes(record.Attributes{}, e.Now))
 		}
 		return err

@@ -31,6 +31,11 @@ type node struct {
 	// Under Service.mu.
 	references int
 	location
+	remoteHandles int  // those of mounts on other machines
+	traced        bool // it may have a record in the table of traces
+
+	// changedBy is the session that has changed the open file, or severalSessions.
+	changedBy atomic.Uint64
 
 	// published is the transaction that last took over the file's draft. What
 	// was read before it is out of date.

@@ -19,7 +19,10 @@ type OpenOptions struct {
 	DropPrivileges        bool // truncating clears the set-user-ID and set-group-ID bits
 	// Held, if it is a handle of the same file, lets the file be opened even
 	// though it has been replaced since.
-	Held *Handle
+	Held File
+	// Reopen is for a handle that a mount on another machine had before its connection
+	// broke. The file may have lost its name since. Wrote says that it was changed through that handle.
+	Reopen, Wrote bool
 }
 
 // Open opens a regular file. Access is checked here, and again only when the file is published.
@@ -87,6 +90,9 @@ func (s *Session) open(n *node, o OpenOptions, event *auditEvent) (*Handle, erro
 		s.noteAccess(n)
 	}
 	h := s.newHandle(n, o, how)
+	if o.Wrote {
+		h.wrote = n.file.changes
+	}
 	if o.Truncate {
 		if err := h.truncate(0, WriteOptions{Caller: o.Caller, DropPrivileges: o.DropPrivileges}); err != nil {
 			return nil, errors.Join(err, h.close())
@@ -110,7 +116,8 @@ func (s *Session) noteAccess(n *node) {
 // admit decides whether a file may be opened, and notes its version in d.
 func (s *Session) admit(tx *store.Tx, b *catalog.Bucket, n *node, o OpenOptions, event *auditEvent) error {
 	p, read, err := s.readablePlace(tx, n)
-	if f := n.file; errors.Is(err, fault.Stale) && f != nil && (f.unnamed || n.lastAttr.Load() != nil || o.Held != nil && o.Held.node == n) {
+	held, _ := o.Held.(*Handle)
+	if f := n.file; errors.Is(err, fault.Stale) && f != nil && (f.unnamed || o.Reopen || n.lastAttr.Load() != nil || held != nil && held.node == n) {
 		// What a mount unlinked can be opened again through /proc.
 		p, err = &catalog.Place{Key: f.key}, nil
 		p.Version = f.version
@@ -156,9 +163,14 @@ func (s *Session) newFile(key string, v *record.Version, held bytes) *file {
 // holds n.mu.
 func (s *Session) newHandle(n *node, o OpenOptions, how storage) *Handle {
 	f := n.file
-	if f.handles++; f.handles == 1 {
+	if f.handles++; f.handles == 1 || s.remote != nil {
 		s.mu.Lock()
-		s.hold(n)
+		if f.handles == 1 {
+			s.hold(n)
+		}
+		if s.remote != nil {
+			n.remoteHandles++
+		}
 		s.mu.Unlock()
 	}
 	if o.Write {

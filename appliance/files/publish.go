@@ -57,7 +57,7 @@ func (s *Session) publish(n *node) error {
 // publishAs publishes an open file under a new name, or under the name that it has
 // if newName is zero. The caller holds n.mu.
 func (s *Session) publishAs(n *node, newName location, event *auditEvent) error {
-	c := commit{node: n, newName: newName}
+	c := commit{node: n, newName: newName, call: event.by.Call}
 	err := s.commit(&c)
 	event.key, event.version = c.key, c.version
 	if err != nil {
@@ -78,6 +78,7 @@ type commit struct {
 	draftOnly bool
 	// newName is the free name that an unnamed file takes. It is zero for any other file.
 	newName location
+	call    *Call // that gives it that name
 
 	// The results.
 	key     string
@@ -111,10 +112,18 @@ func (s *Session) storeVersion(e *catalog.Edit, c *commit, change *content.Chang
 		p, err = s.placeOf(e.Tx, n)
 	} else {
 		p, err = s.freePlace(e.Tx, c.newName.dir, c.newName.name)
+		s.putReceipt(e.Tx, c.call, n.id, false)
+	}
+	if errors.Is(err, fault.Stale) && c.draftOnly && f.gone {
+		p, err = &catalog.Place{Key: f.key}, s.trace(e, n.id, func(t *trace) { t.key = f.key })
+	}
+	if err == nil {
+		err = s.traceChange(e, n.id)
 	}
 	if err != nil {
 		return err
 	}
+	f.putReceipts(e.Tx, n.id)
 	c.key, c.seq = p.Key, e.Tx.Seq()
 	c.version = successor(cmp.Or(p.Version, f.version), &own, f.described)
 
@@ -133,7 +142,9 @@ func (s *Session) storeVersion(e *catalog.Edit, c *commit, change *content.Chang
 
 // orphan notes that an open file has lost its last name. The caller holds n.mu.
 func (s *Session) orphan(n *node) error {
-	n.file.gone = true
+	if n.file.gone = true; s.keepsOrphan(n) {
+		return nil
+	}
 	return s.discardDraft(n.id)
 }
 

@@ -12,7 +12,7 @@ import (
 // recoverDrafts publishes every saved draft, as a local file system would show
 // what was written before a crash. One that the bucket refuses is dropped, as it
 // would have been at its close. One that fails for another reason waits for the
-// next start.
+// next start. One whose mount may return is held for it.
 func (s *Service) recoverDrafts() error {
 	var inodes []Inode
 	err := s.store.ViewNoWait(func(tx *store.Tx) error {
@@ -23,6 +23,11 @@ func (s *Service) recoverDrafts() error {
 		})
 	})
 	for _, id := range inodes {
+		if held, failure := s.holdDraft(id); held {
+			continue
+		} else if failure != nil {
+			s.config.Log.Error("a file that was being written can't be kept for its mount", "inode", id, "error", failure)
+		}
 		event := auditEvent{kind: audit.Put, operation: "recover"}
 		failure := s.recoverDraft(id, &event, s.publishSaved)
 		if audit.ResultOf(failure) == audit.Denied {

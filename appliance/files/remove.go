@@ -52,6 +52,9 @@ func (s *Session) Unlink(by Caller, parent Inode, name string) error {
 		case p.Dir != 0:
 			return fault.IsDirectory
 		}
+		if err := s.concern(e.Tx, by.Call, 0, p.Inode()); err != nil {
+			return err
+		}
 		event.setTarget(p)
 		if last, err = s.lastAttrOf(e, p.Entry); err != nil {
 			return err
@@ -122,11 +125,14 @@ func (s *Session) Rmdir(by Caller, parent Inode, name string) error {
 	var last *Attr
 	if dir.id == tenantRoot {
 		event.bucket = name
-		last, err = s.removeBucket(dir, name)
+		last, err = s.removeBucket(by, dir, name)
 	} else {
 		err = s.edit(dir, func(e *catalog.Edit) error {
 			p, err := s.existingPlace(e.Tx, parent, name)
 			if err != nil {
+				return err
+			}
+			if err := s.concern(e.Tx, by.Call, 0, p.Inode()); err != nil {
 				return err
 			}
 			event.key = p.Key
@@ -163,7 +169,7 @@ func removeDirectory(e *catalog.Edit, p *catalog.Place) (*record.Version, error)
 	return e.Remove(object)
 }
 
-func (s *Session) removeBucket(root *node, name string) (last *Attr, err error) {
+func (s *Session) removeBucket(by Caller, root *node, name string) (last *Attr, err error) {
 	if err := s.checkWritable(root); err != nil {
 		return nil, err
 	}
@@ -171,6 +177,7 @@ func (s *Session) removeBucket(root *node, name string) (last *Attr, err error) 
 		if e.Bucket.Tenant != s.scope.Tenant {
 			return errNoEntry()
 		}
+		s.putReceipt(e.Tx, by.Call, e.Bucket.ID, false)
 		if last, err = s.lastAttrOf(e, tree.Entry{Dir: e.Bucket.ID}); err != nil {
 			return err
 		}

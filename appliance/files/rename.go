@@ -45,6 +45,9 @@ func (s *Session) Rename(by Caller, from, to Name, mode RenameMode) error {
 		if places[1], err = s.placeIn(e.Tx, to.Dir, to.Name); err != nil {
 			return err
 		}
+		if err := s.concern(e.Tx, by.Call, places[0].Inode(), places[1].Inode()); err != nil {
+			return err
+		}
 		event.from = event.bucket + "/" + places[0].Key
 		defer event.setTarget(places[1])
 		replaced, err = s.rename(e, places[0], places[1], mode)

@@ -23,7 +23,10 @@ type Scope struct {
 }
 
 // Caller is the process behind a request.
-type Caller struct{ UID, GID, PID uint32 }
+type Caller struct {
+	UID, GID, PID uint32
+	Call          *Call // nil unless the request is a change by a mount on another machine
+}
 
 // Session is one mount. It is safe for concurrent use.
 type Session struct {
@@ -36,7 +39,8 @@ type Session struct {
 	started record.Time
 
 	lookups  map[Inode]uint64 // as the kernel counts them; under Service.mu
-	notifier *notifier
+	listener Listener
+	remote   *Remote // nil for a mount of this process
 }
 
 // actor is the catalog.Actor of a mount. Its type lets Service.watch tell a mount's changes from S3's.
@@ -54,9 +58,18 @@ func (s *Service) newSession(name string, scope Scope) *Session {
 // Attach begins the session of the mount with the name given. The cache is told
 // of every change that its kernel didn't make.
 func (s *Service) Attach(name string, scope Scope, cache Cache) (*Session, error) {
-	session, root := s.newSession(name, scope), &node{id: tenantRoot, directory: true}
+	session := s.newSession(name, scope)
+	if err := s.attach(session, NewNotifier(cache, session.knows)); err != nil {
+		return nil, err
+	}
+	return session, nil
+}
+
+// attach finds a session's root, and from then on tells its listener of changes. If it fails, it stops the listener.
+func (s *Service) attach(session *Session, listener Listener) error {
+	scope, root := session.scope, &node{id: tenantRoot, directory: true}
 	if scope.Bucket != "" {
-		err := s.store.ViewNoWait(func(tx *store.Tx) error {
+		err := s.store.View(func(tx *store.Tx) error {
 			b, err := s.catalog.Bucket(tx, scope.Bucket)
 			if errors.Is(err, fault.NoSuchBucket) || err == nil && b.Tenant != scope.Tenant {
 				return fault.Newf(fault.NoSuchBucket, "the tenant has no bucket %q: create it first", scope.Bucket)
@@ -67,19 +80,25 @@ func (s *Service) Attach(name string, scope Scope, cache Cache) (*Session, error
 			return nil
 		})
 		if err != nil {
-			return nil, err
+			listener.Stop()
+			return err
 		}
 	}
-	session.root, session.notifier = root.id, newNotifier(session, cache)
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	session.root, session.listener = root.id, listener
 	session.lookups[s.hold(root).id] = 1
 	s.sessions = append(slices.Clone(s.sessions), session)
-	return session, nil
+	return nil
 }
 
 // Close ends the session, once its handles are closed, and waits until all that it wrote is durable.
 func (s *Session) Close() error {
+	s.detach()
+	return s.Sync()
+}
+
+func (s *Session) detach() {
 	s.mu.Lock()
 	s.sessions = slices.DeleteFunc(slices.Clone(s.sessions), func(other *Session) bool { return other == s })
 	for id := range s.lookups {
@@ -87,8 +106,9 @@ func (s *Session) Close() error {
 	}
 	clear(s.lookups)
 	s.mu.Unlock()
-	s.notifier.stop()
-	return s.Sync()
+	if s.listener != nil {
+		s.listener.Stop()
+	}
 }
 
 // Root returns the top directory.
@@ -109,12 +129,17 @@ func (s *Session) node(id Inode) (*node, error) {
 func (s *Session) remember(template *node) *node {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	n := s.count(template)
+	n.location = template.location
+	return n
+}
+
+// count is remember that leaves a known node's location alone. The caller holds s.mu.
+func (s *Session) count(template *node) *node {
 	if s.lookups[template.id]++; s.lookups[template.id] == 1 {
 		s.hold(template)
 	}
-	n := s.nodes[template.id]
-	n.location = template.location
-	return n
+	return s.nodes[template.id]
 }
 
 // Forget takes back lookups. Every Attr that is returned for a name counts as one.
@@ -156,6 +181,22 @@ func (s *Service) view(read func(*store.Tx) error) error {
 	return s.content.ViewNoWait(read)
 }
 
+// view is Service.view on behalf of the session.
+func (s *Session) view(read func(*store.Tx) error) error {
+	return s.Service.view(func(tx *store.Tx) error {
+		s.actIn(tx)
+		return read(tx)
+	})
+}
+
+// actIn begins each of a session's transactions. A mount on another machine makes its own changes
+// again after a crash, so it must not be shown anybody else's before they are durable.
+func (s *Session) actIn(tx *store.Tx) {
+	if s.remote != nil {
+		tx.ActFor(s.id)
+	}
+}
+
 var errOutsideBuckets = fault.New(fault.NotPermitted,
 	"the top directory holds only buckets; make one with mkdir, and put files inside it")
 
@@ -174,14 +215,18 @@ func (s *Session) apply(n *node, change func(*catalog.Edit) error) error {
 	if n.bucket == nil {
 		return errOutsideBuckets
 	}
-	err := s.catalog.UpdateNoWait(s.actor, n.bucket.name, func(e *catalog.Edit) error {
-		if e.Bucket.ID != n.bucket.id {
-			return errStale()
+	var e *catalog.Edit
+	err := s.store.UpdateNoWait(func(tx *store.Tx) error {
+		s.actIn(tx)
+		b, err := s.bucketOf(tx, n)
+		if err != nil {
+			return err
 		}
+		e = s.catalog.Edit(tx, s.actor, b)
 		return change(e)
 	})
-	if errors.Is(err, fault.NoSuchBucket) {
-		return errStale()
+	if err == nil {
+		s.catalog.Announce(e)
 	}
 	return err
 }

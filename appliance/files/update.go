@@ -37,8 +37,8 @@ type Update struct {
 	Size               Optional[int64]
 	Accessed, Modified Optional[record.Time]
 	DropPrivileges     bool
-	Through            *Handle // of ftruncate(2)
-	Wait               Wait    // as in WriteOptions
+	Through            File // of ftruncate(2)
+	Wait               Wait // as in WriteOptions
 }
 
 func (u *Update) applyTo(v *record.Version) error {
@@ -84,11 +84,11 @@ func (s *Session) update(n *node, u *Update) (Attr, error) {
 
 // resize opens the file for truncate(2), which is then published as any other writer's change.
 func (s *Session) resize(n *node, u *Update) (attr Attr, err error) {
-	h := u.Through
+	h, _ := u.Through.(*Handle)
 	if n.directory {
 		return attr, fault.IsDirectory
 	}
-	if h == nil || h.closed || !h.write {
+	if h == nil || h.node != n || h.closed || !h.write {
 		event := newAuditEvent(audit.Put, "truncate", u.Caller, n)
 		if h, err = s.open(n, OpenOptions{Caller: u.Caller, Write: true}, &event); errors.Is(err, fault.Stale) {
 			return attr, err
@@ -115,6 +115,10 @@ func (s *Session) amend(n *node, event *auditEvent, change func(*record.Version)
 	}
 	var changed *record.Version
 	err = s.edit(n, func(e *catalog.Edit) (err error) {
+		s.putReceipt(e.Tx, event.by.Call, n.id, true)
+		if err := s.traceChange(e, n.id); err != nil {
+			return err
+		}
 		if n.directory {
 			attr, err = s.amendDirectory(e, n.id, event, change)
 			return err
@@ -124,7 +128,7 @@ func (s *Session) amend(n *node, event *auditEvent, change func(*record.Version)
 			return err
 		}
 		event.setTarget(p)
-		if changed, err = s.amended(e.Bucket, p, s.fileAttributes(p.Version), change); err != nil {
+		if changed, err = s.amended(event.by, e.Bucket, p, s.fileAttributes(p.Version), change); err != nil {
 			return err
 		}
 		return e.Amend(p, p.Version, changed, catalog.Amendment{})
@@ -146,14 +150,14 @@ func (s *Session) amend(n *node, event *auditEvent, change func(*record.Version)
 }
 
 // amended returns a changed copy of a place's version, if the mount may store it.
-func (s *Session) amended(b *catalog.Bucket, p *catalog.Place, a record.Attributes, change func(*record.Version) error) (*record.Version, error) {
+func (s *Session) amended(by Caller, b *catalog.Bucket, p *catalog.Place, a record.Attributes, change func(*record.Version) error) (*record.Version, error) {
 	old := *p.Version
 	old.Attributes = a
 	v := old.Clone()
 	if err := change(v); err != nil {
 		return nil, err
 	}
-	v.Attributes.Changed = s.now()
+	v.Attributes.Changed = s.timeOf(by)
 	action := policy.PutObject
 	if !slices.Equal(old.Tags, v.Tags) {
 		action = policy.PutObjectTagging
@@ -175,7 +179,7 @@ func (s *Session) amendDraft(n *node, event *auditEvent, change func(*record.Ver
 		}
 		stored, before = p.Version, f.over(p.Version)
 		p.Version = before
-		changed, err = s.amended(b, p, before.Attributes, change)
+		changed, err = s.amended(event.by, b, p, before.Attributes, change)
 		return err
 	})
 	if err != nil {
@@ -183,9 +187,7 @@ func (s *Session) amendDraft(n *node, event *auditEvent, change func(*record.Ver
 	}
 	f.described = f.described || !slices.Equal(before.Metadata, changed.Metadata) || !slices.Equal(before.Tags, changed.Tags)
 	f.version, f.storage.generation = changed, 0 // ILM may go by metadata and tags
-	if f.dirty() {
-		s.markDirty(n, event.by)
-	}
+	s.markDirty(n, event.by)
 	s.notifyOthers(s, Notice{Inode: n.id})
 	return s.fileAttr(n, stored), nil
 }
@@ -205,7 +207,7 @@ func (s *Session) amendDirectory(e *catalog.Edit, id record.ID, event *auditEven
 		return Attr{}, err
 	}
 	event.key = p.Key
-	changed, err := s.amended(e.Bucket, p, s.directoryAttributes(dir.Attributes), change)
+	changed, err := s.amended(event.by, e.Bucket, p, s.directoryAttributes(dir.Attributes), change)
 	if err != nil {
 		return Attr{}, err
 	}

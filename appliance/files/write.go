@@ -56,11 +56,14 @@ func (h *Handle) beginChange(end int64, o WriteOptions) (*content.Draft, error) 
 // even if the change failed with err, because a part may have been written. It returns err.
 func (h *Handle) endChange(o WriteOptions, err error) error {
 	s, n, f := h.session, h.node, h.node.file
+	a := &f.version.Attributes
+	a.Changed = s.timeOf(o.Caller)
+	if err != nil { // no receipt may say that the call was carried out
+		o.Call = nil
+	}
 	s.markDirty(n, o.Caller)
 	h.wrote = f.changes
 
-	a := &f.version.Attributes
-	a.Changed = s.now()
 	if !o.Mapped {
 		f.timesSet = false
 		h.lastWriter.Store(o.PID)
@@ -138,14 +141,19 @@ func (h *Handle) WriteAt(data []byte, offset int64, o WriteOptions) error {
 	}
 	f := h.node.file
 	switch size := f.size(); {
+	case o.Append && o.Call != nil && o.Call.Appended.Set:
+		offset = o.Call.Appended.Value
 	case o.Append && h.session.appends(h.node, offset, int64(len(data)), size):
 		offset = size
-		defer h.session.notifier.post(Notice{Inode: h.node.id, Content: true})
+		defer h.session.listener.Post(Notice{Inode: h.node.id, Content: true})
 	case o.Mapped: // Another mount may have cut the file short.
 		data = data[:max(0, min(int64(len(data)), size-offset))]
 		if len(data) == 0 {
 			return nil
 		}
+	}
+	if o.Append && o.Call != nil {
+		o.Call.Appended = To(offset)
 	}
 	f.overwritten += max(0, min(int64(len(data)), f.size()-offset))
 	draft, err := h.beginChange(offset+int64(len(data)), o)
@@ -215,8 +223,12 @@ func (h *Handle) Allocate(a Allocation, o WriteOptions) error {
 // CopyFrom lays a range of source over the file, and returns its length, which
 // is short at source's end. The files share the chunks that ILM wants in the same
 // place for both. If their encryption differs, it fails with fault.CrossDevice, and the caller must copy the bytes.
-func (h *Handle) CopyFrom(source *Handle, from, to, length int64, o WriteOptions) (int64, error) {
-	pinned, encrypted, err := source.pin()
+func (h *Handle) CopyFrom(source File, from, to, length int64, o WriteOptions) (int64, error) {
+	own, ok := source.(*Handle)
+	if !ok {
+		return 0, fault.New(fault.CrossDevice, "the files are in different mounts")
+	}
+	pinned, encrypted, err := own.pin()
 	if err != nil {
 		return 0, err
 	}

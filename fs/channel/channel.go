@@ -42,6 +42,7 @@ type Channel struct {
 	pollBackoff pollBackoff // belongs to that worker
 	watch       *watch
 	requests    atomic.Uint64
+	canExpire   atomic.Bool
 
 	admission sync.Mutex // keeps workers from starting once the channel has ended
 	ended     atomic.Bool

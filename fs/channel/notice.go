@@ -13,13 +13,32 @@ const (
 	invalidateEntry = 3
 )
 
+// expireOnly is FUSE_EXPIRE_ONLY, and hasExpireOnly is FUSE_HAS_EXPIRE_ONLY as a bit of struct fuse_init_in's flags2.
+const (
+	expireOnly    = 1
+	hasExpireOnly = 1 << (35 - 32)
+	initFlags2At  = 40 + 16
+)
+
+func (c *Channel) noteInit(request []byte) {
+	c.canExpire.Store(len(request) >= initFlags2At+4 && binary.NativeEndian.Uint32(request[initFlags2At:])&hasExpireOnly != 0)
+}
+
+// CanExpire reports whether the kernel can expire an entry without dropping it, as Linux can from 6.5 on.
+func (c *Channel) CanExpire() bool { return c.canExpire.Load() }
+
 // DropEntry makes the kernel forget what a name in a directory stands for, or
 // that it stands for nothing. It waits for the requests that hold the directory,
-// so an answer that was on its way is dropped too.
-func (c *Channel) DropEntry(dir uint64, name string) {
+// so an answer that was on its way is dropped too. With expire, which needs CanExpire,
+// the kernel keeps the entry and asks again before it uses it.
+func (c *Channel) DropEntry(dir uint64, name string, expire bool) {
+	flags := uint32(0)
+	if expire {
+		flags = expireOnly
+	}
 	body := binary.NativeEndian.AppendUint64(nil, dir)
 	body = binary.NativeEndian.AppendUint32(body, uint32(len(name)))
-	body = binary.NativeEndian.AppendUint32(body, 0) // flags
+	body = binary.NativeEndian.AppendUint32(body, flags)
 	// It fails if the kernel has no such entry, or if no path can spell the name.
 	_ = c.notify(invalidateEntry, append(append(body, name...), 0))
 }

@@ -30,6 +30,7 @@ const (
 	opRelease       = 18
 	opFsync         = 20
 	opFlush         = 25
+	opInit          = 26
 	opReleaseDir    = 29
 	opFsyncDir      = 30
 	opSetLock       = 32
@@ -104,6 +105,8 @@ func (c *Channel) work() {
 		opcode := binary.NativeEndian.Uint32(b.request[opcodeAt:])
 		queue.note(opcode, binary.NativeEndian.Uint32(b.request[threadAt:]), waited)
 		switch opcode {
+		case opInit:
+			c.noteInit(b.in[0])
 		case opSetLock, opSetLockWait:
 			if b = c.answerOutsidePool(b); b == nil {
 				return

@@ -2,8 +2,8 @@
 // a lock taken through one mount excludes the users of another.
 //
 // Byte-range locks (fcntl) and whole-file locks (flock) never conflict with each
-// other, as on a local file system. Locks live in memory: they end with the
-// daemon, and so do the descriptors that held them.
+// other, as on a local file system. Locks live in memory. A mount that outlives
+// the daemon keeps a table of its own locks, and reclaims them.
 package filelock
 
 import (
@@ -20,7 +20,7 @@ var (
 	ErrHeld        = errors.New("the range is locked by another owner")
 	ErrDeadlock    = errors.New("waiting for the lock would deadlock")
 	ErrInterrupted = errors.New("the wait for the lock was interrupted")
-	ErrTooMany     = errors.New("the file has too many locked ranges")
+	ErrTooMany     = errors.New("the file or the mount has too many locked ranges")
 )
 
 // Mode says whom a lock excludes.
@@ -65,6 +65,7 @@ type Table struct {
 	mu      sync.Mutex
 	files   map[uint64]*lockedFile
 	waiting map[*waiter]struct{}
+	room    map[uint64]int // how many more locks each mount that has a limit may take
 }
 
 type lockedFile struct {
@@ -75,6 +76,65 @@ type lockedFile struct {
 type waiter struct {
 	inode uint64
 	want  Lock
+}
+
+// Limit bounds the locks of a mount that has none at present. Zero lifts the limit.
+func (t *Table) Limit(mount uint64, locks int) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.room == nil {
+		t.room = map[uint64]int{}
+	}
+	if t.room[mount] = locks; locks == 0 {
+		delete(t.room, mount)
+	}
+}
+
+// Room returns how many more locks a mount with a limit may take.
+func (t *Table) Room(mount uint64) int {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.room[mount]
+}
+
+// Held returns a file's locks.
+func (t *Table) Held(inode uint64) []Lock {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return slices.Clone(t.locks(inode))
+}
+
+// Reclaim replaces one mount's locks on a file, in one step. It fails, and changes
+// nothing, if a lock of another mount stands in the way.
+func (t *Table) Reclaim(inode, mount uint64, locks []Lock) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	before := t.locks(inode)
+	others := slices.DeleteFunc(slices.Clone(before), func(l Lock) bool { return l.Owner.Mount == mount })
+	if len(others)+len(locks) > MaxPerFile {
+		return ErrTooMany
+	}
+	for _, held := range others {
+		if slices.ContainsFunc(locks, held.excludes) {
+			return ErrHeld
+		}
+	}
+	if !t.charge(mount, len(others)+len(locks)-len(before)) {
+		return ErrTooMany
+	}
+	t.replace(inode, append(others, locks...))
+	return nil
+}
+
+// charge counts locks against a mount's limit, unless they would pass it.
+func (t *Table) charge(mount uint64, locks int) bool {
+	if room, limited := t.room[mount]; limited {
+		if locks > room {
+			return false
+		}
+		t.room[mount] = room - locks
+	}
+	return true
 }
 
 // Conflict returns a lock that stands in the way of want, if there is one.
@@ -149,7 +209,7 @@ func (t *Table) try(inode uint64, want Lock) error {
 	}
 	before := t.locks(inode)
 	after := overlay(before, want)
-	if len(after) > MaxPerFile && len(after) > len(before) {
+	if len(after) > MaxPerFile && len(after) > len(before) || !t.charge(want.Owner.Mount, len(after)-len(before)) {
 		return ErrTooMany
 	}
 	t.replace(inode, after)
@@ -184,9 +244,13 @@ func overlay(locks []Lock, want Lock) []Lock {
 	return result
 }
 
+// drop removes locks that are all of one mount.
 func (t *Table) drop(inode uint64, match func(Lock) bool) {
-	if locks := t.locks(inode); slices.ContainsFunc(locks, match) {
-		t.replace(inode, slices.DeleteFunc(locks, match))
+	locks := t.locks(inode)
+	if first := slices.IndexFunc(locks, match); first >= 0 {
+		mount, left := locks[first].Owner.Mount, slices.DeleteFunc(slices.Clone(locks), match)
+		t.charge(mount, len(left)-len(locks))
+		t.replace(inode, left)
 	}
 }
 
