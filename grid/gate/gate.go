@@ -57,7 +57,9 @@ type Gate struct {
 	drives   map[string]*drive      // from the start of their opening until they are released
 	// heard is when the latest head was last answered, and heardOlder when any before it was.
 	heard, heardOlder time.Duration
-	longestLease      time.Duration
+	// sign is when any head was last answered, and olderSign when one before the latest was. No goodbye takes these back.
+	sign, olderSign time.Duration
+	longestLease    time.Duration
 }
 
 // New returns a gate that refuses the terms below the saved one.
@@ -78,7 +80,7 @@ func New(options Options) (*Gate, error) {
 		options: options, closed: make(chan struct{}), saved: term, term: term,
 		sessions: make(map[sessionID]*session), drives: make(map[string]*drive),
 		// The process before this one may have answered a ping just now.
-		heard: longAgo, heardOlder: options.Clock.Boot(), longestLease: options.Timeouts.Lease,
+		heard: longAgo, heardOlder: options.Clock.Boot(), sign: options.Clock.Boot(), longestLease: options.Timeouts.Lease,
 	}
 	for l := ringLane; l < lanes; l++ {
 		g.buffers[l] = buffer.NewElasticPool(g.laneBytes())
@@ -168,11 +170,12 @@ func (g *Gate) attach(h hello) (*session, welcome, error) {
 		return nil, welcome{}, g.stopped()
 	}
 	if h.Session.Head != g.latest.Head {
-		g.heardOlder = max(g.heardOlder, g.heard)
+		g.heardOlder, g.olderSign = max(g.heardOlder, g.heard), g.sign
 	}
 	// The welcome counts as the answer to a first ping.
 	g.latest, g.heard, g.longestLease = h.Session, g.options.Clock.Boot(), max(g.longestLease, h.Lease)
 	w.OlderPing, w.OlderLease = g.heard-g.heardOlder, g.longestLease
+	g.sign, w.OlderSign = g.heard, g.heard-g.olderSign
 	s := &session{gate: g, id: h.Session, term: h.Term, drives: make(map[uint32]*drive)}
 	s.ctx, s.cancel = context.WithCancelCause(context.Background())
 	g.sessions[s.id] = s

@@ -40,6 +40,8 @@ type welcome struct {
 	// OlderPing is how long ago the gate last answered an earlier head, whose lease was at most OlderLease.
 	OlderPing  time.Duration `json:"older_ping,omitempty"`
 	OlderLease time.Duration `json:"older_lease,omitempty"`
+	// OlderSign is OlderPing even if that head has given its lease up.
+	OlderSign time.Duration `json:"older_sign,omitempty"`
 }
 
 // opening describes a drive that has been opened.

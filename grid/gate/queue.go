@@ -41,10 +41,11 @@ type Queue struct {
 	idleCalls sync.Pool
 	lending   lending
 
-	mu       sync.Mutex
-	nodes    map[string]*node
-	attempts uint64
-	ended    error // why it connects no more
+	mu        sync.Mutex
+	nodes     map[string]*node
+	attempts  uint64
+	olderSign time.Duration // the latest at which an attached node has answered an earlier head
+	ended     error         // why it connects no more
 }
 
 // node is what a queue knows of a node.
@@ -177,6 +178,7 @@ func (q *Queue) node(name string) *node {
 func (q *Queue) adopt(n *node, l link, a attachment) error {
 	q.lease.attached(a.Node, a.sent, a.welcome)
 	q.mu.Lock()
+	q.olderSign = max(q.olderSign, q.options.Clock.Boot()-max(0, a.welcome.OlderSign))
 	ended := q.ended
 	if ended == nil {
 		n.link = l

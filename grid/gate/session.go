@@ -78,6 +78,7 @@ func (s *session) ping() error {
 	}
 	if !s.leaseless {
 		g.heard = g.options.Clock.Boot()
+		g.sign = g.heard
 	}
 	return nil
 }
