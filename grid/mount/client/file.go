@@ -1,0 +1,156 @@
+package client
+
+import (
+	"github.com/basaltstore/basalt/appliance/base/fault"
+	"github.com/basaltstore/basalt/appliance/files"
+	"github.com/basaltstore/basalt/grid/mount/protocol"
+)
+
+// file is an open file. It implements files.File.
+type file struct {
+	client      *Client
+	number      uint64
+	inode       files.Inode
+	opener      files.Caller
+	read, write bool
+	created     bool
+	keepsPages  bool
+
+	// Under the client's lock.
+	lost        error // why every call fails
+	written     bool  // it has ever changed the file
+	wrote       bool  // it has made a change that a flush publishes
+	unpublished bool  // its close may publish something
+	locks       bool  // a lock has been asked for through it
+	lostLock    bool
+
+	lastWriter        uint32
+	droppedPrivileges bool
+}
+
+func (f *file) call(args protocol.Args) *call {
+	return &call{Request: protocol.Request{Args: args, Handle: f.number}, file: f}
+}
+
+func (f *file) Inode() files.Inode { return f.inode }
+func (f *file) Writable() bool     { return f.write }
+func (f *file) KeepsPages() bool   { return f.keepsPages }
+
+func (f *file) DroppedPrivileges() (dropped bool) {
+	f.client.mu.Lock()
+	defer f.client.mu.Unlock()
+	dropped, f.droppedPrivileges = f.droppedPrivileges, false
+	return dropped
+}
+
+func (f *file) LastWriter() uint32 {
+	f.client.mu.Lock()
+	defer f.client.mu.Unlock()
+	return f.lastWriter
+}
+
+func (f *file) Read(dst []byte, offset int64, wait files.Wait) (read int, _ error) {
+	for len(dst) > 0 {
+		piece := dst[:min(len(dst), protocol.MaxBulkBytes)]
+		k := f.call(&protocol.Read{Offset: offset + int64(read), Length: int64(len(piece))})
+		k.dst, k.wait = piece, wait
+		_, err := f.client.do(k)
+		if read += k.read; err != nil || k.read < len(piece) {
+			return read, err
+		}
+		dst = dst[len(piece):]
+	}
+	return read, nil
+}
+
+func (f *file) SeekData(offset int64) (int64, error) { return f.seek(&protocol.Seek{Offset: offset}) }
+
+func (f *file) SeekHole(offset int64) (int64, error) {
+	return f.seek(&protocol.Seek{Offset: offset, Hole: true})
+}
+
+func (f *file) seek(args *protocol.Seek) (int64, error) { return offsetOf(f.client.do(f.call(args))) }
+
+func offsetOf(reply *protocol.Reply, err error) (int64, error) {
+	if err != nil {
+		return 0, err
+	}
+	return reply.Offset, nil
+}
+
+// changedBy needs the client's lock.
+func (f *file) changedBy(thread uint32) {
+	if f.written, f.wrote, f.unpublished = true, true, true; thread != 0 {
+		f.lastWriter = thread
+	}
+}
+
+// change makes a call that changes the file's bytes.
+func (f *file) change(args protocol.Args, data []byte, o files.WriteOptions) (*protocol.Reply, error) {
+	k := f.call(args)
+	k.By, k.data, k.wait = o.Caller, data, o.Wait
+	f.client.mu.Lock()
+	f.written = true // from now on, whatever becomes of the reply
+	f.client.mu.Unlock()
+	k.then = func(reply *protocol.Reply) {
+		if o.Mapped {
+			o.PID = 0
+		}
+		f.changedBy(o.PID)
+		f.droppedPrivileges = f.droppedPrivileges || reply.DroppedPrivileges
+	}
+	return f.client.change(k, f.inode)
+}
+
+func (f *file) WriteAt(data []byte, offset int64, o files.WriteOptions) error {
+	if len(data) > protocol.MaxBulkBytes {
+		return fault.Newf(fault.InvalidArgument, "one write has at most %d bytes", protocol.MaxBulkBytes)
+	}
+	_, err := f.change(&protocol.Write{Offset: offset, Mapped: o.Mapped, Append: o.Append, DropPrivileges: o.DropPrivileges}, f.client.keep(data), o)
+	return err
+}
+
+func (f *file) Allocate(a files.Allocation, o files.WriteOptions) error {
+	_, err := f.change(&protocol.Allocate{Allocation: a, DropPrivileges: o.DropPrivileges}, nil, o)
+	return err
+}
+
+func (f *file) CopyFrom(source files.File, from, to, length int64, o files.WriteOptions) (int64, error) {
+	own, ok := source.(*file)
+	if !ok {
+		return 0, fault.New(fault.CrossDevice, "the files are in different mounts")
+	}
+	f.client.mu.Lock()
+	lost := own.lost
+	f.client.mu.Unlock()
+	if lost != nil {
+		return 0, lost
+	}
+	return offsetOf(f.change(&protocol.Copy{Source: own.number, From: from, To: to, Length: length, DropPrivileges: o.DropPrivileges}, nil, o))
+}
+
+func (f *file) Flush() error {
+	if !f.write {
+		return nil
+	}
+	return f.publish(&protocol.Flush{}, true)
+}
+
+func (f *file) Sync() error { return f.publish(&protocol.Flush{Sync: true}, false) }
+
+// publish makes a call that may publish the file. If logged, a new head is given it again.
+func (f *file) publish(args protocol.Args, logged bool) error {
+	c, k := f.client, f.call(args)
+	_, closes := args.(*protocol.Close)
+	k.then = func(*protocol.Reply) {
+		if logged && (closes || f.wrote && f.unpublished) {
+			c.logPublication(k)
+		}
+		if f.unpublished = f.unpublished && !f.wrote && logged; closes {
+			f.forget()
+		}
+	}
+	defer c.takeTurn(f.inode)()
+	_, err := c.do(k)
+	return err
+}
