@@ -2,6 +2,7 @@ package protocol
 
 import (
 	"bufio"
+	"cmp"
 	"encoding/binary"
 	"io"
 	"net"
@@ -149,8 +150,8 @@ func (c *Conn) write(head, bulk []byte) error {
 	if err == nil {
 		_, err = c.raw.Write(bulk)
 	}
-	if corks && err == nil {
-		err = cork.Uncork()
+	if corks {
+		err = cmp.Or(err, cork.Uncork())
 	}
 	return err
 }
