@@ -134,7 +134,7 @@ func (c *kernelCache) dropAttributes(inode files.Inode) {
 func (c *kernelCache) probeNotFoundCache(path string, session files.Mount) {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
-	if session.CachesAbsence() { // otherwise the journal is on another machine
+	if !session.Distant() {
 		_ = session.Sync() // if the journal has failed, nothing is under way
 	}
 	probe := &notFoundProbe{name: ".probe-" + rand.Text()}
@@ -145,7 +145,7 @@ func (c *kernelCache) probeNotFoundCache(path string, session files.Mount) {
 		_ = unix.Lstat(filepath.Join(path, probe.name), new(unix.Stat_t))
 		c.Drop([]files.Notice{{Inode: c.root, Entry: probe.name}})
 	}
-	c.cachesNotFound.Store(probe.lookups.Load() >= 2 && session.CachesAbsence())
+	c.cachesNotFound.Store(probe.lookups.Load() >= 2 && !session.Distant())
 }
 
 // mayCacheNotFound reports whether the kernel may remember that a name is absent.

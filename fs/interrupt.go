@@ -1,6 +1,7 @@
 package fs
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"os"
@@ -73,4 +74,21 @@ func pendingSignals(thread uint32) (uint64, error) {
 		}
 	}
 	return (masks[0] | masks[1]) &^ masks[2], nil
+}
+
+// killed reports whether a signal is ending a thread. One that is closing its files on its way out has taken the signal already.
+func killed(thread uint32) bool {
+	if pending, _ := pendingSignals(thread); pending&killSignal != 0 {
+		return true
+	}
+	// The fields of proc_pid_stat(5) are counted from the one after the name, which is the third.
+	const flagsField, exitCodeField, exiting = 9 - 3, 52 - 3, 0x4 // PF_EXITING
+	stat, _ := os.ReadFile(fmt.Sprintf("/proc/%d/stat", thread))  // a thread that can't be seen isn't known to be killed
+	fields := strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:]))
+	if len(fields) <= exitCodeField {
+		return false
+	}
+	flags, _ := strconv.ParseUint(fields[flagsField], 10, 32)
+	code, _ := strconv.ParseUint(fields[exitCodeField], 10, 32)
+	return flags&exiting != 0 && syscall.WaitStatus(code).Signaled()
 }

@@ -82,6 +82,9 @@ func mount(source files.Source, options Options) (*Server, error) {
 	}
 	s.unmount = sync.OnceValue(s.stop)
 	system.cache.start(kernel)
+	if session.Distant() {
+		kernel.ReleaseKilled(killed)
+	}
 	go func() {
 		<-kernel.Done()
 		close(system.ended)

@@ -17,8 +17,9 @@ type Mount interface {
 	CreateUnnamed(parent Inode, spec Spec) (File, Attr, error)
 	Space() (total, free int64, err error)
 	Sync() error
-	// CachesAbsence reports whether the kernel may remember that a name is absent.
-	CachesAbsence() bool
+	// Distant reports that the calls go over a network, and may wait for as long as that is down. The kernel
+	// must then not remember that a name is absent, so that every open finds what another machine has closed.
+	Distant() bool
 	// Stopping says that the mount is about to be closed, so that no call may wait for long any more.
 	Stopping()
 	Close() error
@@ -94,7 +95,7 @@ func (s *Service) Mount(name string, scope Scope, cache Cache) (Mount, error) {
 // localMount is a Session as a Mount.
 type localMount struct{ *Session }
 
-func (localMount) CachesAbsence() bool { return true }
+func (localMount) Distant() bool { return false }
 
 func (localMount) Stopping() {}
 

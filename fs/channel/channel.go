@@ -43,6 +43,7 @@ type Channel struct {
 	watch       *watch
 	requests    atomic.Uint64
 	canExpire   atomic.Bool
+	pending     atomic.Pointer[pendingSet] // nil unless ReleaseKilled has been called
 
 	admission sync.Mutex // keeps workers from starting once the channel has ended
 	ended     atomic.Bool

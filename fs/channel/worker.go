@@ -25,18 +25,26 @@ const (
 // The opcodes of linux/fuse.h that the workers tell apart.
 const (
 	opForget        = 2
+	opUnlink        = 10
+	opRmdir         = 11
+	opRename        = 12
+	opOpen          = 14
 	opRead          = 15
 	opWrite         = 16
 	opRelease       = 18
 	opFsync         = 20
 	opFlush         = 25
 	opInit          = 26
+	opOpenDir       = 27
 	opReleaseDir    = 29
 	opFsyncDir      = 30
 	opSetLock       = 32
 	opSetLockWait   = 33
+	opCreate        = 35
 	opBatchForget   = 42
+	opRename2       = 45
 	opCopyFileRange = 47
+	opTmpfile       = 51
 )
 
 // buffers hold a request and its reply, each as the handler's list of one slice.
@@ -102,8 +110,8 @@ func (c *Channel) work() {
 		}
 		c.requests.Add(1)
 		c.watch.taken()
-		opcode := binary.NativeEndian.Uint32(b.request[opcodeAt:])
-		queue.note(opcode, binary.NativeEndian.Uint32(b.request[threadAt:]), waited)
+		opcode, thread := binary.NativeEndian.Uint32(b.request[opcodeAt:]), binary.NativeEndian.Uint32(b.request[threadAt:])
+		queue.note(opcode, thread, waited)
 		switch opcode {
 		case opInit:
 			c.noteInit(b.in[0])
@@ -121,7 +129,10 @@ func (c *Channel) work() {
 				c.startWorker()
 			}
 		}
-		c.answer(b)
+		if !c.answerUnlessKilled(b, opcode, thread) {
+			c.buffers.Put(b)
+			return
+		}
 	}
 	c.buffers.Put(b)
 	c.workers.Add(-1)
@@ -142,11 +153,20 @@ func (c *Channel) answerOutsidePool(b *buffers) *buffers {
 	return b
 }
 
-func (c *Channel) answer(b *buffers) {
+func (c *Channel) answer(b *buffers) { c.reply(b, c.handle(b)) }
+
+// handle returns the length of the reply, which is zero if there is none.
+func (c *Channel) handle(b *buffers) int {
 	n, status := c.handler.HandleRequest(b.in[:], b.out[:])
 	if !status.Ok() {
 		c.end(fmt.Errorf("the kernel sent a request that can't be answered: %s", status))
-	} else if n > 0 {
+		return 0
+	}
+	return n
+}
+
+func (c *Channel) reply(b *buffers, n int) {
+	if n > 0 {
 		// If the kernel refuses a reply it has given up the request, or fails it itself.
 		_, _ = unix.Write(c.device, b.out[0][:n])
 	}

@@ -194,8 +194,8 @@ func (c *Client) Root() files.Inode {
 	return c.root
 }
 
-// CachesAbsence reports false. So every open reaches the head, and finds whatever another machine has closed.
-func (c *Client) CachesAbsence() bool { return false }
+// Distant implements files.Mount.
+func (c *Client) Distant() bool { return true }
 
 // Stopping makes the calls fail once there has been no head for two cache leases, or at once if none has anything to lose.
 func (c *Client) Stopping() {
