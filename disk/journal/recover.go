@@ -60,6 +60,9 @@ func (j *Journal) recover(ctx context.Context, salvage bool) (err error) {
 	}
 	if j.recovered.Store(&chain); j.pool.Writable() == nil {
 		err = j.resume()
+	} else if j.pool.Led() && j.last > m.Durable {
+		// Readers will be shown the chain. A copy that is away may lack its end, and must not pass for all of it later.
+		err = j.saveWith(j.pool.NoteManifest, func(*manifest) {})
 	}
 	return err
 }

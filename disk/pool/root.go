@@ -135,3 +135,16 @@ func (p *Pool) SetRing(manifest []byte, copies map[DriveID]device.Device) error 
 	}
 	return p.commit()
 }
+
+// Led reports whether a grid's head has opened the pool, and may change its root.
+func (p *Pool) Led() bool { return p.root != nil && p.leading() == nil }
+
+// NoteManifest is SetManifest for a head whose pool may lack the drives to take writes. The manifest must name nothing new.
+func (p *Pool) NoteManifest(manifest []byte) error {
+	p.labels.Lock()
+	defer p.labels.Unlock()
+	if err := p.keepManifest(manifest); err != nil {
+		return err
+	}
+	return p.commitEpochs(epochsPerChange, p.leading)
+}

@@ -26,7 +26,7 @@ type Lease struct {
 	answered map[string]time.Duration // when the latest ping that each node has answered was sent
 	// olderEnds has, for each node that was attached, when any lease that it gave to an older head is over.
 	olderEnds map[string]time.Duration
-	ring      []string      // of the root that this head took over; nil until it is known
+	ring      []string      // what the older heads' leases rested on; nil until it is known
 	ended     error         // why there will be no lease again
 	changed   chan struct{} // closed at the next change; nil unless somebody waits
 }
@@ -100,12 +100,18 @@ func (l *Lease) lapsed() error {
 
 // PredecessorWait returns how long a new head must still wait before it serves, so that no older head has a lease.
 // It takes the ring's nodes in the root that was taken over, and fails unless one of them has been attached.
-func (l *Lease) PredecessorWait(ring []string) (time.Duration, error) {
+// The same goes for the guarantors, if there are any: nodes on which an older head's lease may have rested instead.
+func (l *Lease) PredecessorWait(ring []string, guarantors ...string) (time.Duration, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	end, known := l.olderEnd(ring)
 	if !known {
 		return 0, fmt.Errorf("%w: none of the journal's nodes (%s) has been attached", ErrNoLease, strings.Join(ring, ", "))
+	}
+	if other, known := l.olderEnd(guarantors); known && other > end {
+		end, ring = other, guarantors
+	} else if !known && len(guarantors) > 0 {
+		return 0, fmt.Errorf("%w: none of the last head's guarantors (%s) has been attached", ErrNoLease, strings.Join(guarantors, ", "))
 	}
 	l.ring = slices.Clone(ring)
 	return max(0, end-l.clock.Boot()), nil

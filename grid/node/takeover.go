@@ -33,12 +33,15 @@ type Takeover struct {
 	ctx context.Context
 	end context.CancelCauseFunc
 
-	engine   atomic.Pointer[engine.Engine] // nil until the storage is open
-	born     chan struct{}                 // closed once the pool has had drives enough for its parity
-	links    links
-	standbys standbys
-	tending  sync.WaitGroup
-	vacated  sync.Once
+	engine atomic.Pointer[engine.Engine] // nil until the storage is open
+	born   chan struct{}                 // closed once the pool has had drives enough for its parity
+	links  links
+	basis  leaseBasis
+	// olderGuarantors are nodes on which the read lease of an older head may rest.
+	olderGuarantors []string
+	standbys        standbys
+	tending         sync.WaitGroup
+	vacated         sync.Once
 
 	departures departures
 	successor  atomic.Pointer[string] // the node that is being readied to take over
@@ -108,6 +111,9 @@ func (t *Takeover) prepare() (err error) {
 	if t.Config, err = n.StoredConfig(ctx); err != nil {
 		return fmt.Errorf("read the grid's configuration: %w", err)
 	}
+	if t.olderGuarantors, err = t.term.Guarantors(ctx); err != nil {
+		return fmt.Errorf("read what the last head's lease rests on: %w", err)
+	}
 	if t.root, err = t.locateDrives(); err != nil {
 		return err
 	}
@@ -124,15 +130,12 @@ func (t *Takeover) Born() <-chan struct{} { return t.born }
 // Equip makes a core's configuration that of the grid's head. The core must be opened with it once at most.
 func (t *Takeover) Equip(config *appliance.Config) {
 	lease, defects := t.queue.Lease(), t.node.config.Defects
-	lease.Require([]string{t.node.name}) // until the journal names the ring's nodes
+	t.basis.lease = lease
+	t.basis.setRing([]string{t.node.name}) // until the journal names the ring's nodes
 	config.Queue, config.Paths, config.Follower = t.queue, t.connectedPaths(), t.follower
 	config.Head = &pool.Head{Root: t.term, Current: t.root}
 	config.NodesPresent = func() bool { return len(t.absent()) == 0 }
-	config.OnRing = func(nodes []string) {
-		if len(nodes) > 0 {
-			lease.Require(nodes)
-		}
-	}
+	config.OnRing = t.basis.setRing
 	config.PlantRingOnOneNode = defects.RingOnOneNode
 	if !defects.NoLeaseCheck {
 		config.Lease = lease.Check
@@ -145,16 +148,20 @@ func (t *Takeover) opened(ctx context.Context, e *engine.Engine) error {
 	t.engine.Store(e)
 	t.pokeLinks()
 	t.tendStorage(e)
-	ring := e.Journal.AttachedRingNodes()
-	if len(ring) == 0 { // no head has served yet
-		return nil
+	if ring := e.Journal.AttachedRingNodes(); len(ring) > 0 { // or else no head has served yet
+		wait, err := t.queue.Lease().PredecessorWait(ring, t.olderGuarantors...)
+		if err != nil {
+			return err
+		}
+		pause.For(ctx, wait)
 	}
-	wait, err := t.queue.Lease().PredecessorWait(ring)
-	if err != nil {
-		return err
+	if ctx.Err() != nil {
+		return context.Cause(ctx)
 	}
-	pause.For(ctx, wait)
-	return context.Cause(ctx)
+	t.basis.recorded = len(t.olderGuarantors) > 0
+	t.reviewGuarantors(ctx, e)
+	e.Go(func(ctx context.Context) { t.tendGuarantors(ctx, e) })
+	return nil
 }
 
 // tendStorage runs what uses the engine, until that closes.
