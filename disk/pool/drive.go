@@ -234,14 +234,16 @@ func (d *Drive) Stats() device.Stats {
 func (d *Drive) String() string { return fmt.Sprintf("drive %.8s at %s", d.uuid, d.Path()) }
 
 // Set is a set of drives to flush; the zero value is empty. It may hold a few
-// more than were added, since IDs that differ by MaxDrives share a bit.
-type Set [MaxDrives / 64]uint64
+// more than were added, since IDs that differ by setBits share a bit.
+type Set [setBits / 64]uint64
+
+const setBits = 256
 
 // Add puts a drive into the set.
-func (s *Set) Add(id DriveID) { s[id%MaxDrives/64] |= 1 << (id % 64) }
+func (s *Set) Add(id DriveID) { s[id%setBits/64] |= 1 << (id % 64) }
 
 // Has reports whether the drive is in the set.
-func (s Set) Has(id DriveID) bool { return s[id%MaxDrives/64]&(1<<(id%64)) != 0 }
+func (s Set) Has(id DriveID) bool { return s[id%setBits/64]&(1<<(id%64)) != 0 }
 
 // Empty reports whether nothing was added.
 func (s Set) Empty() bool { return s == Set{} }

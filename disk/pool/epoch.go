@@ -126,14 +126,24 @@ func (p *Pool) describe() (*label, uint64) {
 
 // writeOlderLabels faults the drives that fail. But a full host is no reason to lose
 // more drives than the pool can do without, and then it returns that failure instead.
-func (p *Pool) writeOlderLabels(l *label) (err error) {
+//
+// The whole labels go first, so that no abridged one is newer than them all.
+func (p *Pool) writeOlderLabels(l *label) error {
 	l.Epoch = p.Epoch()
+	whole, abridged := p.sortForLabels(slices.DeleteFunc(slices.Clone(p.Drives()), func(d *Drive) bool { return !d.Up() }))
+	encoded := l.encode()
+	if err := p.writeLabels(whole, func(d *Drive) []byte { return addressTo(encoded, d.uuid) }); err != nil || len(abridged) == 0 {
+		return err
+	}
+	return p.writeLabels(abridged, func(d *Drive) []byte { return l.abridge(d).encode() })
+}
+
+func (p *Pool) writeLabels(to []*Drive, labelOf func(*Drive) []byte) (err error) {
 	var requests []device.Request
 	var drives []*Drive
-	for _, d := range p.Drives() {
+	for _, d := range to {
 		if dev := d.Device(); dev != nil {
-			l.Drive = d.uuid
-			requests = append(requests, device.Request{Device: dev, Op: device.WriteDurable, Offset: labelOffset(d.olderEnd, d.size), Data: l.encode()})
+			requests = append(requests, device.Request{Device: dev, Op: device.WriteDurable, Offset: labelOffset(d.olderEnd, d.size), Data: labelOf(d)})
 			drives = append(drives, d)
 			d.olderEnd ^= 1
 		}
@@ -148,7 +158,7 @@ func (p *Pool) writeOlderLabels(l *label) (err error) {
 			drives[i].countFailure(r.Err)
 			p.fault(drives[i], r.Device, r.Err)
 		case p.InGrid():
-			drives[i].reached = l.Epoch
+			drives[i].reached = p.Epoch()
 		}
 	}
 	for _, i := range full {

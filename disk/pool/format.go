@@ -107,8 +107,8 @@ func (o *FormatOptions) check() error {
 	switch {
 	case o.Parity < 0 || o.Parity > MaxParity:
 		return fmt.Errorf("parity is %d, and must be from 0 to %d", o.Parity, MaxParity)
-	case len(o.Drives) > MaxDrives:
-		return fmt.Errorf("there are %d drives, and the limit is %d", len(o.Drives), MaxDrives)
+	case len(o.Drives) > driveLimit(o.Version):
+		return fmt.Errorf("there are %d drives, and the limit is %d", len(o.Drives), driveLimit(o.Version))
 	case o.Version < 0 || o.Version > FormatVersion:
 		return fmt.Errorf("there is no format %d: the newest is %d", o.Version, FormatVersion)
 	case o.RingSize < 0 || o.RingSize > maxRingSize || o.RingSize%mib != 0:

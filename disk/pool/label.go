@@ -27,6 +27,21 @@ const (
 	maxPath    = 1024 // a longer one is remembered in part
 )
 
+// pathRoom returns how much of each path a label with so many members keeps. Beside
+// the longest names and the longest manifest, it then ends before probeOffset.
+func pathRoom(members int) int {
+	const forMembers, withoutPath = 376 << 10, 42 + maxClass + 2*maxName
+	return min(maxPath, forMembers/members-withoutPath)
+}
+
+// driveLimit returns the most members that a pool of a format may have.
+func driveLimit(version int) int {
+	if version == 1 {
+		return maxDrivesOfFormat1
+	}
+	return MaxDrives
+}
+
 var errNoLabel = errors.New("it has no valid label")
 
 // envelope starts a label in every format version.
@@ -56,6 +71,7 @@ type labelExtension struct {
 	// Raise is by how much the parity of new stripes exceeds the header's.
 	Raise         uint8
 	Converting    bool
+	Abridged      bool
 	CrowdedLength uint8
 }
 
@@ -91,6 +107,7 @@ type label struct {
 
 	raise      int
 	converting bool
+	abridged   bool // see wholeLabels
 	crowded    string
 }
 
@@ -106,10 +123,10 @@ func (l *label) encode() []byte {
 	l.Members, l.ManifestLength = uint16(len(l.members)), uint32(len(l.manifest))
 	body := appendFixed(nil, l.labelHeader)
 	if l.version >= gridVersion {
-		body = append(appendFixed(body, labelExtension{l.grid, uint8(l.raise), l.converting, uint8(len(l.crowded))}), l.crowded...)
+		body = append(appendFixed(body, labelExtension{l.grid, uint8(l.raise), l.converting, l.abridged, uint8(len(l.crowded))}), l.crowded...)
 	}
 	for _, m := range l.members {
-		path := m.path[:min(len(m.path), maxPath)]
+		path := m.path[:min(len(m.path), pathRoom(len(l.members)))]
 		m.ClassLength, m.PathLength = uint8(len(m.class)), uint16(len(path))
 		body = append(append(appendFixed(body, m.memberHeader), m.class...), path...)
 		if l.version >= gridVersion {
@@ -123,6 +140,16 @@ func (l *label) encode() []byte {
 	b = append(append(b, body...), l.manifest...)
 	binary.LittleEndian.PutUint32(b[len(labelMagic):], checksum(b[checksummedFrom:]))
 	return blocks
+}
+
+// addressTo returns a copy of an encoded label as that of a drive.
+func addressTo(encoded []byte, drive UUID) []byte {
+	b := buffer.Aligned(len(encoded))
+	copy(b, encoded)
+	copy(b[binary.Size(envelope{})+len(UUID{}):], drive[:]) // it follows the pool's id
+	length := binary.LittleEndian.Uint32(b[checksummedFrom:])
+	binary.LittleEndian.PutUint32(b[len(labelMagic):], checksum(b[checksummedFrom:length]))
+	return b
 }
 
 func decodeLabel(b []byte) (*label, error) {
@@ -143,7 +170,7 @@ func decodeLabel(b []byte) (*label, error) {
 		return nil, errNoLabel
 	}
 	l.grid, l.raise, l.converting, l.crowded = more.Grid, int(more.Raise), more.Converting, string(r.Next(int(more.CrowdedLength)))
-	l.members = make([]member, l.Members)
+	l.abridged, l.members = more.Abridged, make([]member, l.Members)
 	for i := range l.members {
 		m := &l.members[i]
 		if binary.Read(r, binary.LittleEndian, &m.memberHeader) != nil {
@@ -227,7 +254,7 @@ func (l *label) inGrid() bool { return l.grid != UUID{} }
 // unfinished reports whether the pool's formatting was cut short. A grid's pool has no manifest
 // before a second node joins, so there it counts as finished once a head has opened it.
 func (l *label) unfinished() bool {
-	return len(l.manifest) == 0 && (!l.inGrid() || l.Epoch > 0 && l.Epoch <= epochsPerChange)
+	return len(l.manifest) == 0 && !l.abridged && (!l.inGrid() || l.Epoch > 0 && l.Epoch <= epochsPerChange)
 }
 
 func (l *label) member(id UUID) *member {

@@ -67,8 +67,8 @@ func (p *Pool) Add(drive NewDrive, intake Intake) (*Drive, error) {
 	var d *Drive
 	if err == nil {
 		err = p.changeWhile(p.growable, func() error {
-			if len(p.Drives()) == MaxDrives {
-				return fmt.Errorf("the pool has %d drives, which is the limit", MaxDrives)
+			if limit := driveLimit(p.Version()); len(p.Drives()) >= limit {
+				return fmt.Errorf("the pool has %d drives, which is the limit of its format", limit)
 			}
 			p.changes.Add(1)
 			m := at.member(id, dev, drive.Class)

@@ -82,6 +82,8 @@ func (s *survey) find(options Options) (*label, error) {
 		return newest, nil
 	case !options.ReadOnly && !options.Salvage:
 		return nil, fmt.Errorf("%w: the grid is %s", ErrInGrid, newest.grid)
+	case newest.abridged || !options.Salvage && s.seen[0].label.Epoch > newest.Epoch:
+		return nil, fmt.Errorf("%w: none of these has the newest list of the grid's drives; add the first drive of any node", ErrTooFewDrives)
 	case newest.Epoch == 0:
 		return nil, fmt.Errorf("%w: these were prepared for the grid %s, and have not joined it yet", ErrTooFewDrives, newest.grid)
 	}
@@ -240,10 +242,14 @@ func (s *survey) sift(id UUID) error {
 	return nil
 }
 
-// newest sorts the drives by falling epoch and returns the pool's first label.
+// newest sorts the drives by falling epoch and returns the pool's first label that is whole, if any is.
 func (s *survey) newest(pool UUID) *label {
 	s.sortByEpoch()
-	return s.seen[slices.IndexFunc(s.seen, func(seen sighting) bool { return seen.label.Pool == pool })].label
+	i := slices.IndexFunc(s.seen, func(seen sighting) bool { return seen.label.Pool == pool && !seen.label.abridged })
+	if i < 0 {
+		i = slices.IndexFunc(s.seen, func(seen sighting) bool { return seen.label.Pool == pool })
+	}
+	return s.seen[i].label
 }
 
 func (s *survey) sortByEpoch() {

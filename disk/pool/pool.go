@@ -31,8 +31,10 @@ import (
 
 // Limits of a pool.
 const (
-	MaxDrives = 256
-	MaxParity = 8
+	MaxDrives = 1024
+	// maxDrivesOfFormat1 is the most that a program which knows only that format reads.
+	maxDrivesOfFormat1 = 256
+	MaxParity          = 8
 	// MaxDataShards is the most shards of a stripe that hold data.
 	MaxDataShards = 16
 	// MaxManifest is the most bytes that SetManifest takes.

@@ -105,7 +105,7 @@ func TestFormatNamesTheLimitThatIsBroken(t *testing.T) {
 	for want, options := range map[string]pool.FormatOptions{
 		"needs at least 3": {Drives: pooltest.Drives(2), Parity: 2},
 		"from 0 to 8":      {Drives: pooltest.Drives(12), Parity: 9},
-		"limit is 256":     {Drives: pooltest.Drives(257)},
+		"limit is 1024":    {Drives: pooltest.Drives(pool.MaxDrives + 1)},
 		"needs 18 MiB":     {Drives: pooltest.Drives(1), Intake: pool.Intake{ImageSize: 17 * mib}},
 		"does not exist":   {Drives: pooltest.Drives(1)},
 		"in use":           {Drives: []pool.NewDrive{{Path: "a"}, {Path: "a"}}, Intake: pool.Intake{ImageSize: 32 * mib}},

@@ -78,10 +78,14 @@ func (l *label) servedBy(visits []*visit) bool {
 			found[v.seen.label.Drive] = true
 		}
 	}
+	domainOf := (*member).domain
+	if !slices.ContainsFunc(l.members, func(m member) bool { return m.site != l.members[0].site }) {
+		domainOf = func(m *member) Domain { return Domain(m.node) }
+	}
 	absent, shards := map[Domain]int{}, 0
 	for _, m := range l.members {
-		if !found[m.UUID] && m.Flags&flagVacated == 0 && (absent[m.domain()] < int(l.Parity) || m.node == l.crowded) {
-			absent[m.domain()]++
+		if !found[m.UUID] && m.Flags&flagVacated == 0 && (absent[domainOf(&m)] < int(l.Parity) || m.node == l.crowded) {
+			absent[domainOf(&m)]++
 			shards++
 		}
 	}

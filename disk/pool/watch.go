@@ -37,6 +37,9 @@ type observed struct {
 	probing atomic.Bool
 	wait    wait
 	pace    pace
+	// class has the drives of its class that were up at the last tick, and index is its own place there.
+	class []*observed
+	index int
 }
 
 func (p *Pool) startWatching() {
@@ -83,6 +86,7 @@ func (w *watcher) observe() (up []*observed) {
 			delete(w.cases, d)
 		}
 	}
+	classes := map[string][]*observed{}
 	for _, d := range w.pool.Drives() {
 		o := w.cases[d]
 		if o == nil {
@@ -95,15 +99,39 @@ func (w *watcher) observe() (up []*observed) {
 		}
 		o.timing = o.device.TakeTiming()
 		o.pace.window.Add(o.timing.Work)
-		up = append(up, o)
+		o.index = len(classes[d.class])
+		up, classes[d.class] = append(up, o), append(classes[d.class], o)
+	}
+	for _, o := range up {
+		o.class = classes[o.drive.class]
 	}
 	return up
+}
+
+// sample returns a copy of up, or in a large pool that drive's neighbors in its class, which mostly share its node, and some of all the others.
+func (o *observed) sample(up []*observed) (some []*observed) {
+	const neighbors, others = 16, 32
+	if len(up) <= 2*neighbors+others {
+		return slices.Clone(up)
+	}
+	class := o.class
+	if len(class) == 1 {
+		class = up
+	}
+	stride := max(1, len(class)/others)
+	first, last := max(0, o.index-neighbors), min(len(class), o.index+neighbors)
+	for i := o.index % stride; i < len(class); i += stride {
+		if i < first || i >= last {
+			some = append(some, class[i])
+		}
+	}
+	return append(some, class[first:last]...)
 }
 
 // peers returns the drives that o is measured against: those of its class, or of all classes if
 // it has none. A slow drive counts only while it answers nothing, which may have the same cause.
 func (o *observed) peers(up []*observed) []*observed {
-	others := slices.DeleteFunc(slices.Clone(up), func(other *observed) bool {
+	others := slices.DeleteFunc(o.sample(up), func(other *observed) bool {
 		return other == o || !other.drive.Up() || other.drive.Slow() != nil && other.timing.Silent < hungAfter
 	})
 	if class := slices.DeleteFunc(slices.Clone(others), func(other *observed) bool { return other.drive.class != o.drive.class }); len(class) > 0 {
@@ -136,5 +164,5 @@ func (w *watcher) probe(o *observed) {
 	})
 }
 
-// probeOffset is the last block of the first label's area. The longest label ends over 60 KiB before it.
+// probeOffset is the last block of the first label's area. The longest label ends before it.
 const probeOffset = labelArea - device.BlockSize

@@ -70,14 +70,7 @@ func (s *Space) Admit(bytes int64) error {
 	defer s.mu.Unlock()
 	class, parity := s.config.JournalClass, s.config.Parity
 	if s.config.Grid {
-		err := s.admitInGrid(bytes)
-		if s.lacksRoom(err) {
-			s.awaitLoading()
-			if err = s.admitInGrid(bytes); s.lacksRoom(err) {
-				err = s.loadErr
-			}
-		}
-		return err
+		return s.whileLoading(func() error { return s.admitInGrid(bytes) })
 	}
 	if len(s.candidates(class, Client, nil)) <= parity {
 		return ErrTooFewDrives
@@ -118,11 +111,12 @@ func (s *Space) HasRoom(class string, parity int, bytes int64) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	enough := min(bytes, math.MaxInt64-1) + 1
-	if s.usable(class, s.candidates(class, Client, nil), parity, enough) > bytes {
-		return true
-	}
-	s.awaitLoading()
-	return s.usable(class, s.candidates(class, Client, nil), parity, enough) > bytes
+	return s.whileLoading(func() error {
+		if s.usable(class, s.candidates(class, Client, nil), parity, enough) > bytes {
+			return nil
+		}
+		return ErrFull
+	}) == nil
 }
 
 // usable returns what stripes can hold on some drives of a class, or in a grid any figure from

@@ -30,14 +30,17 @@ func (r Request) excludes(id pool.DriveID) bool {
 type candidate struct {
 	*drive
 	room int64
-	need int64 // see layout.choose
+	// need and then turn say which drives of a grid are preferred.
+	need, turn int64
 }
 
-// candidates returns the writable drives of a class, the roomiest first. The
-// result is valid while s.mu is held.
+// candidates returns the writable drives of a class, outside a grid the roomiest first.
+// The result is valid while s.mu is held.
 func (s *Space) candidates(class string, priority Priority, excluded func(pool.DriveID) bool) []candidate {
 	list := s.gather(class, priority, excluded, false)
-	slices.SortFunc(list, func(a, b candidate) int { return cmp.Compare(b.room, a.room) })
+	if !s.config.Grid {
+		slices.SortFunc(list, func(a, b candidate) int { return cmp.Compare(b.room, a.room) })
+	}
 	return list
 }
 
@@ -68,15 +71,12 @@ func (s *Space) Allocate(r Request) ([]Place, error) {
 }
 
 // choose returns a drive for each shard, which may yet lack the room for it.
-func (s *Space) choose(r Request) ([]candidate, error) {
+func (s *Space) choose(r Request) (chosen []candidate, _ error) {
 	if s.config.Grid {
-		chosen, err := s.chooseInGrid(r)
-		if s.lacksRoom(err) {
-			s.awaitLoading()
-			if chosen, err = s.chooseInGrid(r); s.lacksRoom(err) {
-				err = s.loadErr
-			}
-		}
+		err := s.whileLoading(func() (err error) {
+			chosen, err = s.chooseInGrid(r)
+			return err
+		})
 		return chosen, err
 	}
 	n, drives := len(r.Lengths), s.candidates(r.Class, r.Priority, r.excludes)

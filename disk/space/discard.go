@@ -61,7 +61,8 @@ func (s *Space) lend(d *drive, region int64) Place {
 		return p
 	}
 	delete(d.freed, region)
-	d.free.regions[region] = slices.DeleteFunc(d.free.regions[region], func(r run) bool {
+	free := d.free.runs(region)
+	*free = slices.DeleteFunc(*free, func(r run) bool {
 		if r.length >= discardBlocks {
 			p.Extents = append(p.Extents, r.extent(region))
 		}

@@ -22,6 +22,8 @@ type layout struct {
 	parity int
 	// byNode says that the drives are all in one site, so that its nodes are the failure domains.
 	byNode bool
+	// even says that the class names its sites, of which a stripe then uses as many as it can.
+	even bool
 	// widest is the most shards of a stripe, whichever drives have room.
 	widest int
 }
@@ -31,6 +33,7 @@ func (s *Space) layoutOf(class string, drives []candidate, parity int) layout {
 	l := layout{drives: drives, parity: parity, byNode: inOneDomain(drives), widest: math.MaxInt}
 	var seen [pool.MaxDrives]bool
 	domains, sel := 0, selectionOf(class)
+	l.even = sel.sites != nil
 	for _, d := range s.drives {
 		if domain := l.domainOf(d); !seen[domain] && !d.Leaving && !d.Confined && sel.has(d) && (!l.byNode || d.site == drives[0].site) {
 			seen[domain] = true
@@ -54,13 +57,6 @@ func (l layout) domainOf(d *drive) int {
 	return d.site
 }
 
-// without leaves drives out. They have had their say in what the failure domains are,
-// so that a site whose drives are only to be avoided doesn't pass for one that is lost.
-func (l layout) without(excluded func(pool.DriveID) bool) layout {
-	l.drives = slices.DeleteFunc(l.drives, func(c candidate) bool { return excluded(c.ID) })
-	return l
-}
-
 // width returns the most shards that a stripe can have on the drives, whatever their room.
 func (l layout) width() (shards int) {
 	var held tally
@@ -70,39 +66,6 @@ func (l layout) width() (shards int) {
 		}
 	}
 	return min(shards, l.widest)
-}
-
-// tally counts a stripe's shards in each domain.
-type tally [pool.MaxDrives]uint8
-
-func (t *tally) take(domain, limit int) bool {
-	if int(t[domain]) >= limit {
-		return false
-	}
-	t[domain]++
-	return true
-}
-
-// choose moves to the front up to n drives that have room for a shard each, and returns them. Held has the
-// stripe's other shards. It prefers the drives that would take longest to fill, alone or with their domain.
-func (l layout) choose(n int, length int64, held tally) []candidate {
-	var rooms [pool.MaxDrives]int64
-	for _, c := range l.drives {
-		rooms[l.domainOf(c.drive)] += c.room
-	}
-	for i := range l.drives {
-		c := &l.drives[i]
-		c.need = max(c.room, rooms[l.domainOf(c.drive)]/int64(max(1, l.parity)))
-	}
-	slices.SortFunc(l.drives, func(a, b candidate) int { return cmp.Or(cmp.Compare(b.need, a.need), cmp.Compare(b.room, a.room)) })
-	chosen := 0
-	for i, c := range l.drives {
-		if chosen < n && c.room >= length && held.take(l.domainOf(c.drive), l.parity) {
-			l.drives[chosen], l.drives[i] = c, l.drives[chosen]
-			chosen++
-		}
-	}
-	return l.drives[:chosen]
 }
 
 // usable works out the bytes that stripes can hold, by filling the drives as allocation would. It uses
@@ -203,7 +166,7 @@ func (s *Space) layoutFor(r Request, withAway bool) (l layout, held tally) {
 		}
 	}
 	if len(r.Avoid)+len(r.Beside) > 0 {
-		l = l.without(r.excludes)
+		l = l.without(r)
 	}
 	return l, held
 }

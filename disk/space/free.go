@@ -63,9 +63,9 @@ func (s *Space) release(p Place) {
 		return
 	}
 	for _, e := range p.Extents {
-		if d.withholds(e) {
-			if s.loading != nil {
-				s.loading.freed = append(s.loading.freed, Place{p.Drive, []Extent{e}})
+		if d.free.withholds(e) {
+			if page := d.free.pageOf(e.Region()); s.loading != nil {
+				page.freed = append(page.freed, e)
 			}
 			continue
 		}

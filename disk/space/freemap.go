@@ -1,52 +1,103 @@
 package space
 
-import (
-	"fmt"
-	"math/bits"
-)
+import "fmt"
+
+// maxPages is the most pages that a drive's map is cut into.
+const maxPages = 1024
 
 // freeMap is the free space of one drive.
 //
 // It allocates the lowest run that is long enough. That keeps long runs whole
 // at the drive's end, and writes a sparse image where it has blocks already.
+//
+// A page is made when it is first used, so that an opening and its memory don't grow with the drive's size.
 type freeMap struct {
-	regions []runs
-	// longest is a binary tree in an array. A leaf holds the longest run of its
-	// region, and any other node the greater of its children.
-	longest []uint16
-	bytes   int64
+	start, end  int64
+	pageRegions int64
+	pages       []*page // nil for one that is all free
+	longest     tree    // of each page
+	bytes       int64
+	// withheld is the number of pages, from the first on, that count for nothing in longest and bytes.
+	withheld int64
 }
 
 // newFreeMap returns a map in which all the whole blocks in [start, end) are free.
 func newFreeMap(start, end int64) freeMap {
-	start, end = (start+block-1)/block*block, end/block*block
-	count := max(1, (end+RegionSize-1)/RegionSize)
-	m := freeMap{regions: make([]runs, count), longest: make([]uint16, 2<<bits.Len64(uint64(count-1)))}
-	whole := make(runs, count) // one allocation for all regions, of which a large drive has half a million
-	for start < end {
-		e := Extent{start, min(end-start, RegionSize-start%RegionSize)}
-		i := e.Region()
-		whole[i] = e.run()
-		m.regions[i] = whole[i : i+1 : i+1]
-		m.changed(e.Region(), e.Length)
-		start += e.Length
+	m := freeMap{start: (start + block - 1) / block * block, end: end / block * block}
+	regions := max(1, (m.end+RegionSize-1)/RegionSize)
+	m.pageRegions = (regions + maxPages - 1) / maxPages
+	count := (regions + m.pageRegions - 1) / m.pageRegions
+	m.pages, m.longest = make([]*page, count), newTree(count)
+	for i := range count {
+		m.show(i)
 	}
 	return m
 }
 
-func (m *freeMap) changed(region, bytes int64) {
+// measure returns a page's free bytes and its longest run, without making it.
+func (m *freeMap) measure(i int64) (bytes int64, longest uint16) {
+	if p := m.pages[i]; p != nil {
+		return p.bytes, p.longest.longest()
+	}
+	start, end := max(m.start, i*m.pageRegions*RegionSize), min(m.end, (i+1)*m.pageRegions*RegionSize)
+	bytes = max(0, end-start)
+	head := min(bytes, RegionSize-start%RegionSize)
+	return bytes, uint16(max(head, min(bytes-head, RegionSize)) / block)
+}
+
+func (m *freeMap) show(i int64) {
+	bytes, longest := m.measure(i)
 	m.bytes += bytes
-	node := len(m.longest)/2 + int(region)
-	for longest := m.regions[region].longest(); node > 0 && m.longest[node] != longest; node /= 2 {
-		m.longest[node] = longest
-		longest = max(longest, m.longest[node^1])
+	m.longest.set(i, longest)
+}
+
+// withhold keeps allocation out of the pages that have any region before the given one.
+func (m *freeMap) withhold(region int64) {
+	for ; m.withheld < int64(len(m.pages)) && m.withheld*m.pageRegions < region; m.withheld++ {
+		bytes, _ := m.measure(m.withheld)
+		m.bytes -= bytes
+		m.longest.set(m.withheld, 0)
 	}
 }
 
-func (m *freeMap) covers(e Extent) bool { return e.Valid() && e.Region() < int64(len(m.regions)) }
+// openLast lets allocation into the last page that is withheld, and returns what was freed there meanwhile.
+func (m *freeMap) openLast() (freed []Extent) {
+	m.withheld--
+	m.show(m.withheld)
+	if p := m.pages[m.withheld]; p != nil {
+		freed, p.freed = p.freed, nil
+	}
+	return freed
+}
+
+func (m *freeMap) withholds(e Extent) bool { return e.Valid() && e.Region() < m.withheld*m.pageRegions }
+
+// pageOf returns the page of a region, which the map must cover.
+func (m *freeMap) pageOf(region int64) *page {
+	i := region / m.pageRegions
+	if m.pages[i] == nil {
+		m.pages[i] = newPage(i*m.pageRegions, m.pageRegions, m.start, m.end)
+	}
+	return m.pages[i]
+}
+
+// runs returns the free runs of a region. Call changed after changing them.
+func (m *freeMap) runs(region int64) *runs { return &m.pageOf(region).regions[region%m.pageRegions] }
+
+func (m *freeMap) changed(region, bytes int64) {
+	p := m.pageOf(region)
+	p.bytes += bytes
+	p.longest.set(region%m.pageRegions, m.runs(region).longest())
+	if i := region / m.pageRegions; i >= m.withheld {
+		m.bytes += bytes
+		m.longest.set(i, p.longest.longest())
+	}
+}
+
+func (m *freeMap) covers(e Extent) bool { return e.Valid() && e.Offset < m.end }
 
 func (m *freeMap) claim(e Extent) error {
-	if !m.covers(e) || !m.regions[e.Region()].remove(e.run()) {
+	if !m.covers(e) || !m.runs(e.Region()).remove(e.run()) {
 		return fmt.Errorf("%w: %v are not free", ErrInconsistent, e)
 	}
 	m.changed(e.Region(), -e.Length)
@@ -54,7 +105,7 @@ func (m *freeMap) claim(e Extent) error {
 }
 
 func (m *freeMap) release(e Extent) error {
-	if !m.covers(e) || !m.regions[e.Region()].add(e.run()) {
+	if !m.covers(e) || !m.runs(e.Region()).add(e.run()) {
 		return fmt.Errorf("%w: %v are free already", ErrInconsistent, e)
 	}
 	m.changed(e.Region(), e.Length)
@@ -65,7 +116,7 @@ func (m *freeMap) release(e Extent) error {
 // one if any run is long enough, and otherwise the longest that there are.
 func (m *freeMap) take(extents []Extent, length int64) []Extent {
 	for length > 0 {
-		e := m.takeRun(uint16(min(length/block, int64(m.longest[1]))))
+		e := m.takeRun(uint16(min(length/block, int64(m.longest.longest()))))
 		extents = append(extents, e)
 		length -= e.Length
 	}
@@ -73,14 +124,9 @@ func (m *freeMap) take(extents []Extent, length int64) []Extent {
 }
 
 func (m *freeMap) takeRun(blocks uint16) Extent {
-	node, leaves := 1, len(m.longest)/2
-	for node < leaves {
-		if node *= 2; m.longest[node] < blocks {
-			node++
-		}
-	}
-	region := int64(node - leaves)
-	set := &m.regions[region]
+	region := m.longest.first(blocks) * m.pageRegions
+	region += m.pageOf(region).longest.first(blocks)
+	set := m.runs(region)
 	i := 0
 	for (*set)[i].length < blocks {
 		i++

@@ -9,44 +9,54 @@ import (
 
 // loading is the time between [Space.BeginLoading] and [Space.Loaded].
 type loading struct {
-	done chan struct{}
-	// freed has the extents of withheld regions that were given back. Their claims may be yet to come.
-	freed []Place
+	// advanced is closed, and replaced, whenever more regions may be allocated in, and at the end.
+	advanced chan struct{}
 }
 
 // BeginLoading lets allocation begin before all is claimed, so that a start takes no longer in a pool that holds
 // more. Ends has, for each drive, the region from which on nothing remains to be claimed. Until [Space.Loaded] or
-// [Space.LoadFailed] only those regions are used, and a call that needs more room or exact figures waits.
+// [Space.LoadFailed] the regions before are withheld, and a call that needs more room or exact figures waits.
 func (s *Space) BeginLoading(ends map[pool.DriveID]int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, d := range s.drives {
-		d.withheld = make([]runs, min(ends[d.ID], int64(len(d.free.regions))))
-		for region := range d.withheld {
-			d.withheld[region], d.free.regions[region] = d.free.regions[region], nil
-			d.free.changed(int64(region), -d.withheld[region].bytes())
+		d.free.withhold(ends[d.ID])
+	}
+	s.loaded, s.loading = true, &loading{advanced: make(chan struct{})}
+}
+
+// NextToLoad returns, for each drive that has regions withheld, the first of the last few of them.
+// Once all from there on have been claimed, [Space.LoadedNext] lets allocation use them.
+func (s *Space) NextToLoad() map[pool.DriveID]int64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	next := map[pool.DriveID]int64{}
+	for _, d := range s.drives {
+		if d.free.withheld > 0 {
+			next[d.ID] = (d.free.withheld - 1) * d.free.pageRegions
 		}
 	}
-	s.loaded, s.loading = true, &loading{done: make(chan struct{})}
+	return next
 }
 
-func (s runs) bytes() (n int64) {
-	for _, r := range s {
-		n += int64(r.length) * block
+// LoadedNext says that the regions which NextToLoad has named are claimed.
+func (s *Space) LoadedNext() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, d := range s.drives {
+		if d.free.withheld > 0 {
+			s.openLast(d)
+		}
 	}
-	return n
+	close(s.loading.advanced)
+	s.loading.advanced = make(chan struct{})
 }
 
-func (d *drive) withholds(e Extent) bool { return e.Valid() && e.Region() < int64(len(d.withheld)) }
-
-func (d *drive) claim(e Extent) error {
-	if !d.withholds(e) {
-		return d.free.claim(e)
+func (s *Space) openLast(d *drive) {
+	for _, e := range d.free.openLast() {
+		d.mustRelease(e)
+		d.freed[e.Region()] = s.sweeps
 	}
-	if !d.withheld[e.Region()].remove(e.run()) {
-		return fmt.Errorf("%w: %v are not free", ErrInconsistent, e)
-	}
-	return nil
 }
 
 // Loaded says that all that is committed has been claimed, so that all free space may be allocated.
@@ -58,44 +68,48 @@ func (s *Space) Loaded() {
 		return
 	}
 	for _, d := range s.drives {
-		for region, free := range d.withheld {
-			d.free.regions[region] = free
-			d.free.changed(int64(region), free.bytes())
+		for d.free.withheld > 0 {
+			s.openLast(d)
 		}
-		d.withheld = nil
 	}
-	for _, p := range s.loading.freed {
-		s.release(p)
-	}
-	close(s.loading.done)
+	close(s.loading.advanced)
 	s.loading = nil
 }
 
-// LoadFailed ends a loading that can't be finished. The regions that were withheld count as used from
+// LoadFailed ends a loading that can't be finished. The regions that are still withheld count as used from
 // then on, and what lacks room without them fails with the cause.
 func (s *Space) LoadFailed(cause error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	close(s.loading.done)
+	close(s.loading.advanced)
 	s.loading, s.loadErr = nil, fmt.Errorf("%w: %w", ErrNotLoaded, cause)
 }
 
 // lockLoaded takes s.mu once no loading is under way.
 func (s *Space) lockLoaded() {
 	s.mu.Lock()
-	s.awaitLoading()
-}
-
-// awaitLoading lets go of s.mu while it waits.
-func (s *Space) awaitLoading() {
-	if l := s.loading; l != nil {
-		s.mu.Unlock()
-		<-l.done
-		s.mu.Lock()
+	for s.loading != nil {
+		s.awaitAdvance()
 	}
 }
 
-// lacksRoom reports whether a failure might be cured by the regions that are withheld.
-func (s *Space) lacksRoom(err error) bool {
-	return (s.loading != nil || s.loadErr != nil) && (errors.Is(err, ErrFull) || errors.Is(err, errRoomIsAway))
+// awaitAdvance lets go of s.mu while it waits. A loading must be under way.
+func (s *Space) awaitAdvance() {
+	advanced := s.loading.advanced
+	s.mu.Unlock()
+	<-advanced
+	s.mu.Lock()
+}
+
+// whileLoading repeats an attempt for as long as it lacks room that the withheld regions might have. The caller holds s.mu.
+func (s *Space) whileLoading(attempt func() error) error {
+	for {
+		switch err := attempt(); {
+		case !errors.Is(err, ErrFull) && !errors.Is(err, errRoomIsAway), s.loading == nil && s.loadErr == nil:
+			return err
+		case s.loading == nil:
+			return s.loadErr
+		}
+		s.awaitAdvance()
+	}
 }

@@ -100,8 +100,6 @@ type Space struct {
 type drive struct {
 	Drive
 	free freeMap
-	// withheld has the free runs of the first regions, which are out of the map until all claims are in.
-	withheld []runs
 	// site and node number the drive's Domain and its Node among the pool's.
 	site, node int
 	// lent is the free bytes that are out of the map for a discard.
@@ -159,7 +157,7 @@ func (s *Space) Claim(p Place) error {
 		return nil
 	}
 	for _, e := range p.Extents {
-		if err := d.claim(e); err != nil {
+		if err := d.free.claim(e); err != nil {
 			return fmt.Errorf("drive %v: %w", d.ID, err)
 		}
 	}

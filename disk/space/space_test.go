@@ -148,7 +148,7 @@ func TestAllocatorAgreesWithAModel(t *testing.T) {
 					t.Fatal(err)
 				}
 			}
-			if !slices.EqualFunc(reloaded.byID[id].free.regions, s.byID[id].free.regions, slices.Equal) || s.byID[id].free.bytes != m.free {
+			if !slices.EqualFunc(allRuns(reloaded.byID[id]), allRuns(s.byID[id]), slices.Equal) || s.byID[id].free.bytes != m.free {
 				t.Errorf("seed %d: the records of drive %d don't give back its free map", seed, id)
 			}
 		}
@@ -185,7 +185,7 @@ func TestChurnAt85PercentNeverFailsAndKeepsShardsWhole(t *testing.T) {
 		t.Errorf("%d shards took %d extents", shards, extents)
 	}
 	for _, d := range s.drives {
-		if most := slices.MaxFunc(d.free.regions, func(a, b runs) int { return len(a) - len(b) }); len(most) > 500 {
+		if most := slices.MaxFunc(allRuns(d), func(a, b runs) int { return len(a) - len(b) }); len(most) > 500 {
 			t.Errorf("a region of drive %d has splintered into %d runs", d.ID, len(most))
 		}
 	}
@@ -341,4 +341,11 @@ func BenchmarkAllocateAndFree(b *testing.B) {
 			b.Fatal(err)
 		}
 	}
+}
+
+func allRuns(d *drive) (all []runs) {
+	for region := int64(0); region*RegionSize < d.free.end; region++ {
+		all = append(all, *d.free.runs(region))
+	}
+	return all
 }

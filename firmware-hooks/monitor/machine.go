@@ -109,7 +109,9 @@ func (m *Monitor) exchange(ctx context.Context, at *machine) (chassis.View, erro
 	}
 	m.mu.Lock()
 	at.view = view
-	maps.DeleteFunc(m.members, func(drive *pool.Drive, _ member) bool { return !slices.Contains(m.Pool.Drives(), drive) })
+	maps.DeleteFunc(m.members, func(drive *pool.Drive, _ member) bool {
+		return (m.Reach == nil || drive.Node() == at.node) && !slices.Contains(m.Pool.Drives(), drive)
+	})
 	m.mu.Unlock()
 	for _, drive := range drives {
 		known := m.change(drive, func(known *member) { known.told = true })

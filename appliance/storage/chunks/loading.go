@@ -1,6 +1,7 @@
 package chunks
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -28,8 +29,7 @@ func (s *Store) loadInBackground(log *slog.Logger) error {
 			}
 			s.space.BeginLoading(ends)
 			begun <- nil
-			err = eachRegion(tx, func(r region, record []byte) error { return errors.Join(ctx.Err(), s.claimRegion(r, record)) })
-			if err == nil {
+			if err = s.claimWithheld(ctx, tx); err == nil {
 				s.space.Loaded()
 				return nil
 			}
@@ -44,6 +44,22 @@ func (s *Store) loadInBackground(log *slog.Logger) error {
 		}
 	})
 	return <-begun
+}
+
+// claimWithheld works down all drives side by side, so that a pool which has once been full has room for stripes long before the end.
+func (s *Store) claimWithheld(ctx context.Context, tx *store.Tx) error {
+	done := map[pool.DriveID]region{}
+	for next := s.space.NextToLoad(); len(next) > 0; next = s.space.NextToLoad() {
+		for id, index := range next {
+			from := region{id, index}
+			if err := errors.Join(ctx.Err(), eachRegionIn(tx, from.key(), cmp.Or(done[id], region{id + 1, 0}).key(), s.claimRegion)); err != nil {
+				return err
+			}
+			done[id] = from
+		}
+		s.space.LoadedNext()
+	}
+	return nil
 }
 
 // regionEnds finds for each drive the region that follows the last one with a record.

@@ -24,7 +24,12 @@ func (r region) key() []byte { return table.Regions.Key(uint64(r.drive), uint64(
 // eachRegion visits every region's record.
 func eachRegion(tx *store.Tx, visit func(region, []byte) error) error {
 	prefix := table.Regions.Key()
-	cursor := tx.Scan(prefix, table.End(prefix))
+	return eachRegionIn(tx, prefix, table.End(prefix), visit)
+}
+
+// eachRegionIn visits the records from one key up to another.
+func eachRegionIn(tx *store.Tx, from, to []byte, visit func(region, []byte) error) error {
+	cursor := tx.Scan(from, to)
 	defer cursor.Close()
 	for cursor.Next() {
 		key := cursor.Key()

@@ -52,6 +52,13 @@ func (s *Service) plan() plan {
 	p := plan{writable: s.pool.Writable() == nil}
 	var grace time.Duration
 	s.watch(func() { grace, p.rebalance = s.rebuildAfter, s.tending.rebalances })
+	judged := map[string]bool{}
+	fullWidth := func(class string) bool {
+		if _, known := judged[class]; !known {
+			judged[class] = s.stripes.Space().FullWidth(class)
+		}
+		return judged[class]
+	}
 	for _, d := range s.pool.Drives() {
 		dev, due := d.Device(), d.DownSince().Add(grace)
 		switch {
@@ -63,7 +70,7 @@ func (s *Service) plan() plan {
 		case dev != nil && d.Stale():
 			p.verify = append(p.verify, returned{d.ID(), dev})
 		case dev != nil || d.Vacated():
-		case d.Away() && !s.stripes.Space().FullWidth(d.Class()):
+		case d.Away() && !fullWidth(d.Class()):
 			p.away = append(p.away, d.ID()) // a rebuild would narrow its stripes for good
 		case !time.Now().Before(due):
 			p.leave = append(p.leave, d.ID())
