@@ -28,8 +28,10 @@ type Parts struct {
 	Salvage bool
 	// CheckFormat, on a grid, fails unless every node can read a format of the pool.
 	CheckFormat func(ctx context.Context, format int) error
-	Audit       *audit.Log // may be nil
-	Log         *slog.Logger
+	// RotateGridKey, on a grid, changes the master key on all nodes.
+	RotateGridKey func(context.Context) (api.Done, error)
+	Audit         *audit.Log // may be nil
+	Log           *slog.Logger
 }
 
 // Service serves the routes that need an open core, and lives as long as that.
@@ -62,7 +64,7 @@ func NewService(parts Parts, routes *http.ServeMux) *Service {
 		Report(routes, api.RouteCheck, s.check)
 		return s
 	}
-	for _, route := range []string{api.RouteCheck, api.RouteGridToken, api.RouteConfigApply,
+	for _, route := range []string{api.RouteCheck, api.RouteGridToken, api.RouteConfigApply, api.RouteConfigShow,
 		api.RouteNodeDrain, api.RouteNodeRemove, api.RouteNodeKeep, api.RouteMoveHead} {
 		routes.HandleFunc(route, func(w http.ResponseWriter, _ *http.Request) {
 			Fail(w, fault.New(fault.InvalidRequest, "this machine is not a node of a grid"))
@@ -71,12 +73,12 @@ func NewService(parts Parts, routes *http.ServeMux) *Service {
 	return s
 }
 
-func (s *Service) rotateMasterKey(context.Context) (api.Done, error) {
+func (s *Service) rotateMasterKey(ctx context.Context) (api.Done, error) {
 	if err := s.writable(); err != nil {
 		return api.Done{}, err
 	}
-	if s.Started.Grid != nil {
-		return api.Done{}, fault.New(fault.NotSupported, "a grid's master key can't be rotated, as the other nodes would keep the old one")
+	if s.RotateGridKey != nil {
+		return s.RotateGridKey(ctx)
 	}
 	key, err := s.Core.RotateMasterKey()
 	if err != nil {

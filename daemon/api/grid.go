@@ -7,6 +7,7 @@ const (
 	RouteGridToken   = "POST /api/v1/grid/token"   // NewToken → Token
 	RouteConfigApply = "POST /api/v1/config/apply" // Reload → Applied
 	RouteCheck       = "POST /api/v1/grid/check"   // → Checked
+	RouteConfigShow  = "GET /api/v1/config"        // → StoredConfig
 )
 
 // HealthUnavailable is the health of a grid as a node sees it that reaches no head.
@@ -27,6 +28,12 @@ type Token struct {
 type Applied struct {
 	Revision uint64   `json:"revision"`
 	Changed  []string `json:"changed"` // the keys that had another value
+}
+
+// StoredConfig is the grid's configuration, without its secrets.
+type StoredConfig struct {
+	Revision uint64 `json:"revision"`
+	TOML     string `json:"toml"`
 }
 
 // Checked is the outcome of a check of a grid's metadata.

@@ -30,6 +30,8 @@ type Grid struct {
 	Notice       Duration `toml:"notice"`
 	Handover     Duration `toml:"handover"`
 
+	CertificateLife Duration `toml:"certificate_life"`
+
 	MountLease Duration `toml:"mount_lease"`
 	MountGrace Duration `toml:"mount_grace"`
 }
@@ -38,6 +40,7 @@ func (g *Grid) defaults() {
 	g.Lease, g.Silence, g.Hold = Duration(3*time.Second), Duration(1500*time.Millisecond), Duration(15*time.Second)
 	g.EtcdElection = Duration(500 * time.Millisecond)
 	g.Notice, g.Handover = Duration(2*time.Second), Duration(90*time.Second)
+	g.CertificateLife = Duration(trust.DefaultLife)
 	g.MountLease, g.MountGrace = Duration(5*time.Second), Duration(30*time.Second)
 }
 
@@ -66,6 +69,7 @@ func (g *Grid) check(at *place) {
 	between(at.key("hold"), g.Hold, time.Second, 10*time.Minute)
 	between(at.key("handover"), g.Handover, time.Second, 10*time.Minute)
 	between(at.key("notice"), g.Notice, 0, time.Duration(g.Handover))
+	between(at.key("certificate_life"), g.CertificateLife, 10*time.Second, 3650*24*time.Hour)
 	between(at.key("etcd_election"), g.EtcdElection, 100*time.Millisecond, 50*time.Second)
 	between(at.key("mount_lease"), g.MountLease, time.Second, time.Minute)
 	between(at.key("mount_grace"), g.MountGrace, 2*time.Duration(g.MountLease), time.Hour)

@@ -17,7 +17,12 @@ import (
 
 // Shared returns the keys that belong to the grid. The text holds secrets.
 func (c *Config) Shared() ([]byte, error) {
-	return toml.Marshal(encodeSection(reflect.ValueOf(*c), false))
+	return toml.Marshal(encoder{}.section(reflect.ValueOf(*c), false))
+}
+
+// DisplayShared is Shared without the secrets.
+func (c *Config) DisplayShared() ([]byte, error) {
+	return toml.Marshal(encoder{display: true}.section(reflect.ValueOf(*c), false))
 }
 
 // WithShared returns this configuration with the grid's keys from Shared.
@@ -35,7 +40,7 @@ func (c *Config) WithShared(text []byte) (*Config, error) {
 
 // SharedDifferences names the grid's keys that have another value in other.
 func (c *Config) SharedDifferences(other *Config) []string {
-	return differingTables("", encodeSection(reflect.ValueOf(*c), false), encodeSection(reflect.ValueOf(*other), false))
+	return differingTables("", encoder{}.section(reflect.ValueOf(*c), false), encoder{}.section(reflect.ValueOf(*other), false))
 }
 
 func differingTables(prefix string, a, b map[string]any) (keys []string) {
@@ -62,16 +67,19 @@ func copyShared(to, from reflect.Value) {
 	}
 }
 
-// encodeSection returns a section as a table: whole, or only the keys in it that are the grid's.
-func encodeSection(section reflect.Value, whole bool) map[string]any {
+// encoder turns the configuration into tables. One that is for display hides the secrets.
+type encoder struct{ display bool }
+
+// section returns a section as a table: whole, or only the keys in it that are the grid's.
+func (e encoder) section(section reflect.Value, whole bool) map[string]any {
 	table := map[string]any{}
 	for _, f := range fields(section.Type()) {
 		switch value := section.FieldByIndex(f.index); {
 		case value.Kind() == reflect.Pointer && value.IsNil(), (value.Kind() == reflect.Slice || value.Kind() == reflect.Map) && value.Len() == 0:
 		case whole || f.shared:
-			table[f.key] = encodeValue(value)
+			table[f.key] = e.value(value)
 		case isSection(f.typ):
-			if inner := encodeSection(value, false); len(inner) > 0 {
+			if inner := e.section(value, false); len(inner) > 0 {
 				table[f.key] = inner
 			}
 		}
@@ -79,10 +87,17 @@ func encodeSection(section reflect.Value, whole bool) map[string]any {
 	return table
 }
 
-// encodeValue is the reverse of decode.
-func encodeValue(value reflect.Value) any {
+// value is the reverse of decode.
+func (e encoder) value(value reflect.Value) any {
 	switch typed := value.Interface().(type) {
+	case Secret:
+		if e.display && typed != "" {
+			return hidden
+		}
 	case Duration:
+		if e.display && time.Duration(typed)%time.Millisecond == 0 {
+			return typed.String()
+		}
 		return fmt.Sprintf("%d.%06dms", time.Duration(typed)/time.Millisecond, time.Duration(typed)%time.Millisecond)
 	case Network:
 		return netip.Prefix(typed).String()
@@ -91,19 +106,19 @@ func encodeValue(value reflect.Value) any {
 	}
 	switch value.Kind() {
 	case reflect.Pointer:
-		return encodeValue(value.Elem())
+		return e.value(value.Elem())
 	case reflect.Struct:
-		return encodeSection(value, true)
+		return e.section(value, true)
 	case reflect.Slice:
 		list := []any{}
 		for _, element := range value.Seq2() {
-			list = append(list, encodeValue(element))
+			list = append(list, e.value(element))
 		}
 		return list
 	case reflect.Map:
 		table := map[string]any{}
 		for key, element := range value.Seq2() {
-			table[key.String()] = encodeValue(element)
+			table[key.String()] = e.value(element)
 		}
 		return table
 	case reflect.String:

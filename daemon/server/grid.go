@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"os"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -119,6 +118,7 @@ func (m *member) open(id *trust.Identity) error {
 	d.onStop(d.discardEtcd)
 	m.etcd, err = etcd.Open(etcd.Config{
 		Identity: id, Folder: c.GridFolder(), Address: string(c.Grid.Listen), Election: time.Duration(c.Grid.EtcdElection), Log: d.log.Logger,
+		CertificateLife: time.Duration(c.Grid.CertificateLife),
 	})
 	if err != nil {
 		return err
@@ -127,7 +127,7 @@ func (m *member) open(id *trust.Identity) error {
 	m.node, err = node.New(node.Config{
 		Identity: id, Address: string(c.Grid.Listen), Site: c.Grid.Site, Version: d.Version, Peers: peers, Store: m.etcd.Store(), Listener: listener,
 		Drives: m.chassis.Guard(queue), Paths: m.drivePaths, Terms: setup.TermFile(c.GridFolder()), StateDir: string(c.StateDir), MemoryBytes: int64(c.Pool.Memory),
-		Fit: m.fit, Lead: m.lead, Departures: m, MasterKey: func(context.Context) ([]byte, error) { return os.ReadFile(string(c.Encryption.KeyFile)) },
+		Fit: m.fit, Lead: m.lead, Departures: m, KeyFile: string(c.Encryption.KeyFile), CertificateLife: time.Duration(c.Grid.CertificateLife),
 		Timeouts: node.Timeouts{Lease: time.Duration(c.Grid.Lease), Silence: time.Duration(c.Grid.Silence)}, Log: d.log.Logger,
 	})
 	if err != nil {
@@ -150,7 +150,7 @@ func (m *member) fit() error {
 	if _, err := keyring.Load(string(m.daemon.Config.Encryption.KeyFile)); err != nil {
 		return fmt.Errorf("it lacks the master key, which can be copied from any other node: %w", err)
 	}
-	return nil
+	return m.node.KeyProblem()
 }
 
 // serveGrid runs the node until ctx ends. It goes on serving the other nodes until its own clients have been answered.
@@ -206,6 +206,7 @@ func (m *member) lead(ctx context.Context, t *node.Takeover) error {
 		}
 	})
 	s.spawn(s.followConfig)
+	s.spawn(func(ctx context.Context) { t.Upkeep(ctx, s.core) })
 	s.spawn(s.gatherReports)
 	s.spawn(s.handOverWhenStopping)
 

@@ -66,6 +66,7 @@ func (m *member) routes() http.Handler {
 	d.offerOwnRoutes(mux)
 	admin.Handle(mux, api.RouteReload, func(ctx context.Context, asked api.Reload) (api.Reloaded, error) { return d.reload(ctx, asked, nil) })
 	admin.Handle(mux, api.RouteConfigApply, m.applyConfig)
+	admin.Report(mux, api.RouteConfigShow, m.showConfig)
 	admin.Handle(mux, api.RouteGridToken, m.newToken)
 	admin.Handle(mux, api.RouteMoveHead, m.moveHead)
 	admin.NameDrives(mux, m.node.Name(), m.nameDrives, toHead)

@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/basaltstore/basalt/appliance"
 	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/daemon/config"
@@ -95,7 +96,14 @@ func (s *service) adopt(ctx context.Context, p proposal) (verdict, error) {
 	if applied.Revision, err = s.head.StoreConfig(ctx, p.Data); err != nil {
 		return verdict{}, fmt.Errorf("store it in etcd: %w", err)
 	}
-	return verdict{Applied: applied}, s.putInForce(next, applied.Revision)
+	if err := s.putInForce(next, applied.Revision); err != nil {
+		return verdict{}, err
+	}
+	// Only then would a recovery of the grid bring back this revision.
+	if err := s.core.KeepGridConfig(appliance.GridConfig{Revision: applied.Revision, Data: p.Data}); err != nil {
+		return verdict{}, fmt.Errorf("it is in force, but the pool has yet to take its copy: %w", err)
+	}
+	return verdict{Applied: applied}, nil
 }
 
 // checkProposal returns the configuration that a proposal would put in the place of the current one.

@@ -45,6 +45,7 @@ func (m *member) report() (r nodeReport) {
 	if seen := m.etcdSeen.Load(); seen != nil && seen.Problem != nil {
 		r.Problems = append(r.Problems, "its member of etcd: "+seen.Problem.Error())
 	}
+	r.Problems = append(r.Problems, m.etcd.Warnings(time.Now())...)
 	if m.daemon.whole.Load() {
 		own := emptyStatus()
 		m.daemon.report(&own)

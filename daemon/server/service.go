@@ -85,7 +85,7 @@ func (s *service) offerRoutes(context.Context) error {
 		Core: s.core, Monitor: s.monitor, Started: s.config, Config: s.current.Load, Salvage: d.Salvage, Audit: d.audit, Log: d.log.Logger,
 	}, s.routes)
 	if s.head != nil {
-		s.admin.CheckFormat = s.head.CheckFormat
+		s.admin.CheckFormat, s.admin.RotateGridKey = s.head.CheckFormat, s.rotateGridKey
 	}
 	s.spawn(s.admin.Run)
 	return nil

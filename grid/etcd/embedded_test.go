@@ -19,6 +19,7 @@ import (
 
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
 	"go.uber.org/zap"
+	"google.golang.org/grpc/connectivity"
 
 	"github.com/basaltstore/basalt/grid/kv"
 	"github.com/basaltstore/basalt/grid/kv/kvtest"
@@ -64,7 +65,7 @@ func TestOneEmbeddedMember(t *testing.T) {
 		client.Certificate = must(client.Issue(must(client.Key.Request()), "c", trust.RoleClient))
 		roots.AddCert(must(x509.ParseCertificate(client.Authority)))
 		for name, certificate := range map[string]tls.Certificate{"node": must(n.Identity.TLS()), "client": must(client.TLS()),
-			"other grid": must(must(trust.NewGrid("p", "n0")).TLS()), "none": {}} {
+			"forged": must(must(n.Identity.NewNode("n0")).TLS()), "other grid": must(must(trust.NewGrid("p", "n0")).TLS()), "none": {}} {
 			transport := &http.Transport{DisableKeepAlives: true, TLSClientConfig: &tls.Config{RootCAs: roots, ServerName: trust.NodeHost,
 				GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &certificate, nil }}}
 			for _, port := range []int{clientPort, peerPort} {
@@ -203,7 +204,12 @@ func TestARemovedNodeStaysOutAndAnotherTakesItsPlace(t *testing.T) {
 	check(t, first.registry().RemoveNode(g.ctx, nodeNamed(t, first.registry(), "n2")))
 	eventually(t, "it is removed", func() bool { return first.RemoveMember(g.ctx, "n2") == nil })
 	g.settle(first, 3, former)
-	eventually(t, "it knows", func() bool { return errors.Is(removed.Report(g.ctx).Problem, registry.ErrNotMember) })
+	eventually(t, "it is shut out", func() bool {
+		ctx, cancel := context.WithTimeout(g.ctx, time.Second)
+		defer cancel()
+		_, err := removed.Store().Do(ctx, readAll())
+		return err != nil && strings.Contains(err.Error(), "bad certificate")
+	})
 }
 
 func TestATakenPortIsReported(t *testing.T) {
@@ -237,4 +243,22 @@ func nodeNamed(t *testing.T, r *registry.Registry, name string) registry.Node {
 	check(t, err)
 	node, _ := registry.State{Nodes: nodes}.Node(name)
 	return node
+}
+
+func TestAnOpenConnectionEndsWhenItsNodeIsRemoved(t *testing.T) {
+	t.Parallel()
+	g := newGrid(t, 2)
+	first, second := g.nodes[0], g.nodes[1]
+	c := patient(t, second.Config)
+	revision := must(c.Store().Do(g.ctx, readAll())).Revision
+	conn := c.client.current()[1].conn
+	check(t, first.registry().RemoveNode(g.ctx, nodeNamed(t, first.registry(), "n1")))
+	if !conn.WaitForStateChange(g.ctx, connectivity.Ready) {
+		t.Fatal("the connection has stayed open")
+	}
+	ctx, cancel := context.WithTimeout(g.ctx, time.Second)
+	defer cancel()
+	if err := c.Store().Wait(ctx, "/", revision); err == nil {
+		t.Error("the node is still told of changes")
+	}
 }

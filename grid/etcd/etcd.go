@@ -1,7 +1,7 @@
 // Package etcd connects a node to its grid's etcd: the user's own cluster, or one that the nodes embed.
 //
 // An embedded member takes the two ports after grid.listen, for clients and for peers. Both admit only
-// node certificates of the grid's authority. Three nodes vote, or five from five nodes on, spread over the
+// the keys of the grid's present nodes. Three nodes vote, or five from five nodes on, spread over the
 // sites, and the rest run no member. Each node tends only its own place, with etcd's calls for learners, and decides every step
 // anew from what etcd and its disk say, so that a crash between any two steps does no harm.
 package etcd
@@ -9,8 +9,6 @@ package etcd
 import (
 	"cmp"
 	"context"
-	"crypto/tls"
-	"crypto/x509"
 	"fmt"
 	"log/slog"
 	"sync"
@@ -26,7 +24,7 @@ import (
 // Config is a node's settings for etcd. Zero durations take the defaults.
 type Config struct {
 	Identity *trust.Identity // whose Etcd says whether etcd is embedded
-	Folder   trust.Folder    // has the peers, which are kept up to date if etcd is embedded
+	Folder   trust.Folder    // has the peers, which are kept up to date
 	Address  string          // grid.listen
 	Log      *slog.Logger
 
@@ -35,6 +33,8 @@ type Config struct {
 	// next head is elected after its lease, two or three times this, and up to half a second.
 	Election time.Duration
 	Attempt  time.Duration // how long a call waits for one member before it turns to the next; 1 s
+	// CertificateLife is that of the certificates that this node shows; trust.DefaultLife.
+	CertificateLife time.Duration
 	// ClientOnly runs no member, for a command that uses the grid while this node doesn't serve.
 	ClientOnly bool
 }
@@ -45,6 +45,7 @@ func (c Config) external() bool { return len(c.Identity.Etcd.Endpoints) > 0 }
 type Cluster struct {
 	config   Config
 	client   *client
+	keys     *keys
 	security credentials.TransportCredentials // of the embedded members
 	stop     context.CancelFunc
 	stopped  chan error
@@ -65,37 +66,47 @@ func Open(config Config) (*Cluster, error) {
 	}
 	settings := config.Identity.Etcd
 	c := &Cluster{config: config, client: &client{attempt: config.Attempt, user: settings.User, password: settings.Password, began: time.Now()}}
-	if !config.external() {
-		return c, c.openEmbedded()
-	}
-	targets, err := externalTargets(settings)
-	if err != nil {
+	var err error
+	if c.keys, err = newKeys(config); err != nil {
 		return nil, err
 	}
-	return c, c.client.setTargets(targets)
-}
-
-func (c *Cluster) openEmbedded() error {
-	id := c.config.Identity
-	own, badCertificate := id.TLS()
-	authority, badAuthority := x509.ParseCertificate(id.Authority)
-	peers, badPeers := c.config.Folder.Peers()
-	r, badRecord := c.config.loadRecord()
-	if err := cmp.Or(trust.CheckAddress(c.config.Address), badCertificate, badAuthority, badPeers, badRecord); err != nil {
-		return err
-	}
-	roots := x509.NewCertPool()
-	roots.AddCert(authority)
-	c.security = credentials.NewTLS(&tls.Config{MinVersion: tls.VersionTLS13, RootCAs: roots,
-		Certificates: []tls.Certificate{own}, ServerName: trust.NodeHost})
-	t := &tender{Cluster: c, record: r, peers: peers, registry: registry.New(c.client, id.Grid, registry.Options{Attempt: 3 * c.config.Attempt})}
-	if err := t.follow(false); err != nil || c.config.ClientOnly {
-		return err
+	tend, err := c.connect()
+	if err != nil || config.ClientOnly {
+		return c, err
 	}
 	ctx, stop := context.WithCancel(context.Background())
 	c.stop, c.stopped = stop, make(chan error, 1)
-	go func() { c.stopped <- t.run(ctx) }()
-	return nil
+	go func() {
+		var following sync.WaitGroup
+		following.Go(func() { c.keys.follow(ctx, c.newRegistry().Pool(config.Identity.Pool).Observer()) })
+		err := tend(ctx)
+		following.Wait()
+		c.stopped <- err
+	}()
+	return c, nil
+}
+
+func (c *Cluster) newRegistry() *registry.Registry {
+	return registry.New(c.client, c.config.Identity.Grid, registry.Options{Attempt: 3 * c.config.Attempt})
+}
+
+// connect points the client at the cluster, and returns what tends this node's member until its context ends.
+func (c *Cluster) connect() (tend func(context.Context) error, _ error) {
+	if c.config.external() {
+		targets, err := externalTargets(c.config.Identity.Etcd)
+		if err != nil {
+			return nil, err
+		}
+		return func(context.Context) error { return nil }, c.client.setTargets(targets)
+	}
+	r, err := c.config.loadRecord()
+	if err = cmp.Or(trust.CheckAddress(c.config.Address), err); err != nil {
+		return nil, err
+	}
+	c.security = credentials.NewTLS(c.keys.clientTLS())
+	t := &tender{Cluster: c, record: r, registry: c.newRegistry()}
+	t.peers, _ = c.keys.members()
+	return t.run, t.follow(false)
 }
 
 // Store returns the cluster's keys.

@@ -64,7 +64,7 @@ func newGrid(t testing.TB, nodes int) *grid {
 		name := fmt.Sprint("n", i)
 		n := &node{Config: Config{Identity: must(id.NewNode(name)), Folder: trust.Folder(t.TempDir()), Address: loopback(),
 			Log: slog.New(slog.NewTextHandler(t.Output(), nil)).With("node", name)}}
-		g.nodes, peers = append(g.nodes, n), append(peers, trust.Peer{Name: name, Address: n.Address})
+		g.nodes, peers = append(g.nodes, n), append(peers, trust.Peer{Name: name, Address: n.Address, Key: n.Identity.KeyFingerprint()})
 		check(t, n.Folder.SavePeers(peers))
 	}
 	t.Cleanup(func() { g.stop(g.nodes...) })

@@ -3,12 +3,10 @@ package etcd
 import (
 	"cmp"
 	"context"
-	"encoding/pem"
 	"errors"
 	"fmt"
 	"net"
 	"net/url"
-	"slices"
 	"strconv"
 	"time"
 
@@ -24,6 +22,8 @@ import (
 const (
 	clientPort = 1 // after grid.listen
 	peerPort   = 2
+
+	certificateFile = "tls.pem"
 
 	// Only the last minutes' history is kept, so the database stays far below this.
 	quotaBytes = 2 << 30
@@ -47,30 +47,21 @@ type bootstrap struct {
 	token   string // set to found a cluster, and makes its id unique
 }
 
-// writeTLS stores the node's credentials as files, which is the only way that etcd takes them.
-func (c Config) writeTLS() (transport.TLSInfo, error) {
-	path := c.path("tls.pem")
-	encode := func(kind string, der []byte) []byte { return pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der}) }
-	info := transport.TLSInfo{CertFile: path, KeyFile: path, TrustedCAFile: c.path("authority.pem"), ClientCertAuth: true,
-		// A node's certificate names no address, so that the node can move.
-		ServerName: trust.NodeHost, AllowedHostnames: []string{trust.NodeHost}, SkipClientSANVerify: true}
-	return info, errors.Join(
-		trust.WriteFile(path, slices.Concat(encode("CERTIFICATE", c.Identity.Certificate), encode("PRIVATE KEY", c.Identity.Key))),
-		trust.WriteFile(info.TrustedCAFile, encode("CERTIFICATE", c.Identity.Authority)))
+// writeTLS stores the credentials with which a member calls the others. etcd takes them only as files.
+func (k *keys) writeTLS() (transport.TLSInfo, error) {
+	c := k.config
+	// A node's certificate names no address, so that the node can move.
+	info := transport.TLSInfo{CertFile: c.path(certificateFile), KeyFile: c.path(certificateFile), TrustedCAFile: c.path("authority.pem"), ServerName: trust.NodeHost}
+	return info, errors.Join(k.writeCertificate(), trust.WriteFile(info.TrustedCAFile, encodePEM("CERTIFICATE", c.Identity.Authority)))
 }
 
-func (c Config) embedded(from bootstrap) (*embed.Config, error) {
-	bind, err := net.ResolveTCPAddr("tcp", c.Address)
-	if err != nil {
-		return nil, err
-	}
-	urls := func(address string, offset int) []url.URL {
-		return []url.URL{{Scheme: "https", Host: portAfter(address, offset)}}
-	}
+func (c Config) embedded(from bootstrap, g *guard) (_ *embed.Config, err error) {
+	inner := func(port int) []url.URL { return []url.URL{{Scheme: "unix", Host: g.socket(port)}} }
+	outer := func(port int) []url.URL { return []url.URL{{Scheme: "https", Host: portAfter(c.Address, port)}} }
 	e := embed.NewConfig()
 	e.Name, e.Dir = c.Identity.Name, c.path(dataFolder)
-	e.ListenClientUrls, e.AdvertiseClientUrls = urls(bind.String(), clientPort), urls(c.Address, clientPort)
-	e.ListenPeerUrls, e.AdvertisePeerUrls = urls(bind.String(), peerPort), urls(c.Address, peerPort)
+	e.ListenClientUrls, e.AdvertiseClientUrls = inner(clientPort), outer(clientPort)
+	e.ListenPeerUrls, e.AdvertisePeerUrls = inner(peerPort), outer(peerPort)
 	e.InitialCluster, e.ClusterState = from.members, embed.ClusterStateFlagExisting
 	if from.members == "" {
 		e.InitialCluster = e.Name + "=" + c.peerURL()
@@ -87,8 +78,7 @@ func (c Config) embedded(from bootstrap) (*embed.Config, error) {
 	e.MaxLearners, e.StrictReconfigCheck = 1, false
 	e.EnableGRPCGateway, e.TlsMinVersion = false, "TLS1.3"
 	e.GRPCAdditionalServerOptions = []grpc.ServerOption{grpc.ChainUnaryInterceptor(recoverCall), grpc.ChainStreamInterceptor(recoverStream)}
-	e.ClientTLSInfo, err = c.writeTLS()
-	e.PeerTLSInfo = e.ClientTLSInfo
+	e.PeerTLSInfo, err = g.keys.writeTLS()
 	return e, err
 }
 
@@ -112,19 +102,30 @@ func recoverAs(err *error) {
 // server is a running member.
 type server struct {
 	*embed.Etcd
+	guard    *guard
 	election time.Duration
 	life     context.Context // ends, with the cause, when the member fails or stops
 }
 
 // startServer starts a member, and doesn't wait for a quorum.
-func startServer(c Config, from bootstrap) (*server, error) {
-	config, err := c.embedded(from)
+func startServer(c Config, k *keys, from bootstrap) (_ *server, err error) {
+	g, err := openGuard(c, k)
+	if err != nil {
+		return nil, err
+	}
+	defer func() {
+		if err != nil {
+			g.close()
+			g.folder.Close()
+		}
+	}()
+	config, err := c.embedded(from, g)
 	if err = cmp.Or(err, c.checkDatabase(), c.checkLog()); err != nil {
 		return nil, err
 	}
 	life, fail := context.WithCancelCause(context.Background())
 	config.ZapLoggerBuilder = embed.NewZapLoggerBuilder(newLogger(c.Log, fail))
-	s, started := &server{election: c.Election, life: life}, make(chan *embed.Etcd)
+	s, started := &server{guard: g, election: c.Election, life: life}, make(chan *embed.Etcd)
 	go func() {
 		var err error
 		defer func() {
@@ -178,7 +179,9 @@ func (s *server) stop() error {
 	go func() {
 		defer close(closed)
 		_ = s.Server.TryTransferLeadershipOnShutdown() // Otherwise the others hold an election.
+		s.guard.close()
 		s.Close()
+		s.guard.folder.Close()
 	}()
 	if s.ready() {
 		select {

@@ -84,7 +84,7 @@ func (t *tender) setProblem(err error) {
 }
 
 func (t *tender) startServer(from bootstrap) (err error) {
-	if t.server, err = startServer(t.config, from); err != nil {
+	if t.server, err = startServer(t.config, t.keys, from); err != nil {
 		// A port that is taken, or a name that doesn't resolve, says nothing against the data.
 		if !errors.As(err, new(*net.OpError)) && !errors.As(err, new(*net.DNSError)) {
 			t.failures++
@@ -182,8 +182,8 @@ func (t *tender) step(ctx context.Context) (settled bool, _ error) {
 	if err != nil {
 		return false, err
 	}
-	if err := t.savePeers(nodes); err != nil {
-		return false, err
+	if peers := registry.Roster(nodes); len(peers) > 0 {
+		t.peers = peers
 	}
 	wanted := deservesVote(t.config.Identity.Name, nodes, members)
 	i := slices.IndexFunc(members, func(m member) bool { return t.server != nil && m.id == uint64(t.server.Server.MemberID()) })
@@ -203,21 +203,6 @@ func (t *tender) step(ctx context.Context) (settled bool, _ error) {
 		return true, errors.Join(registry.ErrNotMember, t.discardIfRemoved(members))
 	}
 	return t.takePlace(ctx, members, wanted)
-}
-
-func (t *tender) savePeers(nodes []registry.Node) error {
-	var peers []trust.Peer
-	for _, node := range nodes {
-		peers = append(peers, trust.Peer{Name: node.Name, Address: node.Address})
-	}
-	if len(peers) == 0 || slices.Equal(peers, t.peers) {
-		return nil
-	}
-	if err := t.config.Folder.SavePeers(peers); err != nil {
-		return err
-	}
-	t.peers = peers
-	return nil
 }
 
 // tendOwn looks after a member that is running.

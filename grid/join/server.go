@@ -150,9 +150,5 @@ func (s Server) admit(ctx context.Context, r request, node registry.Node, checke
 	}
 	s.Log.Info("admitted a node to the grid", "node", node.Name, "address", node.Address, "rejoined", checked.Replaces != nil)
 	nodes, err := s.Registry.Nodes(ctx)
-	admission := &Admission{Identity: &id, MasterKey: masterKey}
-	for _, member := range nodes {
-		admission.Peers = append(admission.Peers, trust.Peer{Name: member.Name, Address: member.Address})
-	}
-	return reply{Admission: admission}, err
+	return reply{Admission: &Admission{Identity: &id, MasterKey: masterKey, Peers: registry.Roster(nodes)}}, err
 }

@@ -11,7 +11,7 @@ import (
 // It is asked for addresses in place of names, and takes whichever node of the authority's grid it finds there.
 func NewClientDialer(authority trust.Fingerprint, certificate tls.Certificate, options Options) *Dialer {
 	return &Dialer{
-		options: options.withDefaults(), certificate: certificate, authority: authority,
+		options: options.withDefaults(), certificate: fixed(certificate), authority: authority,
 		address: func(address string) (string, bool) { return address, true },
 	}
 }

@@ -15,25 +15,34 @@ import (
 type Dialer struct {
 	options     Options
 	serverName  string
-	certificate tls.Certificate
+	certificate func() (*tls.Certificate, error)
 	authority   trust.Fingerprint
 	own         trust.Authority // nil for a dialer without an identity
 	address     func(node string) (string, bool)
+	open        admitted
 }
 
 // NewDialer returns a dialer that shows an identity, and asks address where a node is.
 func NewDialer(id *trust.Identity, address func(node string) (string, bool), options Options) (*Dialer, error) {
-	certificate, err := id.TLS()
+	options = options.withDefaults()
+	credential, err := trust.NewCredential(id, options.CertificateLife, options.Now)
 	if err != nil {
 		return nil, err
 	}
-	return &Dialer{options.withDefaults(), id.Grid + hostSuffix, certificate, id.Authority.Fingerprint(), id.Authority, address}, nil
+	return &Dialer{
+		options: options, serverName: id.Grid + hostSuffix, certificate: credential.Current,
+		authority: id.Authority.Fingerprint(), own: id.Authority, address: address,
+	}, nil
+}
+
+func fixed(certificate tls.Certificate) func() (*tls.Certificate, error) {
+	return func() (*tls.Certificate, error) { return &certificate, nil }
 }
 
 // NewAnonymousDialer returns a dialer without a certificate. It takes whichever node of the authority's
 // grid it finds at an address, whatever name it is asked for.
 func NewAnonymousDialer(authority trust.Fingerprint, address string, options Options) *Dialer {
-	return &Dialer{options: options.withDefaults(), authority: authority, address: func(string) (string, bool) { return address, true }}
+	return &Dialer{options: options.withDefaults(), certificate: fixed(tls.Certificate{}), authority: authority, address: func(string) (string, bool) { return address, true }}
 }
 
 // For returns a function that dials one service, as the protocol packages take it.
@@ -68,6 +77,10 @@ func (d *Dialer) Dial(ctx context.Context, node string, service Service) (*Conn,
 		raw.Close()
 		return nil, fmt.Errorf("connecting to %s: %w", address, err)
 	}
+	if err := d.open.add(conn, d.options.Admit); err != nil {
+		conn.Close()
+		return nil, fmt.Errorf("connecting to %s: %w: %w", address, ErrRefused, err)
+	}
 	return conn, nil
 }
 
@@ -77,7 +90,7 @@ func (d *Dialer) handshake(raw net.Conn, node string, service Service) (*Conn, e
 		MinVersion:           tls.VersionTLS13,
 		ServerName:           d.serverName,
 		NextProtos:           []string{protocolPrefix + string(service)},
-		GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &d.certificate, nil },
+		GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return d.certificate() },
 		InsecureSkipVerify:   true, // A node is known by its name and authority, and not by a host name.
 		VerifyConnection: func(state tls.ConnectionState) (err error) {
 			if conn.Peer.Holder, err = d.verify(state.PeerCertificates, node); err != nil {
@@ -121,6 +134,10 @@ func (d *Dialer) verify(chain []*x509.Certificate, node string) (trust.Holder, e
 		return holder, fmt.Errorf("it is the %s %s, and not a node", holder.Role, holder.Name)
 	case d.own != nil && holder.Name != node:
 		return holder, fmt.Errorf("it is node %s, and not %s", holder.Name, node)
+	case d.own != nil: // Nothing goes by the clock of a machine that is no node.
+		if err := trust.CheckExpiry(chain[0], d.options.Now()); err != nil {
+			return holder, err
+		}
 	}
 	return holder, d.options.Admit(holder)
 }

@@ -58,6 +58,8 @@ type Options struct {
 	Now       func() time.Time // this machine's clock
 	Log       *slog.Logger     // for a server's refusals
 
+	// CertificateLife is that of the certificates that a node shows. The default is trust.DefaultLife.
+	CertificateLife time.Duration
 	// Dial makes a dialer's connections. The default is TCP.
 	Dial func(ctx context.Context, address string) (net.Conn, error)
 	// Admit, if set, may refuse a peer whose certificate is valid, such as a node that was removed.

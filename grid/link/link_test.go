@@ -89,7 +89,7 @@ func TestBothSidesNameTheCauseOfARefusal(t *testing.T) {
 	client.Certificate = must(s.id.Issue(must(client.Key.Request()), "c", trust.RoleClient))
 	showing := func(id *trust.Identity) *Dialer {
 		d := dialer(node, address, Options{})
-		d.certificate = must(id.TLS())
+		d.certificate = fixed(must(id.TLS()))
 		return d
 	}
 	stranger := *other
@@ -139,10 +139,11 @@ func TestOnlyAnAdmittedPeerMaySendMuch(t *testing.T) {
 	if got := must(Call[int](t.Context(), client, "n1", "/", strings.Repeat("x", 1<<20))); got != 1<<20 {
 		t.Errorf("%d bytes arrived", got)
 	}
-	padded := dialer(s.id, address, Options{})
-	for range 200 {
-		padded.certificate.Certificate = append(padded.certificate.Certificate, s.id.Authority)
+	padded, certificate := dialer(s.id, address, Options{}), must(s.id.TLS())
+	for range 100 {
+		certificate.Certificate = append(certificate.Certificate, s.id.Authority)
 	}
+	padded.certificate = fixed(certificate)
 	if _, err := padded.Dial(t.Context(), "n1", "gate"); err == nil {
 		t.Fatal("a chain of 200 certificates was read")
 	}
@@ -164,7 +165,7 @@ func TestRefusalsCannotFloodTheLog(t *testing.T) {
 
 func FuzzHello(f *testing.F) {
 	var seed bytes.Buffer
-	_ = hello{Versions{1, 1}, time.Unix(0, 0), "no"}.write(&seed)
+	_ = hello{Versions: Versions{1, 1}, Time: time.Unix(0, 0), Refusal: "no"}.write(&seed)
 	f.Add(seed.Bytes())
 	f.Add([]byte{255, 255})
 	f.Fuzz(func(t *testing.T, data []byte) {

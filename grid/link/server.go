@@ -1,6 +1,7 @@
 package link
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -36,6 +37,7 @@ type Server struct {
 	options Options
 	tls     *tls.Config
 
+	open       admitted
 	handshakes tally[string]
 	conns      tally[trust.Role]
 	clients    tally[string] // by key
@@ -48,19 +50,23 @@ type Server struct {
 
 // NewServer returns a server without services. They may be added while it serves.
 func NewServer(id *trust.Identity, options Options) (*Server, error) {
-	certificate, err := id.TLS()
+	options = options.withDefaults()
+	credential, err := trust.NewCredential(id, options.CertificateLife, options.Now)
 	if err != nil {
 		return nil, err
 	}
-	options = options.withDefaults()
 	s := &Server{id: id, options: options, services: map[Service]*service{},
 		strangers: NewRefusalLog(options.Log), members: NewRefusalLog(options.Log)}
 	s.tls = &tls.Config{MinVersion: tls.VersionTLS13, GetConfigForClient: func(h *tls.ClientHelloInfo) (*tls.Config, error) {
 		if len(h.SupportedProtos) != 1 || !strings.HasPrefix(h.SupportedProtos[0], protocolPrefix) {
 			return nil, errors.New("the caller is a stranger, which doesn't speak the grid's protocol")
 		}
+		certificate, err := credential.Current()
+		if err != nil {
+			return nil, err
+		}
 		// TLS proves that the caller has its certificate's key. Who issued that is checked by admit.
-		return &tls.Config{MinVersion: tls.VersionTLS13, Certificates: []tls.Certificate{certificate},
+		return &tls.Config{MinVersion: tls.VersionTLS13, Certificates: []tls.Certificate{*certificate},
 			NextProtos: h.SupportedProtos, ClientAuth: tls.RequestClientCert, SessionTicketsDisabled: true}, nil
 	}}
 	return s, nil
@@ -176,7 +182,7 @@ func (s *Server) admit(conn *Conn, state tls.ConnectionState, greeting hello) (_
 		if conn.Peer.Holder, err = s.id.Authority.Verify(state.PeerCertificates[0]); err != nil {
 			return nil, err
 		}
-		if err := s.options.Admit(conn.Peer.Holder); err != nil {
+		if err := cmp.Or(s.open.add(conn, s.options.Admit), trust.CheckExpiry(state.PeerCertificates[0], s.options.Now())); err != nil {
 			return nil, err
 		}
 	}

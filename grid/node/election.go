@@ -1,6 +1,7 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -92,7 +93,7 @@ func (n *Node) campaign(ctx context.Context, state registry.State) error {
 	if member, _ := state.Node(n.name); member.Key != n.config.Identity.KeyFingerprint() {
 		return registry.ErrNotMember
 	}
-	if err := n.config.Fit(); err != nil {
+	if err := cmp.Or(n.config.Fit(), n.KeyProblem()); err != nil {
 		return err
 	}
 	highestTerm, err := n.canvass(ctx, state.Nodes)

@@ -14,13 +14,15 @@ type Invitation struct {
 	Pool pool.Description `json:"pool"`
 	// Term is the highest so far. A node that has lost its state directory must refuse older heads from the start.
 	Term uint64 `json:"term"`
+	// Recovering says that the grid has no root yet. Pool is then empty, and no drive may be formatted.
+	Recovering bool `json:"recovering,omitempty"`
 }
 
 // NewToken returns a word that admits one node, once.
 func (n *Node) NewToken(ctx context.Context, lifetime time.Duration) (string, error) {
 	addresses := []string{n.config.Address}
 	for _, member := range n.members() {
-		if member.Name != n.name {
+		if member.Name != n.name && member.Address != "" {
 			addresses = append(addresses, member.Address)
 		}
 	}
@@ -33,13 +35,15 @@ func (n *Node) describe(ctx context.Context) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	description, err := pool.Describe(root.Data)
-	if err != nil {
-		return nil, err
-	}
 	state, err := n.pool.State(ctx)
 	if err != nil {
 		return nil, err
 	}
-	return json.Marshal(Invitation{description, state.Term})
+	invitation := Invitation{Term: state.Term, Recovering: root.Epoch == 0}
+	if !invitation.Recovering {
+		if invitation.Pool, err = pool.Describe(root.Data); err != nil {
+			return nil, err
+		}
+	}
+	return json.Marshal(invitation)
 }

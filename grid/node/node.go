@@ -12,9 +12,9 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"net"
+	"os"
 	"sync/atomic"
 	"time"
 
@@ -27,10 +27,14 @@ import (
 	"github.com/basaltstore/basalt/grid/join"
 	"github.com/basaltstore/basalt/grid/kv"
 	"github.com/basaltstore/basalt/grid/link"
+	"github.com/basaltstore/basalt/grid/masterkey"
 	"github.com/basaltstore/basalt/grid/registry"
 	"github.com/basaltstore/basalt/grid/standby"
 	"github.com/basaltstore/basalt/grid/trust"
 )
+
+// GateService is where heads and candidates call a node.
+const GateService = gateService
 
 // The services on a node's port that this package uses.
 const (
@@ -68,8 +72,10 @@ type Config struct {
 	// Lead opens the core with the takeover's help, and serves until ctx ends or the core must be opened
 	// again. It returns once the core is closed.
 	Lead func(ctx context.Context, t *Takeover) error
-	// MasterKey returns the file of master keys, for a node that joins.
-	MasterKey func(context.Context) ([]byte, error)
+	// KeyFile has this node's master keys, which it keeps in step with the grid's.
+	KeyFile string
+	// CertificateLife is that of the certificates that this node shows. Zero means trust.DefaultLife.
+	CertificateLife time.Duration
 	// Departures is called only while this node is the head.
 	Departures Departures
 	// Format is the newest format of a pool that this node reads. Zero means this program's.
@@ -115,6 +121,7 @@ type Node struct {
 	registry *registry.Registry
 	pool     *registry.Pool
 	observer *registry.Observer
+	keys     *masterkey.Keeper
 
 	head    atomic.Pointer[Takeover] // nil unless this node is the head, or is taking over
 	setback atomic.Pointer[error]    // why it last couldn't be the head
@@ -134,7 +141,7 @@ func New(config Config) (n *Node, err error) {
 	})
 	n.pool = n.registry.Pool(id.Pool)
 	n.observer = n.pool.Observer()
-	options := link.Options{Now: config.Clock.Wall, Log: config.Log, Dial: config.Dial, Admit: n.admit}
+	options := link.Options{Now: config.Clock.Wall, Log: config.Log, Dial: config.Dial, Admit: n.admit, CertificateLife: config.CertificateLife}
 	if n.port, err = link.NewServer(id, options); err != nil {
 		return nil, err
 	}
@@ -152,6 +159,7 @@ func New(config Config) (n *Node, err error) {
 		Dir: appliance.IndexDir(config.StateDir), OverlayBytes: int(config.MemoryBytes / 16),
 		Term: func() uint64 { return n.gate.Info().Term }, Timing: config.Timeouts.standby(), Log: config.Log,
 	})
+	n.keys = n.newKeeper()
 	n.offerServices()
 	return n, nil
 }
@@ -165,8 +173,10 @@ func (n *Node) offerServices() {
 	n.port.Handle(standbyService, link.Nodes, func(ctx context.Context, c *link.Conn) {
 		n.log.Debug("a connection to the standby has ended", "peer", c.Peer.Name, "cause", n.standby.Serve(ctx, c))
 	})
+	n.keys.Register(n.port)
 	join.Server{
-		Identity: n.config.Identity, Registry: n.registry, Describe: n.describe, MasterKey: n.config.MasterKey, Log: n.log,
+		Identity: n.config.Identity, Registry: n.registry, Describe: n.describe, Log: n.log,
+		MasterKey: func(context.Context) ([]byte, error) { return os.ReadFile(n.config.KeyFile) },
 		Answering: func(ctx context.Context, member registry.Node) bool {
 			_, err := n.probe(ctx, member.Name, n.config.Timeouts.Lease)
 			return err == nil || errors.Is(err, gate.ErrVersion)
@@ -192,6 +202,12 @@ func (n *Node) Run(ctx context.Context) error {
 		n.watchMembership(background)
 		return nil
 	})
+	for _, tend := range []func(context.Context){n.keys.Run, n.reviewPeers} {
+		running.Go(func() error {
+			tend(background)
+			return nil
+		})
+	}
 	if n.config.Witness {
 		n.setback.Store(new(errWitness))
 		<-ctx.Done()
@@ -213,8 +229,7 @@ func (n *Node) register(ctx context.Context) {
 	}
 }
 
-// admit shuts out a node that has been removed, or replaced under its name. Until etcd has
-// answered, any certificate of the grid's authority will do. Clients are judged by the head.
+// admit shuts out a node that has been removed, or replaced under its name. Clients are judged by the head.
 func (n *Node) admit(holder trust.Holder) error {
 	if holder.Role == trust.RoleClient {
 		return nil
@@ -223,16 +238,13 @@ func (n *Node) admit(holder trust.Holder) error {
 	if state.WasRemoved(holder.Key) {
 		return link.ErrPeerRemoved
 	}
-	if member, _ := state.Node(holder.Name); len(state.Nodes) > 0 && member.Key != holder.Key {
-		return fmt.Errorf("%s is not a member of the grid, as far as %s knows", holder.Name, n.name)
-	}
-	return nil
+	return n.admitMember(holder)
 }
 
 func (n *Node) addressOf(name string) (string, bool) {
 	for _, member := range n.members() {
 		if member.Name == name {
-			return member.Address, true
+			return member.Address, member.Address != ""
 		}
 	}
 	return "", false
@@ -245,7 +257,7 @@ func (n *Node) members() []registry.Node {
 	}
 	var known []registry.Node
 	for _, peer := range n.config.Peers {
-		known = append(known, registry.Node{Name: peer.Name, Address: peer.Address})
+		known = append(known, registry.Node{Name: peer.Name, Address: peer.Address, Key: peer.Key})
 	}
 	return known
 }

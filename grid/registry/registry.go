@@ -10,6 +10,8 @@
 //	roots/POOL/stamp           the root's epoch and digest
 //	roots/POOL/data            the root
 //	config                     the configuration, sealed
+//	keys                       the MasterKeys
+//	recovery                   the Recovery, while one is pending
 //	tokens/DIGEST              a Token
 //
 // All but the root and the sealed configuration are JSON. What is under state/ is small, and an Observer
@@ -116,7 +118,7 @@ func (r *Registry) update(ctx context.Context, spans []kv.Span, decide func(kv.R
 
 // record is what is stored as JSON.
 type record interface {
-	Node | Token | successor | rootStamp | configStamp | string | uint64 | []string
+	Node | Token | Recovery | MasterKeys | successor | rootStamp | configStamp | string | uint64 | []string
 }
 
 func put[T record](key string, value T) kv.Write {

@@ -4,7 +4,6 @@
 package setup
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"encoding/json"
@@ -16,6 +15,7 @@ import (
 	"path/filepath"
 	"time"
 
+	"github.com/basaltstore/basalt/appliance/keys/keyring"
 	"github.com/basaltstore/basalt/appliance/storage/engine"
 	"github.com/basaltstore/basalt/disk/pool"
 	"github.com/basaltstore/basalt/grid/etcd"
@@ -89,7 +89,7 @@ func (m Machine) record(ctx context.Context, id *trust.Identity, root registry.R
 		return err
 	}
 	settings := etcd.Config{Identity: id, Folder: m.Folder, Address: m.Address, Log: m.Log}
-	if err := errors.Join(m.Folder.SavePeers([]trust.Peer{{Name: m.Name, Address: m.Address}}), etcd.Found(settings)); err != nil {
+	if err := errors.Join(m.Folder.SavePeers([]trust.Peer{{Name: m.Name, Address: m.Address, Key: id.KeyFingerprint()}}), etcd.Found(settings)); err != nil {
 		return err
 	}
 	cluster, err := etcd.Open(settings)
@@ -126,8 +126,10 @@ type Joined struct {
 }
 
 // Join admits the machine to the grid that made the token. It spends the token only if the drives are fit.
+// A machine that was a node of that grid gets a new identity, which cuts it off from all that knew the old one.
 func Join(ctx context.Context, m Machine, word string) (joined Joined, err error) {
-	if err := CheckNoNode(m.Folder); err != nil {
+	former, err := m.checkFreeToJoin(ctx)
+	if err != nil {
 		return joined, err
 	}
 	joiner := join.Joiner{Name: m.Name, Address: m.Address, Site: m.Site, Version: m.Version}
@@ -141,41 +143,62 @@ func Join(ctx context.Context, m Machine, word string) (joined Joined, err error
 	if err != nil {
 		return joined, err
 	}
+	if former != nil && former.Grid != offer.Grid {
+		return joined, CheckNoNode(m.Folder)
+	}
 	var invitation node.Invitation
 	if err := json.Unmarshal(offer.Description, &invitation); err != nil {
 		return joined, fmt.Errorf("the grid's description of its pool: %w", err)
 	}
-	brand := pool.BrandOptions{Intake: m.Intake, Location: m.location(), Drives: m.Drives, DryRun: true}
-	if _, err := engine.Brand(m.Access, invitation.Pool, brand); err != nil {
+	_, unread := m.readLabels(offer.Pool)
+	if invitation.Recovering && unread != nil && len(m.Drives) > 0 {
+		return joined, fmt.Errorf("the grid is being recovered, and until then takes only nodes that have its drives: %w", unread)
+	}
+	if _, err := m.brand(invitation, true); err != nil {
 		return joined, err
 	}
 	admission, err := joiner.Join(ctx)
 	if err != nil {
 		return joined, err
 	}
-	if err := m.keepMasterKey(admission.MasterKey); err != nil {
+	if err := m.keepMasterKey(admission.MasterKey, unread == nil || former != nil); err != nil {
 		return joined, err
 	}
-	brand.DryRun = false
-	joined = Joined{Grid: offer.Grid, Rejoined: offer.Rejoin}
-	if joined.Formatted, err = engine.Brand(m.Access, invitation.Pool, brand); err != nil {
+	joined = Joined{Grid: offer.Grid, Rejoined: offer.Rejoin || unread == nil}
+	if joined.Formatted, err = m.brand(invitation, false); err != nil {
 		return joined, err
 	}
-	if err := errors.Join(TermFile(m.Folder).Save(invitation.Term), m.Folder.SavePeers(admission.Peers)); err != nil {
+	seen, _ := TermFile(m.Folder).Load() // A damaged file is replaced.
+	if former == nil {
+		seen = 0 // It may be that of another grid.
+	}
+	if err := cmp.Or(TermFile(m.Folder).Save(max(seen, invitation.Term)), m.forgetEtcd(), m.Folder.SavePeers(admission.Peers)); err != nil {
 		return joined, err
 	}
 	return joined, m.Folder.SaveIdentity(admission.Identity)
 }
 
-// keepMasterKey never replaces another key, which may be the only one to some other pool.
-func (m Machine) keepMasterKey(key []byte) error {
-	switch present, err := os.ReadFile(m.KeyFile); {
-	case errors.Is(err, fs.ErrNotExist):
-		return trust.WriteFile(m.KeyFile, key)
-	case err != nil:
-		return err
-	case !bytes.Equal(present, key):
-		return fmt.Errorf("%s holds another master key than the grid's; move it away, and run the same command again", m.KeyFile)
+// brand prepares the drives that are not yet the pool's. Without a root, nothing tells which those are.
+func (m Machine) brand(invitation node.Invitation, dryRun bool) ([]string, error) {
+	if invitation.Recovering {
+		return nil, nil
 	}
-	return nil
+	return engine.Brand(m.Access, invitation.Pool, pool.BrandOptions{Intake: m.Intake, Location: m.location(), Drives: m.Drives, DryRun: dryRun})
+}
+
+// keepMasterKey never drops a key, which may be the only one to this pool or to another. A machine that has been
+// in the grid may have missed a rotation, or know of one that its sponsor has missed.
+func (m Machine) keepMasterKey(text []byte, returning bool) error {
+	given, err := keyring.Parse(text)
+	if err != nil {
+		return fmt.Errorf("the grid's master key: %w", err)
+	}
+	switch present, err := keyring.Load(m.KeyFile); {
+	case errors.Is(err, fs.ErrNotExist):
+		return trust.WriteFile(m.KeyFile, text)
+	case err != nil || !returning && len(given.With(present...)) > len(given):
+		return errors.Join(fmt.Errorf("%s holds another master key than the grid's; move it away, and run the same command again", m.KeyFile), err)
+	}
+	_, err = keyring.Edit(m.KeyFile, func(present keyring.Keys) keyring.Keys { return given.With(present...) })
+	return err
 }

@@ -6,8 +6,10 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io/fs"
 	"math/rand/v2"
 	"net"
+	"os"
 	"path/filepath"
 	"time"
 
@@ -35,7 +37,7 @@ func (w *world) found() {
 		}
 		w.machines = append(w.machines, m)
 	}
-	_, err := keyring.Create(w.keyFile())
+	_, err := keyring.Create(w.machines[0].keyFile())
 	w.check("make the master key", err)
 	w.check("found the grid", w.machines[0].found())
 	w.machines[0].start()
@@ -141,6 +143,21 @@ func (m *machine) joinWith(ctx context.Context, joiner join.Joiner) error {
 		return err
 	}
 	m.identity, m.peers = admission.Identity, admission.Peers
-	_, err = pool.Brand(m.drives, invitation.Pool, pool.BrandOptions{Location: pool.Location{Node: m.name}, Drives: m.allDrives()})
-	return errors.Join(err, m.terms.Save(invitation.Term))
+	if !invitation.Recovering {
+		_, err = pool.Brand(m.drives, invitation.Pool, pool.BrandOptions{Location: pool.Location{Node: m.name}, Drives: m.allDrives()})
+	}
+	seen, _ := m.terms.Load()
+	return errors.Join(err, m.keepKeys(admission.MasterKey), m.terms.Save(max(seen, invitation.Term)))
+}
+
+// keepKeys adds the grid's master keys to those that the machine has.
+func (m *machine) keepKeys(text []byte) error {
+	given, err := keyring.Parse(text)
+	if err == nil {
+		_, err = keyring.Edit(m.keyFile(), func(present keyring.Keys) keyring.Keys { return given.With(present...) })
+	}
+	if errors.Is(err, fs.ErrNotExist) {
+		return os.WriteFile(m.keyFile(), text, 0o600)
+	}
+	return err
 }

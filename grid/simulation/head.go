@@ -53,6 +53,8 @@ func (p *process) lead(ctx context.Context, t *node.Takeover) error {
 	}
 	open, closing := context.WithCancel(context.Background())
 	h.open = open
+	var upkeep sync.WaitGroup
+	upkeep.Go(func() { t.Upkeep(open, h.Core) })
 	var cause error
 	select {
 	case <-t.Born():
@@ -66,6 +68,7 @@ func (p *process) lead(ctx context.Context, t *node.Takeover) error {
 	}
 	m.head.Store(nil)
 	closing()
+	upkeep.Wait()
 	h.requests.Lock()
 	defer h.requests.Unlock()
 	return errors.Join(cause, h.Close())
@@ -77,7 +80,7 @@ func (h *head) openCore() (err error) {
 	m, w := p.machine, p.machine.world
 	config := appliance.Config{
 		Storage:  appliance.Storage{StateDir: m.stateDir, Memory: memoryBytes, Log: p.log, Progress: w.trace.rebuilding},
-		Settings: w.settings, KeyFile: w.keyFile(), Now: p.Wall,
+		Settings: w.settings, KeyFile: m.keyFile(), Now: p.Wall,
 	}
 	h.takeover.Equip(&config)
 	opened := config.Opened

@@ -1,7 +1,6 @@
 package simulation
 
 import (
-	"context"
 	"errors"
 	"os"
 	"sync/atomic"
@@ -52,8 +51,8 @@ func (m *machine) start() {
 		Identity: m.identity, Address: m.address(), Peers: m.peers, Store: p.etcd, Listener: listener, Dial: p.dial,
 		Drives: driveQueue{m.drives, p}, Paths: m.drives.Paths, Terms: m.terms, StateDir: m.stateDir, MemoryBytes: memoryBytes,
 		Fit: func() error { return nil }, Lead: p.lead,
-		MasterKey: func(context.Context) ([]byte, error) { return os.ReadFile(w.keyFile()) },
-		Timeouts:  node.Timeouts{Lease: lease, Silence: silence}, Clock: p, Defects: w.defects, Log: p.log,
+		KeyFile: m.keyFile(), CertificateLife: certificateLife,
+		Timeouts: node.Timeouts{Lease: lease, Silence: silence}, Clock: p, Defects: w.defects, Log: p.log,
 	})
 	if w.check("make the node "+m.name, err); err != nil {
 		return
@@ -160,3 +159,6 @@ func (m *machine) loseState() {
 }
 
 func (m *machine) setClock(ahead time.Duration) { m.clockAhead.Store(int64(ahead)) }
+
+// keyFile lies outside the state directory.
+func (m *machine) keyFile() string { return m.stateDir + ".key" }

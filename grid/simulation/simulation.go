@@ -17,7 +17,6 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
-	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -42,6 +41,8 @@ const (
 	// lease and silence are a fifth of a real grid's.
 	lease   = 600 * time.Millisecond
 	silence = lease / 2
+	// certificateLife is so short that every run renews them, and that a wrong clock finds them expired.
+	certificateLife = 15 * time.Second
 	// glance is the time between two looks at anything that is waited for.
 	glance = 10 * time.Millisecond
 	// patience is how long any one step may take before the grid counts as stuck.
@@ -126,8 +127,6 @@ func newWorld(ctx context.Context, seed uint64, dir string, events *Events) *wor
 }
 
 func pick[T any](random *rand.Rand, choices ...T) T { return choices[random.IntN(len(choices))] }
-
-func (w *world) keyFile() string { return filepath.Join(w.dir, "master.key") }
 
 // run makes the grid, starts the clients, and follows a scenario. After a failure its steps do nothing more.
 func (w *world) run(seed uint64, scenario func(*world)) error {

@@ -1,12 +1,15 @@
 // Package trust is a grid's certificate authority, and a node's identity in its state directory.
 //
 // A certificate's subject has the holder's name as its common name, the grid's id as its organization,
-// and a Role as its organizational unit. Keys are ECDSA P-256. Certificates don't expire, so that neither
-// time nor a wrong clock can lock the nodes out of their own data. A node is shut out by its key, which
-// the registry must know.
+// and a Role as its organizational unit. Keys are ECDSA P-256. The authority's certificate and those
+// of clients don't expire, and a node renews its own with a [Credential].
+//
+// A certificate alone admits nobody, as a former node still has the authority's key. Every port also asks
+// whether the holder's key is registered, which for nodes a [Roster] answers.
 package trust
 
 import (
+	"crypto"
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
@@ -29,7 +32,7 @@ const (
 	RoleClient Role = "client" // only the services for clients; no gate, and not etcd
 )
 
-// NodeHost is a host name that every node's certificate has, and no other. etcd admits only its holders.
+// NodeHost is a host name that every node's certificate has, and no other. etcd's members expect it of each other.
 const NodeHost = "node.basalt.invalid"
 
 // Why a certificate is refused.
@@ -144,6 +147,11 @@ func (id *Identity) Issue(request []byte, name string, role Role) ([]byte, error
 	if err = errors.Join(err, CheckName(name)); err != nil {
 		return nil, err
 	}
+	return id.sign(parsed.PublicKey, name, role, time.Now().Add(DefaultLife))
+}
+
+// sign makes a certificate, which runs out at end if it is a node's. It counts from 1970, so that no clock is too slow for it.
+func (id *Identity) sign(public crypto.PublicKey, name string, role Role, end time.Time) ([]byte, error) {
 	authority, err := x509.ParseCertificate(id.Authority)
 	if err != nil {
 		return nil, err
@@ -156,11 +164,12 @@ func (id *Identity) Issue(request []byte, name string, role Role) ([]byte, error
 	t.ExtKeyUsage = []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}
 	if role == RoleNode {
 		t.ExtKeyUsage, t.DNSNames = append(t.ExtKeyUsage, x509.ExtKeyUsageServerAuth), []string{NodeHost}
+		t.NotAfter = end
 	}
-	return x509.CreateCertificate(rand.Reader, t, authority, parsed.PublicKey, key)
+	return x509.CreateCertificate(rand.Reader, t, authority, public, key)
 }
 
-// Verify checks that the authority has issued a certificate, and returns what that says.
+// Verify checks that the authority has issued a certificate, and returns what that says. It looks at no clock.
 func (a Authority) Verify(certificate *x509.Certificate) (Holder, error) {
 	authority, err := x509.ParseCertificate(a)
 	if err != nil {

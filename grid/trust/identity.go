@@ -17,7 +17,7 @@ import (
 const secretBytes = 32
 
 // Identity is all that makes a machine a node of its grid. Every node has the authority's key, so that
-// any of them can admit another.
+// any of them can admit another, and renew its own certificate.
 type Identity struct {
 	Grid         string       `json:"grid"`
 	Pool         string       `json:"pool"`
@@ -40,10 +40,11 @@ type ExternalEtcd struct {
 	Password    string   `json:"password,omitempty"`
 }
 
-// Peer is a node and its grid.listen.
+// Peer is a node, its grid.listen, and the fingerprint of its key.
 type Peer struct {
 	Name    string `json:"name"`
 	Address string `json:"address"`
+	Key     string `json:"key"`
 }
 
 // CheckAddress returns an error unless other nodes could reach an address, and the two ports after it exist.
@@ -65,11 +66,15 @@ func CheckAddress(address string) error {
 
 // NewGrid makes a grid, with its id, authority and secret, and returns the identity of its first node.
 func NewGrid(pool, name string) (*Identity, error) {
-	grid := make([]byte, 16)
-	id := &Identity{Pool: pool, Secret: make([]byte, secretBytes)}
-	rand.Read(grid)
+	var grid [16]byte
+	rand.Read(grid[:])
+	return RenewGrid(grid, pool, name)
+}
+
+// RenewGrid is NewGrid for a grid that has an id. It has nothing else in common with what had that id before.
+func RenewGrid(grid [16]byte, pool, name string) (*Identity, error) {
+	id := &Identity{Grid: hex.EncodeToString(grid[:]), Pool: pool, Secret: make([]byte, secretBytes)}
 	rand.Read(id.Secret)
-	id.Grid = hex.EncodeToString(grid)
 	var err error
 	if id.AuthorityKey, err = NewKey(); err != nil {
 		return nil, err

@@ -24,7 +24,7 @@ func TestAnIdentityIsStoredPrivatelyAndChecked(t *testing.T) {
 	if first := must(folder.JoinKey()); !bytes.Equal(first, must(folder.JoinKey())) {
 		t.Error("the key to join with changed")
 	}
-	peers := []Peer{{"n1", "a:1"}}
+	peers := []Peer{{Name: "n1", Address: "a:1"}}
 	if err := errors.Join(folder.SaveIdentity(id), folder.SavePeers(peers)); err != nil {
 		t.Fatal(err)
 	}

@@ -1,6 +1,7 @@
 package gridtest
 
 import (
+	"os"
 	"os/exec"
 	"slices"
 	"syscall"
@@ -43,4 +44,12 @@ func (e *Etcd) Launch() {
 func (e *Etcd) Kill() {
 	_ = e.process.Process.Kill() // it may have ended already
 	_ = e.process.Wait()         // it reports the kill
+}
+
+// Wipe ends the server, and starts an empty one in its place.
+func (e *Etcd) Wipe() {
+	e.t.Helper()
+	e.Kill()
+	harness.Must(e.t, os.RemoveAll(e.folder+"/data"))
+	e.Launch()
 }
