@@ -114,7 +114,17 @@ func (t *Takeover) prepare() (err error) {
 	if t.olderGuarantors, err = t.term.Guarantors(ctx); err != nil {
 		return fmt.Errorf("read what the last head's lease rests on: %w", err)
 	}
+	recovery, err := n.registry.Recovery(ctx)
+	if err != nil {
+		return err
+	}
+	if recovery.Pending {
+		return t.recoverStep(ctx, recovery)
+	}
 	if t.root, err = t.locateDrives(); err != nil {
+		return err
+	}
+	if err := n.keys.Ready(ctx); err != nil {
 		return err
 	}
 	return t.awaitLinks(ctx)
@@ -145,6 +155,9 @@ func (t *Takeover) Equip(config *appliance.Config) {
 
 // opened starts to tend the storage, and waits until no older head can be serving.
 func (t *Takeover) opened(ctx context.Context, e *engine.Engine) error {
+	if err := t.checkConfig(ctx, e); err != nil {
+		return err
+	}
 	t.engine.Store(e)
 	t.pokeLinks()
 	t.tendStorage(e)
