@@ -85,8 +85,8 @@ func (d *Dialer) Dial(ctx context.Context, node string, service Service) (*Conn,
 }
 
 func (d *Dialer) handshake(raw net.Conn, node string, service Service) (*Conn, error) {
-	conn := &Conn{raw: raw}
-	secure := tls.Client(raw, &tls.Config{
+	conn := &Conn{raw: raw, cork: newCorkedConn(raw, d.options.corks)}
+	secure := tls.Client(conn.cork, &tls.Config{
 		MinVersion:           tls.VersionTLS13,
 		ServerName:           d.serverName,
 		NextProtos:           []string{protocolPrefix + string(service)},

@@ -19,6 +19,7 @@ import (
 	"log/slog"
 	"net"
 	"strings"
+	"sync"
 	"time"
 	"unicode"
 
@@ -64,9 +65,12 @@ type Options struct {
 	Dial func(ctx context.Context, address string) (net.Conn, error)
 	// Admit, if set, may refuse a peer whose certificate is valid, such as a node that was removed.
 	Admit func(trust.Holder) error
+
+	corks *sync.Pool // of the buffers of corked connections
 }
 
 func (o Options) withDefaults() Options {
+	o.corks = new(sync.Pool)
 	o.Handshake = cmp.Or(o.Handshake, 5*time.Second)
 	o.MaxSkew = cmp.Or(o.MaxSkew, time.Minute)
 	o.Versions = cmp.Or(o.Versions, Versions{1, 1})
@@ -98,6 +102,7 @@ type Conn struct {
 	Peer Peer
 
 	raw     net.Conn
+	cork    *corkedConn
 	release func()
 }
 

@@ -143,7 +143,8 @@ func (s *Server) handshake(conn *Conn) (*service, error) {
 		return nil, err
 	}
 	rationed := &rationedConn{Conn: conn.raw, left: maxHandshakeBytes}
-	secure := tls.Server(rationed, s.tls)
+	conn.cork = newCorkedConn(rationed, s.options.corks)
+	secure := tls.Server(conn.cork, s.tls)
 	if err := secure.Handshake(); err != nil {
 		return nil, s.explain(secure.ConnectionState().ServerName, err)
 	}
