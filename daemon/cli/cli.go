@@ -38,6 +38,9 @@ func Main(args []string) int {
 	if err := crash.Prepare(); err != nil {
 		fmt.Fprintln(os.Stderr, "basalt: warning:", err)
 	}
+	if isMountHelper(os.Args[0], args) {
+		return runMountHelper(args)
+	}
 	root := newRoot()
 	root.SetArgs(args)
 	started := false
@@ -95,7 +98,8 @@ func newRoot() *cobra.Command {
 		a.upgradeCommand(),
 		a.scrubCommand(),
 		a.benchCommand(),
-		group("client", "Admit, list and revoke the machines that mount", a.clientListCommand(), a.clientRevokeCommand()),
+		mountCommand(),
+		group("client", "Admit, list and revoke the machines that mount", clientJoinCommand(), a.clientListCommand(), a.clientRevokeCommand()),
 		group("config", "Work with the configuration file", a.configCheckCommand(), a.configApplyCommand(), a.configShowCommand()),
 		group("grid", "Make a grid of several machines", a.gridInitCommand(), a.gridTokenCommand(), a.gridMoveHeadCommand(), a.gridRecoverCommand(), gridTrialCommand()),
 		group("node", "List, add and remove the grid's nodes", a.nodeListCommand(), a.nodeJoinCommand(), a.nodeDrainCommand(), a.nodeRemoveCommand()),

@@ -12,6 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/daemon/config"
 	"github.com/basaltstore/basalt/daemon/trial"
 )
@@ -41,7 +42,7 @@ func runTrialGrid(ctx context.Context, out io.Writer) error {
 	program := shellWord(os.Args[0])
 	grid := trial.Grid{
 		Program: executable,
-		Ready:   func(nodes []*config.Config) { printGridWelcome(out, program, nodes) },
+		Ready:   func(nodes []*config.Config, mounts []api.Mount) { printGridWelcome(out, program, nodes, mounts) },
 		Ended: func(n trial.Node) {
 			fmt.Fprintf(out, "%s has ended. To bring it back, run this in another terminal:\n  %s --config %s serve\n", n, program, n.ConfigFile())
 		},
@@ -56,11 +57,19 @@ func runTrialGrid(ctx context.Context, out io.Writer) error {
 	return nil
 }
 
-func printGridWelcome(out io.Writer, program string, configs []*config.Config) {
+func printGridWelcome(out io.Writer, program string, configs []*config.Config, mounts []api.Mount) {
 	nodes := trial.Nodes()
 	fmt.Fprint(out, "\nThe grid is serving. Ctrl-C stops it.\n\n")
 	for i, c := range configs {
 		fmt.Fprintf(out, "  %s  S3 http://%s  console http://%s  log %s\n", nodes[i], c.S3.Listen, c.Admin.Listen, nodes[i].LogFile())
+	}
+	fmt.Fprintln(out)
+	for _, mount := range mounts {
+		if mount.Mounted {
+			fmt.Fprintf(out, "  Mount  %s\n", mount.Path)
+		} else {
+			fmt.Fprintf(out, "  Mount  There is none at %s, but S3 works: %s\n", mount.Path, mount.Error)
+		}
 	}
 	fmt.Fprintf(out, `
 S3's keys and the consoles' token are in %[1]s.

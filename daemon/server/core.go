@@ -37,7 +37,7 @@ func (s *service) openCore(ctx context.Context) error {
 		return err
 	}
 	storage.Salvage = d.Salvage
-	settings := appliance.Config{Storage: storage, Settings: c.Settings(), KeyFile: string(c.Encryption.KeyFile), Audit: d.audit}
+	settings := appliance.Config{Storage: storage, Settings: c.Settings(), KeyFile: string(c.Encryption.KeyFile), Audit: d.audit, RemoteMounts: s.hostsMounts()}
 	if s.head != nil {
 		s.head.Equip(&settings)
 	}

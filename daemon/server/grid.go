@@ -10,12 +10,12 @@ import (
 	"time"
 
 	"github.com/basaltstore/basalt/appliance/keys/keyring"
-	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/disk/device/host"
 	"github.com/basaltstore/basalt/firmware-hooks/chassis"
 	"github.com/basaltstore/basalt/grid/etcd"
 	"github.com/basaltstore/basalt/grid/handover"
 	"github.com/basaltstore/basalt/grid/link"
+	"github.com/basaltstore/basalt/grid/mount/admission"
 	"github.com/basaltstore/basalt/grid/node"
 	"github.com/basaltstore/basalt/grid/registry"
 	"github.com/basaltstore/basalt/grid/setup"
@@ -42,8 +42,13 @@ type member struct {
 	chassis  *chassis.Chassis
 	hardware *link.Client // reaches the chassis of other nodes
 
-	// staying ends when the daemon is told to stop, after which this node must not be the head.
+	identity  *trust.Identity
+	admission *admission.Server // lets the mounts of clients and nodes reach this node while it is the head
+	unmount   func()
+
+	// staying ends once the daemon has been told to stop and has unmounted, after which this node must not be the head.
 	staying context.Context
+	leave   context.CancelFunc
 	// dismissed says that the head has told this node to see its clients off, because it is being removed.
 	dismissed  atomic.Bool
 	leading    atomic.Bool
@@ -78,7 +83,8 @@ func (d *daemon) joinGrid(ctx context.Context) error {
 		}
 		id.Etcd = external // the endpoints and the credentials may have changed
 	}
-	m := &member{daemon: d, chassis: d.newChassis(id.Name), staying: ctx}
+	m := &member{daemon: d, chassis: d.newChassis(id.Name), identity: id}
+	m.staying, m.leave = context.WithCancel(context.WithoutCancel(ctx))
 	if err := m.open(id); err != nil {
 		return err
 	}
@@ -91,7 +97,7 @@ func (d *daemon) joinGrid(ctx context.Context) error {
 	d.spawn(m.followConfig)
 	d.spawn(m.stopWhenRemoved)
 	d.every(time.Second, func(ctx context.Context) { m.etcdSeen.Store(new(m.etcd.Report(ctx))) })
-	d.onStatus(m.reportMounts)
+	m.serveMounts()
 	return nil
 }
 
@@ -165,6 +171,8 @@ func (d *daemon) serveGrid(ctx context.Context) error {
 	defer context.AfterFunc(ctx, func() {
 		d.log.Info("stopping")
 		d.notify(d.manager.Stopping())
+		m.unmount() // first, since it needs a head, and this node may be the only one that can be
+		m.leave()
 		m.seeClientsOff()
 		stop()
 	})()
@@ -217,13 +225,6 @@ func (m *member) lead(ctx context.Context, t *node.Takeover) error {
 	}
 	d.gate.setState(starting)
 	return cause
-}
-
-func (m *member) reportMounts(status *api.Status) error {
-	for _, mount := range m.daemon.Config.Mounts {
-		status.Mounts = append(status.Mounts, api.Mount{Path: string(mount.Path), Error: "a grid serves no mounts"})
-	}
-	return nil
 }
 
 // headship is what a service has only on a grid's head.

@@ -74,11 +74,10 @@ func (m *member) routes() http.Handler {
 }
 
 func (m *member) newToken(ctx context.Context, asked api.NewToken) (api.Token, error) {
-	const longest = 30 * 24 * 60 * 60
-	if asked.LifetimeSeconds < 0 || asked.LifetimeSeconds > longest {
-		return api.Token{}, fault.New(fault.InvalidArgument, "a token lasts from a second to 30 days")
+	lifetime, err := tokenLifetime(asked)
+	if err != nil {
+		return api.Token{}, err
 	}
-	lifetime := cmp.Or(time.Duration(asked.LifetimeSeconds)*time.Second, join.DefaultLifetime)
 	ctx, cancel := context.WithTimeout(ctx, configPatience)
 	defer cancel()
 	word, err := m.node.NewToken(ctx, lifetime)
@@ -86,4 +85,12 @@ func (m *member) newToken(ctx context.Context, asked api.NewToken) (api.Token, e
 		return api.Token{}, fault.Newf(fault.Unavailable, "the token can't be recorded: %v", err)
 	}
 	return api.Token{Token: word, Expires: time.Now().Add(lifetime).UTC().Truncate(time.Second)}, nil
+}
+
+func tokenLifetime(asked api.NewToken) (time.Duration, error) {
+	const longest = 30 * 24 * 60 * 60
+	if asked.LifetimeSeconds < 0 || asked.LifetimeSeconds > longest {
+		return 0, fault.New(fault.InvalidArgument, "a token lasts from a second to 30 days")
+	}
+	return cmp.Or(time.Duration(asked.LifetimeSeconds)*time.Second, join.DefaultLifetime), nil
 }

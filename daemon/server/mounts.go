@@ -5,13 +5,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"sync"
 
 	"github.com/basaltstore/basalt/appliance/files"
 	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/daemon/config"
+	"github.com/basaltstore/basalt/daemon/remote"
 	"github.com/basaltstore/basalt/fs"
 )
 
@@ -28,13 +28,8 @@ type mount struct {
 func (s *service) serveMounts(context.Context) error {
 	d := s.daemon
 	for _, settings := range s.config.Mounts {
-		m := &mount{service: s.core.Files, options: fs.Options{
-			Path: string(settings.Path), AllowOther: settings.AllowOther, Log: d.log.Logger, Scope: files.Scope{
-				Tenant: record.TenantID(s.config.Tenant(settings.Tenant).ID), Bucket: settings.Bucket, ReadOnly: settings.ReadOnly || d.Salvage,
-				UID: *cmp.Or(settings.UID, new(uint32(os.Geteuid()))), GID: *cmp.Or(settings.GID, new(uint32(os.Getegid()))),
-				FileMode: uint32(settings.FileMode), DirMode: uint32(settings.DirMode),
-			},
-		}}
+		settings.ReadOnly = settings.ReadOnly || d.Salvage
+		m := &mount{service: s.core.Files, options: remote.OptionsOf(settings, record.TenantID(s.config.Tenant(settings.Tenant).ID), d.log.Logger)}
 		m.ensure()
 		s.onStop(m.unmount)
 		s.onStatus(m.report)

@@ -44,13 +44,14 @@ func (d *daemon) serviceConfig() *config.Config {
 
 func (s *service) parts() []part {
 	if s.head != nil {
-		return []part{s.openCore, s.watchHardware, s.offerRoutes, s.serveS3}
+		return []part{s.openCore, s.watchHardware, s.offerRoutes, s.serveClients, s.serveS3}
 	}
 	return []part{
 		s.openCore,
 		s.guardLayout,
 		s.watchHardware,
 		s.offerRoutes,
+		s.serveClients,
 		s.serveMounts,
 		s.serveS3,
 	}

@@ -35,9 +35,9 @@ func IsSingle(c *config.Config) bool {
 
 // singlePort is the port of a single machine, on which it serves clients and nothing else.
 type singlePort struct {
-	service  *service
-	listener net.Listener
-	door     *admission.Server
+	service   *service
+	listener  net.Listener
+	admission *admission.Server
 
 	open    context.Context
 	serving sync.WaitGroup
@@ -51,7 +51,7 @@ func (s *service) listenForClients() (*singlePort, error) {
 		return nil, fmt.Errorf("grid.listen: %w", err)
 	}
 	self := []trust.Peer{{Name: settings.Node, Address: string(settings.Listen)}}
-	p := &singlePort{service: s, listener: listener, door: admission.NewServer(func() []trust.Peer { return self }, s.daemon.log.Logger)}
+	p := &singlePort{service: s, listener: listener, admission: admission.NewServer(func() []trust.Peer { return self }, s.daemon.log.Logger)}
 	var stop context.CancelFunc
 	p.open, stop = context.WithCancel(context.Background())
 	s.onStop(func() error {
@@ -91,7 +91,7 @@ func (p *singlePort) serve() (*trust.Identity, error) {
 	if err != nil {
 		return nil, err
 	}
-	p.door.Register(port)
+	p.admission.Register(port)
 	p.serving.Go(func() { _ = port.Serve(p.open, p.listener) }) // it fails only if the listener is closed under it
 	return id, nil
 }

@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"runtime"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -25,15 +26,17 @@ const (
 	startPatience = 3 * time.Minute
 	// healthPatience is how long a grid that serves may stay degraded before it is announced as it is.
 	healthPatience = 30 * time.Second
-	pollInterval   = 200 * time.Millisecond
+	// mountPatience is how long the mounts may take after that. Some users can't mount at all.
+	mountPatience = 10 * time.Second
+	pollInterval  = 200 * time.Millisecond
 )
 
 // Grid runs a trial grid in GridFolder. Each node is a process, so that the user can kill it, and
 // is set up with the commands that a real one needs.
 type Grid struct {
 	Program string // the path of basalt
-	// Ready is called once the grid serves, with the nodes' configurations in the order of Nodes.
-	Ready func([]*config.Config)
+	// Ready is called once the grid serves, with the nodes' configurations in the order of Nodes, and their mounts.
+	Ready func([]*config.Config, []api.Mount)
 	// Ended is called for a node whose process ends between then and the trial's end.
 	Ended func(Node)
 
@@ -64,7 +67,7 @@ func (g *Grid) Run(ctx context.Context) (err error) {
 	} else if err != nil {
 		return err
 	}
-	g.Ready(configs)
+	g.Ready(configs, awaitMounts(ctx, configs))
 	for {
 		select {
 		case ended := <-g.exits:
@@ -157,6 +160,21 @@ func (g *Grid) awaitHealth(ctx context.Context, member *api.Client) error {
 		}
 		return errors.New(status.Next)
 	})
+}
+
+// awaitMounts returns the state of all nodes' mounts, once they are up or have had their time.
+func awaitMounts(ctx context.Context, configs []*config.Config) (mounts []api.Mount) {
+	deadline := time.Now().Add(mountPatience)
+	for _, c := range configs {
+		for client := api.NewClient(string(c.StateDir)); ctx.Err() == nil; pause.For(ctx, pollInterval) {
+			status, err := api.Call[api.Status](ctx, client, api.RouteStatus, nil)
+			if err == nil && !slices.ContainsFunc(status.Mounts, func(m api.Mount) bool { return !m.Mounted }) || time.Now().After(deadline) {
+				mounts = append(mounts, status.Mounts...)
+				break
+			}
+		}
+	}
+	return mounts
 }
 
 // retry calls try until it succeeds. It gives up if a node ends.

@@ -36,5 +36,7 @@ func TestTheStatusLeadsFromOneNodeToAWholeGrid(t *testing.T) {
 	first.Options.Mount = true
 	first.WriteConfig()
 	first.Launch()
-	says("is down: a grid serves no mounts", "Take its [[mount]] out")
+	g.AwaitMounts(first)
+	harness.Run(t, "umount", first.Mount)
+	says("is down: it was unmounted", "run `basalt reload`")
 }

@@ -5,6 +5,8 @@ import (
 	"strings"
 	"testing"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/basaltstore/basalt/test/harness"
 )
 
@@ -21,6 +23,9 @@ func TestAnOrdinaryUserCanRunTheTrialGridAndKillANode(t *testing.T) {
 	n := newNewcomer(t)
 	harness.Run(t, "cp", repository+"/Makefile", n.folder)
 	n.run("chown 65534 .")
+	// In a mount namespace of the test's own, /dev/fuse has the mode that udev gives it on an ordinary system.
+	harness.Must(t, unix.Unshare(unix.CLONE_NEWNS))
+	n.run("mount --make-rprivate / && mount -t tmpfs none /dev/shm && mknod -m 666 /dev/shm/fuse c 10 229 && mount --bind /dev/shm/fuse /dev/fuse")
 	const trial, farewell = "exec " + asNobody + "make run-grid --assume-old=build", "The grid has stopped."
 	printed, stop := n.start(trial, "docs/grid.md", farewell)
 	harness.Exec(t, n.folder, nil, n.shell(asNobody+"bin/basalt grid trial")...).Expect(t, 1, "running already")
@@ -39,6 +44,9 @@ func TestAnOrdinaryUserCanRunTheTrialGridAndKillANode(t *testing.T) {
 		t.Log(got)
 		return maps.Equal(got, want)
 	})
+
+	harness.Contains(t, printed(), "Mount  "+n.folder+"/basalt-grid/n3/mnt")
+	harness.Contains(t, n.run(asNobody+"sh -ec 'cd basalt-grid; mkdir n2/mnt/files; echo shared >n2/mnt/files/note; cat n3/mnt/files/note'"), "shared")
 
 	commands := example(printed())
 	harness.Contains(t, n.run(commands), "Hello, Basalt\n")

@@ -118,7 +118,7 @@ func TestTheBucketsRulesBindTheMount(t *testing.T) {
 }
 
 func TestBytesUnderACustomersKeyAreRefused(t *testing.T) {
-	p := newPlace(t, harness.Start(t, harness.Options{Mount: true, TLS: true}), "files")
+	p := newPlace(t, launch(t, harness.Options{TLS: true}), "files")
 	key := harness.Noise(1, 32)
 	sum := md5.Sum(key)
 	_, err := p.daemon.Client(p.daemon.OverTLS).PutObject(t.Context(), &s3.PutObjectInput{
@@ -133,7 +133,7 @@ func TestBytesUnderACustomersKeyAreRefused(t *testing.T) {
 }
 
 func TestAFullPoolSaysSoAndCanBeEmptied(t *testing.T) {
-	p := newPlace(t, harness.Start(t, harness.Options{Mount: true, DriveMiB: 128}), "files")
+	p := newPlace(t, launch(t, harness.Options{DriveMiB: 128}), "files")
 	p.put("implied/key", "text")
 	block := harness.Noise(1, 16<<20)
 	var err error

@@ -138,7 +138,7 @@ func TestAnUnprivilegedUserMountsThroughFusermount(t *testing.T) {
 	harness.Must(t, os.Mkdir(d.Dir+"/dev", 0o755))
 	harness.Run(t, "chown", "-R", "65534:65534", d.Dir)
 	d.Start()
-	p := newPlace(t, d, "files")
+	p := newPlace(t, &appliance{Daemon: d, t: t}, "files")
 	p.put("key", "from S3\n")
 	harness.Run(t, "nsenter", "--mount", "--target", fmt.Sprint(d.PID()), "sh", "-c", asNobody+"cp "+p.path("key")+" "+p.path("copy"))
 	p.objectIs("copy", "from S3\n")

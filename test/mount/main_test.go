@@ -30,23 +30,23 @@ const asNobody = "setpriv --reuid=65534 --regid=65534 --clear-groups "
 type place struct {
 	harness.Bucket
 	t      *testing.T
-	daemon *harness.Daemon
+	daemon *appliance
 	dir    string
 }
 
 func start(t *testing.T, extra string) place {
 	t.Helper()
-	return newPlace(t, harness.Start(t, harness.Options{Mount: true, Extra: extra}), "files")
+	return newPlace(t, launch(t, harness.Options{Extra: extra}), "files")
 }
 
-func newPlace(t *testing.T, d *harness.Daemon, bucket string) place {
+func newPlace(t *testing.T, d *appliance, bucket string) place {
 	t.Helper()
 	return place{harness.NewBucket(t, d.Client(), bucket), t, d, filepath.Join(d.Mount, bucket)}
 }
 
 // cases runs each function in a bucket of its own, on one daemon.
 func cases(t *testing.T, extra string, all map[string]func(*testing.T, place)) {
-	d := harness.Start(t, harness.Options{Mount: true, Extra: extra})
+	d := launch(t, harness.Options{Extra: extra})
 	count := 0
 	for name, run := range all {
 		count++

@@ -11,7 +11,7 @@ import (
 )
 
 func TestTheLogSaysWhyTheTopOfAMountRefusesAName(t *testing.T) {
-	d := harness.Start(t, harness.Options{Mount: true})
+	d := launch(t, harness.Options{})
 	refused := func(err error, want syscall.Errno, reason string, lines int) {
 		t.Helper()
 		if got := strings.Count(d.Log(), reason); !errors.Is(err, want) || got != lines {

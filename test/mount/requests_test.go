@@ -25,7 +25,7 @@ func (p place) requests(script string) int {
 
 func TestSmallFilesTakeFewRoundTrips(t *testing.T) {
 	const files, slack = 200, 50
-	p, local := newPlace(t, harness.Start(t, harness.Options{Mount: true, Admin: true}), "files"), t.TempDir()
+	p, local := newPlace(t, launch(t, harness.Options{Admin: true}), "files"), t.TempDir()
 	p.must(os.Mkdir(local+"/unpacked", 0o755))
 	for n := range files {
 		p.must(os.WriteFile(fmt.Sprint(local, "/unpacked/", n), []byte("text"), 0o644))

@@ -144,7 +144,7 @@ func TestAWriteThatDeclinesToAppendStaysAtItsOffset(t *testing.T) {
 
 func TestFilesUnderTheMountPointAreReported(t *testing.T) {
 	const warning = "which the mount hides"
-	d := harness.Start(t, harness.Options{Mount: true})
+	d := launch(t, harness.Options{})
 	equal(t, "a warning about an empty folder", strings.Contains(d.Log(), warning), false)
 	d.Stop()
 	harness.Must(t, os.WriteFile(filepath.Join(d.Mount, "backup.tar"), nil, 0o600))

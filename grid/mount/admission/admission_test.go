@@ -93,7 +93,10 @@ func (g *testGrid) addNode(name string) *testNode {
 // lead makes a node a head whose protocol is to say who serves whom, and to wait.
 func (g *testGrid) lead(n *testNode) *Head {
 	h := n.Open(Duties{
-		Identity: n.id, Clients: g.clients, Evict: func(peer string) { g.evicted <- peer },
+		Identity: n.id, Clients: g.clients, Evict: func(peer string) error {
+			g.evicted <- peer
+			return nil
+		},
 		CheckLease: func() error {
 			if !n.deposed.Load() {
 				return nil

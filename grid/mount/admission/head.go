@@ -3,6 +3,7 @@ package admission
 import (
 	"cmp"
 	"context"
+	"errors"
 	"net"
 	"strings"
 	"sync"
@@ -30,7 +31,7 @@ type Duties struct {
 	// Serve runs the mount's protocol until ctx ends. The tenant is empty for a node, which may name any.
 	Serve func(ctx context.Context, conn net.Conn, peer string, tenant record.TenantID)
 	// Evict ends all sessions of a peer.
-	Evict func(peer string)
+	Evict func(peer string) error
 }
 
 // Head is a server during one term as the head.
@@ -161,8 +162,7 @@ func (h *Head) Revoke(name string) error {
 	if err := h.duties.Clients.Revoke(name); err != nil {
 		return err
 	}
-	h.expel(name)
-	return nil
+	return h.expel(name)
 }
 
 // ExpelTenants ends the sessions of the clients whose tenant has been removed.
@@ -172,14 +172,14 @@ func (h *Head) ExpelTenants(removed func(record.TenantID) bool) error {
 	all, err := h.duties.Clients.List()
 	for _, c := range all {
 		if removed(c.Tenant) {
-			h.expel(c.Name)
+			err = errors.Join(err, h.expel(c.Name))
 		}
 	}
 	return err
 }
 
 // expel closes a client's connections before it evicts it, as one of them could open a session otherwise.
-func (h *Head) expel(name string) {
+func (h *Head) expel(name string) error {
 	var ending []*visit
 	h.mu.Lock()
 	for v := range h.live {
@@ -192,5 +192,5 @@ func (h *Head) expel(name string) {
 	for _, v := range ending {
 		<-v.ended
 	}
-	h.duties.Evict(name)
+	return h.duties.Evict(name)
 }

@@ -1,0 +1,58 @@
+// Package remote mounts files that a head serves: on a client, and on each node of a grid.
+package remote
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"log/slog"
+	"net"
+	"os"
+
+	"github.com/basaltstore/basalt/appliance/files"
+	"github.com/basaltstore/basalt/appliance/namespace/record"
+	"github.com/basaltstore/basalt/daemon/config"
+	"github.com/basaltstore/basalt/fs"
+	"github.com/basaltstore/basalt/grid/mount/admission"
+	"github.com/basaltstore/basalt/grid/mount/client"
+)
+
+// OptionsOf translates the settings of a mount, be it remote or local.
+func OptionsOf(settings config.Mount, tenant record.TenantID, log *slog.Logger) fs.Options {
+	return fs.Options{Path: string(settings.Path), AllowOther: settings.AllowOther, Log: log, Scope: files.Scope{
+		Tenant: tenant, Bucket: settings.Bucket, ReadOnly: settings.ReadOnly,
+		UID: *cmp.Or(settings.UID, new(uint32(os.Geteuid()))), GID: *cmp.Or(settings.GID, new(uint32(os.Getegid()))),
+		FileMode: uint32(settings.FileMode), DirMode: uint32(settings.DirMode),
+	}}
+}
+
+// Mount is a live mount. It connects again by itself.
+type Mount struct {
+	*fs.Server
+	// Client says how its session is doing.
+	Client *client.Client
+}
+
+// Open waits for the head until ctx ends, and mounts. dial is a search of package admission.
+func Open(ctx context.Context, options fs.Options, dial func(context.Context) (net.Conn, error)) (m *Mount, err error) {
+	m = new(Mount)
+	source := client.Config{
+		Context: ctx, Log: options.Log, Opened: func(c *client.Client) { m.Client = c },
+		Dial: func(ctx context.Context) (net.Conn, error) {
+			conn, err := dial(ctx)
+			if errors.Is(err, admission.ErrRefused) {
+				return nil, refusal{err}
+			}
+			return conn, err
+		},
+	}
+	if m.Server, err = fs.Mount(source, options); err != nil {
+		return nil, err
+	}
+	return m, nil
+}
+
+// refusal tells the client that an error is final, and keeps its words.
+type refusal struct{ error }
+
+func (refusal) Unwrap() error { return client.ErrRefused }
