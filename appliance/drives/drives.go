@@ -22,6 +22,9 @@ type Job = repair.Job
 // ScrubReport is the report on a scrub.
 type ScrubReport = repair.Report
 
+// RespreadReport is the report on a respread.
+type RespreadReport = repair.RespreadReport
+
 // Service is safe for concurrent use. Its methods are described where they come from.
 type Service struct {
 	members
@@ -34,6 +37,10 @@ type members interface {
 	ID() pool.UUID
 	IO() string
 	Parity() int
+	Covered() int
+	Crowded() string
+	Confined(d *pool.Drive) bool
+	Width(match func(*pool.Drive) bool) int
 	Version() int
 	Health() pool.Health
 	Drives() []*pool.Drive
@@ -54,6 +61,8 @@ type upkeep interface {
 	StartScrub() (started bool)
 	Scrub(ctx context.Context) (ScrubReport, error)
 	LastScrub() *ScrubReport
+	StartRespread(ctx context.Context, parity int) (ticket uint64, err error)
+	AwaitRespread(ctx context.Context, ticket uint64) (RespreadReport, error)
 }
 
 // New returns the service of an open engine.

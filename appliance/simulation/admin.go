@@ -17,7 +17,7 @@ func (w *world) administer(ctx context.Context, n *node) (err error) {
 		if w.machine.PowerIsCut() {
 			return nil
 		}
-		doing := pick(w.random, "snapshot", "snapshot", "harm", "harm", "heal", "heal", "scrub", "add", "remove", "move", "move")
+		doing := pick(w.random, "snapshot", "snapshot", "harm", "harm", "heal", "heal", "scrub", "add", "remove", "move", "move", "respread", "parity", "parity")
 		if w.tight && doing != "snapshot" {
 			doing = "scrub"
 		}
@@ -33,6 +33,10 @@ func (w *world) administer(ctx context.Context, n *node) (err error) {
 			err = w.scrub(ctx, n)
 		case "move":
 			err = w.curate(ctx, n)
+		case "respread":
+			err = w.respread(ctx, n, n.Pool.Parity())
+		case "parity":
+			err = w.changeParity(ctx, n)
 		case "add":
 			err = w.addDrive(n)
 		case "remove":
@@ -62,7 +66,7 @@ func (w *world) addDrive(n *node) error {
 // removeDrive drains a drive, if enough stay for the pool to take writes with parity of them down.
 func (w *world) removeDrive(n *node) error {
 	staying := slices.DeleteFunc(slices.Clone(n.Pool.Drives()), (*pool.Drive).Draining)
-	if len(staying) <= 2*w.parity+1 {
+	if len(staying) <= w.parity+n.Pool.Parity()+1 {
 		return nil
 	}
 	d := pick(w.random, staying...)
@@ -96,6 +100,11 @@ func (w *world) heal(ctx context.Context, n *node) error {
 	}
 	if err := n.Repair.WaitIdle(ctx); err != nil {
 		return fmt.Errorf("rebuild: %w", err)
+	}
+	if !n.Pool.Spread() {
+		if err := w.respread(ctx, n, n.Pool.Parity()); err != nil {
+			return err
+		}
 	}
 	report, err := n.Repair.Scrub(ctx)
 	if health := n.Pool.Health(); err != nil || report.Lost+report.Unrepaired > 0 || report.Problem != "" || health != pool.OK {

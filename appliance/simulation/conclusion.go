@@ -19,6 +19,11 @@ func (w *world) conclude(ctx context.Context) error {
 		return err
 	}
 	w.machine.Crash()
+	if w.random.IntN(3) == 0 {
+		if err := w.convert(ctx); err != nil {
+			return fmt.Errorf("conversion: %w", err)
+		}
+	}
 	paths := w.machine.Paths()
 	for _, i := range w.random.Perm(len(paths))[:w.parity] {
 		w.trace.note("drive pulled", "%s", paths[i])

@@ -46,6 +46,9 @@ const (
 
 // world is one run: a machine, a state directory, and the clients that outlive the crashes.
 type world struct {
+	// converting says that the pool's labels may have been marked for a grid.
+	converting bool
+
 	random  *rand.Rand // for one goroutine at a time: the run's, or the admin's
 	machine *sim.Machine
 	queue   device.Queue // the core's way to the machine
@@ -199,7 +202,7 @@ func (w *world) storage() appliance.Storage {
 	paths := w.machine.Paths()
 	w.random.Shuffle(len(paths), func(i, j int) { paths[i], paths[j] = paths[j], paths[i] })
 	return appliance.Storage{
-		Drives: engine.Drives{Queue: w.queue}, Paths: paths, StateDir: w.stateDir(), Memory: 64 * mib,
+		Drives: engine.Drives{Queue: w.queue}, Paths: paths, StateDir: w.stateDir(), Memory: 64 * mib, Converting: w.converting,
 		Progress: w.trace.rebuilding,
 		Log:      slog.New(slog.NewTextHandler(w.trace, nil)),
 	}
@@ -297,7 +300,7 @@ func (w *world) compare(ctx context.Context, n *node) error {
 			return err
 		}
 	}
-	return w.checkUsage(n)
+	return errors.Join(n.checkParity(), w.checkUsage(n))
 }
 
 // meddle does what may happen to a stopped appliance.

@@ -53,6 +53,7 @@ func NewService(parts Parts, routes *http.ServeMux) *Service {
 	Report(routes, api.RouteUpgrade, s.upgrade)
 	Report(routes, api.RouteScrub, s.startScrub)
 	Report(routes, api.RouteScrubWait, s.awaitScrub)
+	s.offerRespread()
 	Handle(routes, api.RouteDriveAdd, s.addDrive)
 	Handle(routes, api.RouteDriveReplace, s.replaceDrive)
 	Handle(routes, api.RouteDriveRemove, s.removeDrive)

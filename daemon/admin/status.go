@@ -32,7 +32,8 @@ func (s *Service) Describe(status *api.Status) {
 func (s *Service) reportStorage(status *api.Status, now drives.Status) {
 	status.Health, status.UsedBytes, status.FreeBytes, status.UsableBytes = api.Health(now.Health), now.Used, now.Free, now.Usable
 	status.ReservedBytes, status.FullRatio, status.Full = now.Reserved, now.FullRatio, now.Full
-	status.PoolID, status.IO, status.Parity = s.Core.Drives.ID().String(), s.Core.Drives.IO(), s.Core.Drives.Parity()
+	status.PoolID, status.IO = s.Core.Drives.ID().String(), s.Core.Drives.IO()
+	s.reportSpread(status, now.Unsafe)
 	status.Format = s.Core.Drives.Version()
 	if now.Refusal != nil {
 		status.Reason = now.Refusal.Error()

@@ -24,7 +24,7 @@ func Next(s api.Status) (next string, attention bool) {
 	for _, rule := range []func(api.Status) string{
 		onGrid(headless), onGrid(nodeAway), onGrid(awaitsNodes), readOnly, lost, stuck, onGrid(departing), down, refusing, failing, slow, onGrid(unfitNode),
 		problem, onGrid(nodeAlarm), machine, warning, full, shrunk, quota, parts, onGrid(nodeDisk),
-		onGrid(fragile), exposed, worn, onGrid(filesDiffer), onGrid(drained), upkeep,
+		unspread, otherParity, onGrid(fragile), exposed, worn, onGrid(filesDiffer), onGrid(drained), upkeep,
 	} {
 		if next := rule(s); next != "" {
 			return next, true
@@ -42,6 +42,8 @@ func Health(s api.Status) (health api.Health, reason string) {
 	drive, slow := find(s, func(d api.Drive) bool { return d.Slow != nil })
 	switch {
 	case s.Health == api.HealthReadOnly || s.Health == api.HealthUnavailable:
+	case whyUnspread(s) != "" && !slices.ContainsFunc(s.Drives, func(d api.Drive) bool { return !d.Up && d.State != api.StateVacated }):
+		return api.HealthDegraded, whyUnspread(s)
 	case s.Grid != nil && !s.Grid.CanLoseNode:
 		return api.HealthDegraded, whyFragile(s.Grid)
 	case s.Health != api.HealthOK:

@@ -36,7 +36,14 @@ type Status struct {
 	PoolID  string    `json:"pool_id"`
 	IO      string    `json:"io"`     // uring or sync
 	Format  int       `json:"format"` // the version of what is on the drives
-	Parity  int       `json:"parity"`
+	Parity  int       `json:"parity"` // what all data has, unless ILM asks for less
+	// TargetParity is that of new data. It is higher than Parity until a respread has raised all the old.
+	TargetParity int `json:"target_parity"`
+	// ConfiguredParity is pool.parity, which counts from the next `basalt respread` on.
+	ConfiguredParity int `json:"configured_parity"`
+	// UnsafeBytes, which are raw, lack the target parity, or would not survive the loss of a node.
+	UnsafeBytes int64    `json:"unsafe_bytes"`
+	Crowded     *Crowded `json:"crowded,omitempty"`
 
 	UsedBytes     int64 `json:"used_bytes"`     // raw, over all drives
 	FreeBytes     int64 `json:"free_bytes"`     // raw, and open to clients

@@ -97,6 +97,7 @@ func newRoot() *cobra.Command {
 		a.checkCommand(),
 		a.upgradeCommand(),
 		a.scrubCommand(),
+		a.respreadCommand(),
 		a.benchCommand(),
 		mountCommand(),
 		group("client", "Admit, list and revoke the machines that mount", clientJoinCommand(), a.clientListCommand(), a.clientRevokeCommand()),

@@ -82,6 +82,12 @@ func printStatus(out io.Writer, s api.Status) {
 
 func printPool(out io.Writer, s api.Status) {
 	row(out, "Pool", fmt.Sprintf("%s, parity %d, %s I/O", plural(len(s.Drives), "drive"), s.Parity, s.IO))
+	if s.TargetParity > s.Parity {
+		row(out, "Parity", fmt.Sprintf("being raised to %d; until then count on %d", s.TargetParity, s.Parity))
+	}
+	if s.UnsafeBytes > 0 {
+		row(out, "Not yet safe", size(s.UnsafeBytes)+" raw")
+	}
 	row(out, "Space", fmt.Sprintf("%d%% full, with room for about %s more; raw: %s used, %s reserved, %s free",
 		int(100*s.FullRatio), size(s.UsableBytes), size(s.UsedBytes), size(s.ReservedBytes), size(s.FreeBytes)))
 	for _, class := range s.Classes {

@@ -20,7 +20,7 @@ const (
 // Pool is the section [pool].
 type Pool struct {
 	Drives       []Path   `toml:"drives" reload:"live"` // may be globs
-	Parity       int      `toml:"parity"`
+	Parity       int      `toml:"parity" reload:"live" scope:"grid"`
 	ImageSize    Size     `toml:"image_size" reload:"live"`
 	Compression  string   `toml:"compression" reload:"live" scope:"grid"`
 	IO           string   `toml:"io"`

@@ -101,6 +101,7 @@ func (s series) pool(status api.Status) {
 	}
 	s.put("damaged_items", "Damaged records and lost cloud copies that have been met, up to 100.", float64(len(status.Damaged)))
 	s.put("pool_parity", "Drives that may fail.", float64(status.Parity))
+	s.put("pool_unsafe_bytes", "Raw bytes that a respread has yet to make as safe as new data.", float64(status.UnsafeBytes))
 	s.put("pool_used_bytes", "Raw bytes in use, over all drives.", float64(status.UsedBytes))
 	s.put("pool_free_bytes", "Raw bytes that are free for clients, over all drives.", float64(status.FreeBytes))
 	s.put("pool_usable_bytes", "Bytes of large objects that still fit.", float64(status.UsableBytes))

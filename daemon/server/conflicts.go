@@ -28,17 +28,14 @@ type layout struct {
 
 // conflicts says what the configuration asks of the pool that neither a reload nor a restart can give it.
 func (l layout) conflicts(c *config.Config) (found []string) {
-	if c.Pool.Parity != l.parity {
-		found = append(found, fmt.Sprintf("pool.parity is %d, but the pool was made with parity %d, which can't be changed", c.Pool.Parity, l.parity))
-	}
 	journal, count := cmp.Or(c.Pool.JournalClass, config.StandardClass), 0
 	for _, member := range l.members {
 		if member.Class == journal {
 			count++
 		}
 	}
-	if count <= l.parity {
-		found = append(found, fmt.Sprintf("pool.journal_class is %q, but the journal needs %d members of its class, and the pool has %d", journal, l.parity+1, count))
+	if parity := max(l.parity, c.Pool.Parity); count <= parity {
+		found = append(found, fmt.Sprintf("pool.journal_class is %q, but at parity %d the journal needs %d members of its class, and the pool has %d", journal, parity, parity+1, count))
 	}
 	// A glob may rightly match a member of another class: a spare, or a drive that was added with --class.
 	for _, named := range c.NamedDrives() {
@@ -103,10 +100,10 @@ func explainKeyFile(err error) error {
 	return nil
 }
 
-// needRestart names the keys that a restart would apply. The parity is never among them.
+// needRestart names the keys that a restart would apply.
 func (d *daemon) needRestart(next *config.Config) []string {
 	return slices.DeleteFunc(append([]string{}, d.Config.NeedRestart(next)...), func(key string) bool {
-		return key == "pool.parity" || d.Config.Grid != nil && key == "encryption.always"
+		return d.Config.Grid != nil && key == "encryption.always"
 	})
 }
 

@@ -188,11 +188,29 @@ func (p *Pool) Margin() Margin {
 		}
 	}
 	m.Domain = len(domains) > 1 && p.InGrid() && p.Crowded() == ""
-	writes := true
 	for gone := range domains {
 		m.Domain = m.Domain && p.shardsOn(func(d *Drive) bool { return d.unsound() || domainOf(d) == gone && d.holdsData() }) <= p.Covered()
-		writes = writes && p.Width(func(d *Drive) bool { return domainOf(d) != gone && d.Accepts() && d.class == p.journal }) > p.Parity()
 	}
-	m.WritesWithoutDomain = m.Domain && writes
+	m.WritesWithoutDomain = m.Domain && p.WritesWithoutDomain(p.Parity())
 	return m
+}
+
+// WritesWithoutDomain reports whether a grid would have the drives to write at a parity without any one node, or site.
+func (p *Pool) WritesWithoutDomain(parity int) bool {
+	domainOf := p.DomainsOf((*Drive).holdsData)
+	judged := map[Domain]bool{}
+	for _, d := range p.Drives() {
+		gone := domainOf(d)
+		if !d.holdsData() || judged[gone] {
+			continue
+		}
+		judged[gone] = true
+		left := func(d *Drive) bool {
+			return domainOf(d) != gone && d.Accepts() && d.class == p.journal && !p.Confined(d)
+		}
+		if p.countShards(left, parity, p.DomainsOf(left)) <= parity {
+			return false
+		}
+	}
+	return p.InGrid()
 }

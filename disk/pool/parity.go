@@ -1,8 +1,6 @@
 package pool
 
-import (
-	"fmt"
-)
+import "fmt"
 
 // protection is what a pool gives new stripes, and what it can promise of the old ones. It is replaced whole, under Pool.mu.
 type protection struct {
@@ -68,18 +66,27 @@ func (p *Pool) SetParity(parity int) error {
 // MarkSpread records that every stripe has the parity that new ones get, and lies as a new one would. It changes
 // nothing and reports false if the pool has changed since the caller took since from [Pool.Changed], before it looked.
 func (p *Pool) MarkSpread(since <-chan struct{}) (marked bool, err error) {
-	err = p.change(func() error {
-		if marked = p.changed == since; marked {
-			next := protection{parity: p.Parity(), covered: p.Parity()}
-			for _, d := range p.Drives() {
-				if !d.Vacated() && p.Confined(d) {
-					next.crowded = d.node
-				}
-			}
-			p.protection.Store(&next)
-			p.announce()
+	p.labels.Lock()
+	defer p.labels.Unlock()
+	if err := p.Writable(); err != nil {
+		return false, err
+	}
+	p.mu.Lock()
+	next := protection{parity: p.Parity(), covered: p.Parity()}
+	for _, d := range p.Drives() {
+		if !d.Vacated() && p.Confined(d) {
+			next.crowded = d.node
 		}
-		return nil
-	})
+	}
+	marked = p.changed == since
+	news := marked && next != *p.protection.Load()
+	if news {
+		p.protection.Store(&next)
+		p.announce()
+	}
+	p.mu.Unlock()
+	if news {
+		err = p.commit()
+	}
 	return marked, err
 }

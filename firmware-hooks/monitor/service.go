@@ -51,17 +51,14 @@ func (m *Monitor) Offline(ctx context.Context, drive *pool.Drive) error {
 
 // canDoWithout fails unless the other drives of the class can hold a stripe with full parity.
 func (m *Monitor) canDoWithout(drive *pool.Drive) error {
-	parity, peers, width := m.Pool.Parity(), 0, 0
-	shards := map[pool.Domain]int{}
+	isPeer := func(other *pool.Drive) bool { return other != drive && other.Accepts() && other.Class() == drive.Class() }
+	parity, peers, width := m.Pool.Parity(), 0, m.Pool.Width(isPeer)
 	for _, other := range m.Pool.Drives() {
-		if other != drive && other.Accepts() && other.Class() == drive.Class() {
+		if isPeer(other) {
 			peers++
-			if shards[other.Domain()]++; other.Domain() == "" || shards[other.Domain()] <= parity {
-				width++
-			}
 		}
 	}
-	if parity == 0 || peers <= parity {
+	if m.Pool.Covered() == 0 || peers <= parity {
 		return fault.Newf(fault.InvalidRequest, "with parity %d and %d other drives in its class, the pool can't do without %s", parity, peers, drive.Path())
 	}
 	if width <= parity {

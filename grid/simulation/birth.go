@@ -41,11 +41,13 @@ func (w *world) found() {
 	w.check("make the master key", err)
 	w.check("found the grid", w.machines[0].found())
 	w.machines[0].start()
-	for _, m := range w.machines[1:] {
-		m.join(w.machines[0])
-		m.start()
+	if !w.converted {
+		for _, m := range w.machines[1:] {
+			m.join(w.machines[0])
+			m.start()
+		}
+		w.awaitWhole()
 	}
-	w.awaitWhole()
 	w.onHead("the bucket is made", func(_ context.Context, h *head) error {
 		if _, err := h.Objects.CreateBucket(call(""), record.Bucket{}); !errors.Is(err, fault.BucketOwned) {
 			return err
@@ -91,7 +93,12 @@ func (m *machine) found() (err error) {
 	}
 	var root registry.Root
 	options := pool.FormatOptions{Drives: m.allDrives(), Parity: parity, RingSize: ringBytes}
-	if root.Data, root.Epoch, err = pool.FormatGrid(m.drives, grid, pool.Location{Node: m.name}, options); err != nil {
+	if m.world.converted {
+		root.Data, root.Epoch, err = m.convert(grid, options)
+	} else {
+		root.Data, root.Epoch, err = pool.FormatGrid(m.drives, grid, pool.Location{Node: m.name}, options)
+	}
+	if err != nil {
 		return err
 	}
 	description, err := pool.Describe(root.Data)

@@ -74,12 +74,14 @@ type world struct {
 	ctx  context.Context
 	fail context.CancelCauseFunc
 
-	random   *rand.Rand
-	dir      string
-	trace    *trace
-	shape    shape
-	defects  node.Defects
-	settings appliance.Settings
+	random *rand.Rand
+	dir    string
+	trace  *trace
+	shape  shape
+	// converted says that the first node begins alone, with a single machine's pool.
+	converted bool
+	defects   node.Defects
+	settings  appliance.Settings
 
 	network  *nettest.Network
 	etcd     *kvtest.Cluster

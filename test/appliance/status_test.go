@@ -177,8 +177,7 @@ func TestWhatAPoolHasFixedIsRefusedByCheckAndReload(t *testing.T) {
 		pool, extra, says string
 		drives            []string
 	}{
-		{"parity = 1", key, "made with parity 2", all},
-		{"parity = 3", key, "made with parity 2", all},
+		{"parity = 6", key, "needs 7 members", append([]string{d.Dir + "/d7.img"}, all...)},
 		{"[[pool.class]]\nname = 'fast'\ndrives = ['d6.img']", key, `is a member of "standard"`, all[:5]},
 		{"journal_class = 'fast'\n[[pool.class]]\nname = 'fast'\ndrives = ['a', 'b', 'c']", key, "pool.journal_class", all},
 		{"", "[encryption]\nkey_file = 'absent'", "encryption.key_file", all},
@@ -194,14 +193,14 @@ func TestWhatAPoolHasFixedIsRefusedByCheckAndReload(t *testing.T) {
 	d.Try("reload").Expect(t, 2, "encrypted under the master key")
 
 	// The daemon starts all the same, says what is wrong, and takes other changes.
-	d.Options.Pool, d.Options.Extra = "parity = 1", key
+	d.Options.Pool, d.Options.Extra, d.Drives = "[[pool.class]]\nname = 'fast'\ndrives = ['d6.img']", key, all[:5]
 	d.WriteConfig()
 	d.Stop()
-	d.Try("config", "check").Expect(t, 2, "made with parity 2")
+	d.Try("config", "check").Expect(t, 2, `is a member of "standard"`)
 	d.Start()
 	d.Run("reload")
-	harness.Contains(t, d.Status().Next, "made with parity 2")
-	d.Options.Pool = "memory = '1GiB'"
+	harness.Contains(t, d.Status().Next, `is a member of "standard"`)
+	d.Options.Pool, d.Drives = "memory = '1GiB'", all
 	d.WriteConfig()
 	d.Try("reload").Expect(t, 0, "need a restart: pool.memory\n")
 	harness.Contains(t, d.Status().Next, "Restart the daemon, to apply pool.memory.")

@@ -1,19 +1,36 @@
 package format_test
 
 import (
+	"context"
 	"fmt"
 	"net/netip"
 	"os"
+	"strings"
+	"sync/atomic"
 	"testing"
+
+	"github.com/aws/aws-sdk-go-v2/service/s3"
+	endpoints "github.com/aws/smithy-go/endpoints"
 
 	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/test/harness"
+	"github.com/basaltstore/basalt/test/harness/gridtest"
 )
 
 // gridSection gives a node a loopback address of its own, which it derives from a port that no other test has.
 func gridSection(t *testing.T, node string) string {
 	port := netip.MustParseAddrPort(harness.FreeAddress(t)).Port()
 	return fmt.Sprintf("node = %q\nlisten = \"127.%d.%d.1:9400\"\nhold = \"1m\"", node, port>>8, port&0xff)
+}
+
+// relay sends a client's requests to the URL that it holds.
+type relay struct{ atomic.Pointer[string] }
+
+func (r *relay) use(options *s3.Options) { options.EndpointResolverV2 = r }
+
+func (r *relay) ResolveEndpoint(ctx context.Context, params s3.EndpointParameters) (endpoints.Endpoint, error) {
+	params.Endpoint = r.Load()
+	return s3.NewDefaultEndpointResolverV2().ResolveEndpoint(ctx, params)
 }
 
 func TestAPoolOfVersion1BecomesAGridAndLosesItsFirstNode(t *testing.T) {
@@ -35,10 +52,45 @@ func TestAPoolOfVersion1BecomesAGridAndLosesItsFirstNode(t *testing.T) {
 	s.Start()
 	s.readObjects(t)
 	s.readHistory(t)
-	load := harness.NewLoad(t, harness.NewBucket(t, s.Client(), "load"))
+	relay := new(relay)
+	relay.Store(new(s.URL))
+	load := harness.NewLoad(t, harness.NewBucket(t, s.Client(gridtest.Patient, relay.use), "load"))
 	load.Run(20)
 	if status := s.Status(); status.Health != api.HealthDegraded || status.Grid.CanLoseNode || status.Grid.CanLoseDrives != 2 {
 		t.Fatalf("a grid of one node is %s: %+v", status.Health, status.Grid)
 	}
+
+	load.Start()
+	nodes := []*harness.Daemon{join(t, s.Daemon, "n2"), join(t, s.Daemon, "n3")}
+	harness.Eventually(t, "the grid can lose a node", func() bool { return s.Status().Health == api.HealthOK })
+	s.Options.Pool = "parity = 3"
+	s.WriteConfig()
+	s.Try("respread", "--wait").Expect(t, 2, "basalt config apply")
+	s.Run("config", "apply")
+	harness.Contains(t, nodes[0].Run("respread", "--wait"), "The pool has parity 3")
+	harness.Must(t, load.Stop())
+	harness.Eventually(t, "the grid can lose a node again", func() bool { return s.Status().Health == api.HealthOK })
+
+	s.Kill()
+	for _, drive := range s.Drives {
+		harness.Must(t, os.Remove(drive))
+	}
+	s.Daemon = nodes[0]
+	harness.Eventually(t, "another node is the head", func() bool { return s.Status().Health == api.HealthDegraded })
+	s.readObjects(t)
+	s.readHistory(t)
+	b := harness.Bucket{Client: s.Client(), Name: "files"}
+	same(t, "the draft", text(6))(b.Get("draft"))
+	relay.Store(new(s.URL))
+	load.Verify()
 	s.Run("check")
+}
+
+// join starts one more node.
+func join(t *testing.T, first *harness.Daemon, name string) *harness.Daemon {
+	d := harness.New(t, harness.Options{Drives: 3, DriveMiB: 256, Grid: gridSection(t, name), NoTenants: true, NoCheck: true})
+	d.Run("node", "join", strings.TrimSpace(first.Run("grid", "token")))
+	d.Start()
+	t.Cleanup(d.Kill)
+	return d
 }

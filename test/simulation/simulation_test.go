@@ -66,6 +66,7 @@ func TestSoakNothingAcknowledgedIsLost(t *testing.T) {
 	}
 	for _, kind := range []string{
 		"cut in format", "cut in recovery", "cut in service", "cut in snapshot", "cut in heal", "cut in scrub", "cut in move", "kill",
+		"cut in parity", "cut in conversion",
 		"drive dies", "drive hangs", "drive lies", "drive rolled back", "rot", "drive returns", "replace drive",
 		"index rolled back", "index spoilt", "index rebuilt", "full", "unacknowledged write undone", "complete upload", "mirrored",
 		"locked out", "bypass governance", "over quota", "read from the cloud", "degraded with every feature", "rebuild with every feature",

@@ -50,7 +50,7 @@ type Placement struct {
 	Class string
 	// Data is the most data shards; 0 means as many as the drives allow.
 	Data int
-	// Parity is the number of parity shards. With Data also 0, 0 means the pool's.
+	// Parity is the number of parity shards. With Data also 0, 0 means the pool's, and a respread gives it that in any case.
 	Parity int
 	// Sites are the only ones of a grid that get shards.
 	Sites Sites
@@ -83,6 +83,9 @@ type Store struct {
 	suspects chan ID
 	overflow chan struct{}
 	activity atomic.Uint64
+	writers  writers
+	// firstMended is zero, or what [Store.Undisturbed] goes by.
+	firstMended atomic.Uint64
 	// ownTransactions counts those that this store runs itself.
 	ownTransactions atomic.Uint64
 	// salvage lends the one buffer in which a chunk is put together frame by frame.
@@ -142,7 +145,9 @@ func (s *Store) shape(p Placement) stripe.Shape {
 }
 
 // Placed reports whether c was written for this placement.
-func (s *Store) Placed(c *Chunk, p Placement) bool { return c.shape == s.shape(p) }
+func (s *Store) Placed(c *Chunk, p Placement) bool {
+	return s.current(c.shape) == s.current(s.shape(p))
+}
 
 // Admit fails with fault.Full unless the metadata has room to grow by so many bytes.
 func (s *Store) Admit(bytes int) error { return s.explain(s.stripes.Space().Admit(int64(bytes))) }

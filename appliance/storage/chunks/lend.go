@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 
 	"github.com/basaltstore/basalt/disk/buffer"
 	"github.com/basaltstore/basalt/disk/device"
@@ -53,6 +54,8 @@ type Reservation struct {
 	// Devices has the drive of each shard, or nil if that has gone down.
 	Devices []device.Device
 	pending *Pending
+	// leave takes it off the store's writers, and may be called twice.
+	leave func()
 }
 
 // Reserve is the half of Write that comes before the drives.
@@ -62,12 +65,15 @@ func (s *Store) Reserve(o Outline, p Placement) (*Reservation, error) {
 		return nil, err
 	}
 	s.activity.Add(1)
+	writers := s.writers.enter()
+	leave := sync.OnceFunc(func() { writers.Add(-1) })
 	began := s.now()
 	c.shape = s.shape(p)
 	if c.stripe, err = s.stripes.Reserve(c.Offset(c.Frames()), c.shape); err != nil {
+		leave()
 		return nil, s.explain(err)
 	}
-	return &Reservation{s.stripes.Devices(c.stripe, c.stripe.All()), &Pending{store: s, chunk: c, began: began}}, nil
+	return &Reservation{s.stripes.Devices(c.stripe, c.stripe.All()), &Pending{store: s, chunk: c, began: began}, leave}, nil
 }
 
 // Chunk returns the chunk, which has neither an id nor its shards' checksums yet.
@@ -84,6 +90,7 @@ func (r *Reservation) Written(sums []uint32) (*Pending, error) {
 	}
 	c.id = ID(s.store.NewID())
 	s.cache.addPending(c)
+	r.leave()
 	return r.pending, nil
 }
 
@@ -99,6 +106,7 @@ func (r *Reservation) Fault(shard int, cause error) {
 func (r *Reservation) Cancel() {
 	st := r.pending.chunk.stripe
 	r.pending.store.stripes.Free(st, st.All())
+	r.leave()
 }
 
 // Retained is a chunk that another machine reads. Until Release its shards keep their bytes, even if it is moved.

@@ -159,6 +159,8 @@ type Entry struct {
 	ID ID
 	// Stripe has no shards if the record is malformed.
 	Stripe stripe.Stripe
+	// Shape is what its placement asks for today.
+	Shape stripe.Shape
 }
 
 // List returns up to limit committed chunks after an id, in order.
@@ -169,7 +171,7 @@ func (s *Store) List(after ID, limit int) (entries []Entry, err error) {
 		return scanRecords(tx, after, func(id ID, record []byte) (bool, error) {
 			entry := Entry{ID: id}
 			if c, _, err := decodeRecord(id, record); err == nil {
-				entry.Stripe = c.stripe
+				entry.Stripe, entry.Shape = c.stripe, s.current(c.shape)
 			}
 			entries = append(entries, entry)
 			return len(entries) < limit, nil

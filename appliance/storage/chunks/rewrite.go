@@ -15,6 +15,7 @@ var errOvertaken = errors.New("the chunk was rewritten meanwhile")
 // Copy writes a chunk's frames, as they are, as a new chunk with another
 // placement. The result is as that of Write.
 func (s *Store) Copy(ctx context.Context, c *Chunk, p Placement) (*Pending, error) {
+	defer s.writers.enter().Add(-1)
 	began := s.now()
 	defer s.space.Hold().Release()
 	c, err := s.Open(ctx, c.id) // it may have moved since the caller opened it
@@ -46,7 +47,9 @@ type Order struct {
 // the error is then fault.Unavailable or fault.Full, unless there were other shards to replace.
 func (s *Store) Mend(ctx context.Context, id ID, order Order) (damaged int, err error) {
 	err = s.rewrite(ctx, id, func(c *Chunk) (next *Chunk, err error) {
-		next, damaged, err = s.mend(ctx, c, order)
+		if next, damaged, err = s.mend(ctx, c, order); next != nil {
+			s.noteMended(id)
+		}
 		return next, err
 	})
 	return damaged, err
@@ -60,7 +63,7 @@ func (s *Store) mend(ctx context.Context, c *Chunk, order Order) (next *Chunk, d
 	}
 	image, err := s.stripes.Fetch(ctx, c.stripe, want, c.stripe.On(order.Verify))
 	if errors.Is(err, stripe.ErrLost) {
-		next, err = s.restripeFrames(ctx, c, c.shape, space.Repair)
+		next, err = s.restripeFrames(ctx, c, s.current(c.shape), space.Repair)
 		return next, c.stripe.Parity() + 1, err
 	} else if err != nil {
 		return nil, 0, err
@@ -79,7 +82,7 @@ func (s *Store) mend(ctx context.Context, c *Chunk, order Order) (next *Chunk, d
 	image.Release()
 	switch {
 	case Unplaced(err) && urgent != 0:
-		next, err = s.restripe(ctx, c, c.shape, space.Repair)
+		next, err = s.restripe(ctx, c, s.current(c.shape), space.Repair)
 	case err == nil && replace != 0:
 		next = c.at(c.shape, mended)
 	}
@@ -155,6 +158,7 @@ func (s *Store) restripeFrames(ctx context.Context, c *Chunk, shape stripe.Shape
 // rewrite lets write put some or all of a chunk's shards in new places, and
 // then switches the record to them. Write returns nil to leave it as it is.
 func (s *Store) rewrite(ctx context.Context, id ID, write func(*Chunk) (*Chunk, error)) error {
+	defer s.writers.enter().Add(-1)
 	for ctx.Err() == nil {
 		began := s.now()
 		old, next, err := s.prepare(id, write)

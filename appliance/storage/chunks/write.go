@@ -52,6 +52,7 @@ func (s *Store) Write(ctx context.Context, data Data, p Placement) (*Pending, er
 		return nil, err
 	}
 	s.activity.Add(1)
+	defer s.writers.enter().Add(-1)
 	began := s.now()
 	c.shape = s.shape(p)
 	if c.stripe, err = s.stripes.Write(ctx, data.Buffer, c.Offset(c.Frames()), c.shape, space.Client); err != nil {

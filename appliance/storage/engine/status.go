@@ -17,6 +17,8 @@ type Status struct {
 	Refusal error
 	// Margin is what the pool could lose now.
 	Margin pool.Margin
+	// Unsafe counts the shards of the data that is less safe than new data would be, or that lies in one node.
+	Unsafe int64
 	// Used, Free and Reserved are raw: Used over all members, and the others over those that take new shards.
 	// Reserved is kept back for the journal and for repairs, and Free is what is left for clients.
 	Used, Free, Reserved int64
@@ -54,6 +56,13 @@ func (e *Engine) Status() Status {
 		Margin:  e.Pool.Margin(),
 		Refusal: cmp.Or(e.Journal.Writable(), e.Store.Stats().Refusal),
 		Usable:  e.Chunks.Usable(chunks.Placement{}),
+	}
+	exposure := e.Repair.Exposure()
+	if s.Unsafe = exposure.Bytes; exposure.Domain {
+		s.Margin.Domain, s.Margin.WritesWithoutDomain = false, false
+	}
+	if s.Unsafe > 0 || exposure.Domain {
+		s.Health = pool.Degraded
 	}
 	if s.Refusal != nil {
 		s.Health = pool.ReadOnly

@@ -201,6 +201,7 @@ func (s *Service) runStep(ctx context.Context, kind Kind, run func() error) erro
 
 // WaitIdle returns when no data is left to rebuild, verify or rebalance, or
 // with the reason why some can't be. It doesn't wait for a drive that may yet return.
+// In a grid it also waits for the respread that a change among the drives has started.
 func (s *Service) WaitIdle(ctx context.Context) error {
 	var ticket uint64
 	s.update(func() { s.tending.asked++; ticket = s.tending.asked })
@@ -208,5 +209,5 @@ func (s *Service) WaitIdle(ctx context.Context) error {
 	if err := s.await(ctx, func() bool { outcome = s.tending.err; return s.tending.answered >= ticket }); err != nil {
 		return err
 	}
-	return outcome
+	return cmp.Or(outcome, s.awaitRest(ctx))
 }

@@ -12,8 +12,9 @@ type Kind string
 
 // The jobs.
 const (
-	Rebuild   Kind = "rebuild" // replaces the shards of drives that are down or draining
-	Verify    Kind = "verify"  // checks the shards of drives that have been away
+	Rebuild   Kind = "rebuild"  // replaces the shards of drives that are down or draining
+	Verify    Kind = "verify"   // checks the shards of drives that have been away
+	Respread  Kind = "respread" // rewrites stripes that are less safe or narrower than new ones
 	Rebalance Kind = "rebalance"
 	Scrub     Kind = "scrub"
 )
@@ -32,7 +33,7 @@ func (s *Service) Jobs() []Job {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var jobs []Job
-	for _, kind := range []Kind{Rebuild, Verify, Rebalance, Scrub} {
+	for _, kind := range []Kind{Rebuild, Verify, Respread, Rebalance, Scrub} {
 		if job := s.jobs[kind]; job != nil {
 			job.Paused = s.paused
 			jobs = append(jobs, *job)

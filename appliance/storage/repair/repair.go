@@ -1,7 +1,7 @@
 // Package repair keeps a pool's redundancy whole. It heals what reads find
 // damaged, scrubs, rebuilds the shards of drives that have failed or are to
-// leave, takes back drives that hung, verifies those that have been away, and
-// rebalances after an add.
+// leave, takes back drives that hung, verifies those that have been away,
+// rebalances after an add, and respreads stripes that are worse than new ones.
 //
 // What is to be done follows from the labels and the chunks' records, so work
 // goes on after a restart from where it stopped. One chunk that fails never
@@ -61,6 +61,7 @@ type Service struct {
 	jobs          map[Kind]*Job
 	tending       tending
 	scrubbing     scrubbing
+	spreading     spreading
 }
 
 // New returns a service that does nothing until it is run.
@@ -82,6 +83,7 @@ func (s *Service) Run(ctx context.Context) {
 	wg.Go(func() { s.runDrives(ctx) })
 	wg.Go(func() { s.runScrubs(ctx) })
 	wg.Go(func() { s.runReturns(ctx) })
+	wg.Go(func() { s.runRespreads(ctx) })
 	wg.Wait()
 	s.update(func() { s.stopped = true })
 }

@@ -19,6 +19,7 @@ const (
 	keyScrubbed  stateKey = 2 // the last report
 	keyScrubbing stateKey = 3 // the scrub under way
 	keySince     stateKey = 4 // when the schedule began
+	keyRespread  stateKey = 5 // the place of the respread, from format 2 on
 )
 
 func (k stateKey) key() []byte { return append(table.Repairs.Key(), byte(k)) }
@@ -47,6 +48,7 @@ func (s *Service) loadState(tx *store.Tx) error {
 	state := &s.scrubbing
 	return errors.Join(
 		load(tx, keyRebalance, func(*wire.Reader) { s.tending.rebalances = 1 }),
+		load(tx, keyRespread, func(r *wire.Reader) { s.spreading.saved = readPlace(r) }),
 		load(tx, keySince, func(r *wire.Reader) { state.since = readTime(r) }),
 		load(tx, keyScrubbed, func(r *wire.Reader) { state.last = new(readReport(r)) }),
 		load(tx, keyScrubbing, func(r *wire.Reader) { state.saved = &progress{readReport(r), chunks.ID(r.Uint())} }),
