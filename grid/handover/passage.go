@@ -7,6 +7,7 @@ import (
 	"maps"
 	"net/http"
 	"strconv"
+	"strings"
 
 	"github.com/basaltstore/basalt/s3api/server"
 )
@@ -151,6 +152,7 @@ func (p *passage) WriteHeader(status int) {
 		return
 	default:
 		if download := p.door.newSpool(); length <= maxDownloadBytes && p.Account().Reserve(spoolCopies*pieceBytes) == nil && download.reserve(length) {
+			p.header = detached(p.header)
 			if p.download = download; length > bulkBytes {
 				p.slowTo(bulk)
 			}
@@ -159,6 +161,18 @@ func (p *passage) WriteHeader(status int) {
 		p.slowTo(slow)
 	}
 	p.sendHeader()
+}
+
+// detached copies a header with its text, which a handler may keep in memory that it uses again once it has returned.
+func detached(header http.Header) http.Header {
+	copied := make(http.Header, len(header))
+	for name, values := range header {
+		name = strings.Clone(name)
+		for _, value := range values {
+			copied[name] = append(copied[name], strings.Clone(value))
+		}
+	}
+	return copied
 }
 
 func (p *passage) repeatable() bool {

@@ -114,6 +114,13 @@ func (t *Takeover) recordRemoval(ctx context.Context, member registry.Node, stag
 	case err != nil:
 		return fault.Newf(fault.Unavailable, "the change may not have been recorded: %v", err)
 	}
+	// The status comes from the observer, and must show the change once the caller has been answered.
+	for state, changed := t.node.observer.State(); ctx.Err() == nil; state, changed = t.node.observer.State() {
+		if seen, found := state.Node(member.Name); !found || (seen.Removal == "") == (stage == "") {
+			break
+		}
+		await(ctx, changed, t.node.config.Timeouts.beat())
+	}
 	return nil
 }
 

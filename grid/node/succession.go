@@ -46,7 +46,7 @@ func unfitToLead(s Status) error {
 	return s.Problem
 }
 
-// Ready makes a node a standby, and waits until it could take over without a pause to load the index.
+// Ready makes a node a standby, and waits until it could take over without a pause, for the index or for a lease.
 // The node stays a standby at least until release is called.
 func (t *Takeover) Ready(ctx context.Context, name string) (release func(), _ error) {
 	t.successor.Store(&name)
@@ -58,7 +58,7 @@ func (t *Takeover) Ready(ctx context.Context, name string) (release func(), _ er
 			return release, errNoSuchNode(name)
 		} else if err := unfitToLead(nodes[i]); err != nil {
 			return release, fault.Newf(fault.InvalidRequest, "%s can't be the head: %v", name, err)
-		} else if nodes[i].Following {
+		} else if nodes[i].Following && t.queue.Lease().OutlivesOlder() {
 			return release, nil
 		}
 	}

@@ -42,7 +42,7 @@ func slowUpload(ctx context.Context, client *s3.Client, key string, body []byte,
 		}
 		writer.Close()
 	}()
-	_, err := client.PutObject(ctx, &s3.PutObjectInput{Bucket: new(historyBucket), Key: &key, Body: reader, ContentLength: new(int64(len(body)))},
+	_, err := client.PutObject(ctx, &s3.PutObjectInput{Bucket: new(historyBucket), Key: &key, Body: io.NopCloser(reader), ContentLength: new(int64(len(body)))},
 		s3.WithAPIOptions(v4.SwapComputePayloadSHA256ForUnsignedPayloadMiddleware),
 		func(o *s3.Options) { o.RequestChecksumCalculation = aws.RequestChecksumCalculationWhenRequired })
 	return err
@@ -106,7 +106,11 @@ func (c *clients) restart(g *gridtest.Grid, n *gridtest.Node) {
 	go func() {
 		stored <- slowUpload(t.Context(), n.Client(), "last/"+n.Name, body, func() { close(halfSent); <-stopping })
 	}()
-	<-halfSent
+	select {
+	case <-halfSent:
+	case err := <-stored:
+		t.Fatalf("the upload to %s has ended early: %v", n.Name, err)
+	}
 	c.excuse(n, true)
 	n.Signal(syscall.SIGTERM)
 	harness.Eventually(t, n.Name+" to fail its health check", func() bool { return !harness.Serves(n.URL) })

@@ -28,6 +28,11 @@ type tending struct {
 	// of the last attempt that ended, and err is how that ended.
 	asked, answered uint64
 	err             error
+	// incomplete says that the last rebalance lacked a node, so that it is repeated when one returns.
+	incomplete bool
+	// inherited is never changed once it is set, and savedAbsences is the last value of keyAbsent.
+	inherited     map[pool.DriveID]inheritedAbsence
+	savedAbsences []byte
 }
 
 // plan is the work that the drives' states call for.
@@ -51,7 +56,6 @@ type returned struct {
 func (s *Service) plan() plan {
 	p := plan{writable: s.pool.Writable() == nil}
 	var grace time.Duration
-	s.watch(func() { grace, p.rebalance = s.rebuildAfter, s.tending.rebalances })
 	judged := map[string]bool{}
 	fullWidth := func(class string) bool {
 		if _, known := judged[class]; !known {
@@ -59,8 +63,10 @@ func (s *Service) plan() plan {
 		}
 		return judged[class]
 	}
+	var inherited map[pool.DriveID]inheritedAbsence
+	s.watch(func() { grace, p.rebalance, inherited = s.rebuildAfter, s.tending.rebalances, s.tending.inherited })
 	for _, d := range s.pool.Drives() {
-		dev, due := d.Device(), d.DownSince().Add(grace)
+		dev, due := d.Device(), downSince(d, inherited).Add(grace)
 		switch {
 		case d.Retained() && d.Vacated():
 		case d.Retained() && dev == nil:
@@ -101,10 +107,14 @@ func (p plan) verifies(id pool.DriveID) bool {
 
 // runDrives makes an attempt at each new plan, and repeats one that leaves work behind.
 func (s *Service) runDrives(ctx context.Context) {
+	if s.pool.InGrid() {
+		s.inherit()
+	}
 	for delay := firstDelay; ctx.Err() == nil; {
 		var asked uint64
 		s.watch(func() { asked = s.tending.asked })
 		p := s.plan()
+		s.saveAbsences()
 		err := s.attempt(ctx, p)
 		if ctx.Err() != nil || !p.equal(s.plan()) {
 			delay = firstDelay

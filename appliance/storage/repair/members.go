@@ -55,7 +55,9 @@ func (s *Service) rejoin(path string) (*pool.Drive, error) {
 // Welcome is [pool.Pool.Welcome], after which drives that are empty get their share of the data.
 func (s *Service) Welcome(paths ...string) (pool.Arrivals, error) {
 	arrivals, err := s.pool.Welcome(paths...)
-	if len(arrivals.Empty) > 0 {
+	var incomplete bool
+	s.watch(func() { incomplete = s.tending.incomplete })
+	if len(arrivals.Empty) > 0 || incomplete && len(arrivals.Returned) > 0 {
 		s.wantRebalance()
 	}
 	return arrivals, err

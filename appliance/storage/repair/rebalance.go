@@ -80,6 +80,7 @@ func (s *Service) domainOf(id pool.DriveID) pool.Domain { return s.pool.Drive(id
 // rebalance moves single shards from the fuller drives of a class to the emptier, in one pass.
 func (s *Service) rebalance(ctx context.Context, p plan) error {
 	s.save(keyRebalance, []byte{}) // the request may have come while nothing could be saved
+	s.noteShared()
 	b := s.balance()
 	s.reportLeft(Rebalance, b.surplus())
 	var failed failures
@@ -108,8 +109,12 @@ func (s *Service) rebalance(ctx context.Context, p plan) error {
 	if err := errors.Join(err, failed.err()); err != nil {
 		return err
 	}
-	s.save(keyRebalance, nil)
-	s.update(func() { s.tending.rebalances -= p.rebalance })
+	// A node that came or went during the pass has changed the plan, which ends the pass.
+	incomplete := len(p.away) > 0 && s.missesDrives()
+	if !incomplete {
+		s.save(keyRebalance, nil)
+	}
+	s.update(func() { s.tending.rebalances, s.tending.incomplete = s.tending.rebalances-p.rebalance, incomplete })
 	return nil
 }
 
