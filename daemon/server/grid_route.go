@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"net/http"
 	"sync"
 	"time"
@@ -32,8 +33,18 @@ func newRoute(m *member) *route {
 	hold := time.Duration(m.daemon.Config.Grid.Hold)
 	r := &route{member: m, settings: forward.Settings{Hold: hold, Log: m.daemon.log.Logger, Direct: m.node.NewDirect()}}
 	m.daemon.metrics.WatchDirect(r.settings.Direct.Counts, m.node.Loans)
-	r.forwarder = forward.NewNode(m.node.Name(), &r.targets, m.node.Dialer().For(forwardService), r.settings)
+	r.forwarder = forward.NewNode(m.node.Name(), &r.targets, r.dial, r.settings)
 	return r
+}
+
+// dial connects to a head. Pings show that the head lives, but not that each connection to it does.
+func (r *route) dial(ctx context.Context, node string) (net.Conn, error) {
+	c, err := r.member.node.Dialer().Dial(ctx, node, forwardService)
+	if err != nil {
+		return nil, err
+	}
+	c.FailWhenCut(r.settings.Hold / 3)
+	return c, nil
 }
 
 // follow keeps the route up to date until ctx ends.
@@ -93,5 +104,8 @@ func (r *route) adminHandler() http.Handler { return r.forwarder.Admin("admin", 
 // serveForwarded takes the requests of other nodes. The S3 server must be running.
 func (r *route) serveForwarded() {
 	head := forward.NewHead(&r.targets, r.member.daemon.s3.server, r.settings)
-	r.member.node.Port().Handle(forwardService, link.Nodes, func(ctx context.Context, c *link.Conn) { head.Serve(ctx, c, c.Peer.Name) })
+	r.member.node.Port().Handle(forwardService, link.Nodes, func(ctx context.Context, c *link.Conn) {
+		c.FailWhenCut(r.settings.Hold)
+		head.Serve(ctx, c, c.Peer.Name)
+	})
 }

@@ -43,9 +43,9 @@ func TestADrainedNodeStaysAMemberAndItsAbsenceCountsAgainstNothing(t *testing.T)
 }
 
 func TestANodeIsNotDrainedIfItsDataWouldNotFit(t *testing.T) {
-	g, e := newGrid(t, nodes(2, 2, 2))
+	g, e := newGrid(t, enginetest.GridOptions{Drives: []int{2, 2, 2}, DriveSize: 32 << 20})
 	for e.Status().FullRatio < 0.6 {
-		_, err := g.write(e, 8*large, chunks.Placement{})
+		_, err := g.write(e, large, chunks.Placement{})
 		must(t, err)
 	}
 	if err := e.Repair.DrainNode("n1"); !errors.Is(err, fault.Full) {
