@@ -159,6 +159,17 @@ func (l *Lease) end(cause error) (noLeaseLeft bool) {
 		l.ended = fmt.Errorf("%w: %w", ErrNoLease, cause)
 		l.update()
 	}
+	return l.outlivesOlder()
+}
+
+// OutlivesOlder reports whether the leases of all older heads are known to be over. Only then does closing the queue spare the next head its wait.
+func (l *Lease) OutlivesOlder() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.outlivesOlder()
+}
+
+func (l *Lease) outlivesOlder() bool {
 	end, known := l.olderEnd(l.ring)
 	if !known {
 		end = longAgo

@@ -33,7 +33,9 @@ func dropArrivals(t *testing.T, socket *net.TCPConn) {
 	raw, err := socket.SyscallConn()
 	if err == nil {
 		drop := unix.SockFprog{Len: 1, Filter: &unix.SockFilter{Code: unix.BPF_RET | unix.BPF_K}}
-		_ = raw.Control(func(fd uintptr) { err = unix.SetsockoptSockFprog(int(fd), unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &drop) })
+		_ = raw.Control(func(fd uintptr) {
+			err = unix.SetsockoptSockFprog(int(fd), unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &drop)
+		})
 	}
 	if err != nil {
 		t.Fatal(err)

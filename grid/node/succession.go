@@ -62,7 +62,7 @@ func (t *Takeover) Ready(ctx context.Context, name string) (release func(), _ er
 			return release, nil
 		}
 	}
-	return release, fault.Newf(fault.InvalidRequest, "%s is still loading its copy of the index: try again later", name)
+	return release, fault.Newf(fault.InvalidRequest, "%s is not ready yet, and may still be loading its copy of the index: try again later", name)
 }
 
 // HandOver ends the term, and has a node campaign before all others. If that can't be recorded, the term goes on.

@@ -164,7 +164,11 @@ func TestAHeadWaitsForAStalledClientOnlySoLong(t *testing.T) {
 	harness.Must(t, err)
 	defer download.Body.Close()
 
-	other.Try("grid", "move-head", other.Name).Expect(t, 1, head.Name+" stays the head", "still under way through "+head.Name)
+	harness.Eventually(t, "the download to be why the head stays", func() bool {
+		refusal := other.Try("grid", "move-head", other.Name)
+		refusal.Expect(t, 1, head.Name+" stays the head")
+		return strings.Contains(refusal.Stderr, "still under way through "+head.Name)
+	})
 	harness.Must(t, harness.Bucket{Client: other.Client(), Name: bucket.Name}.Put("small", []byte("small")))
 	head.Signal(syscall.SIGTERM)
 	if status := head.Wait(); status != 0 {
