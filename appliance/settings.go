@@ -78,7 +78,7 @@ func (c *Core) configure(s Settings) error {
 	}
 	p.Protection.SetPolicy(s.policy())
 	p.Protection.SetAlwaysEncrypt(s.AlwaysEncrypt)
-	p.Objects.SetDefaultConsistency(s.NewBuckets)
+	p.Catalog.SetDefaultConsistency(s.NewBuckets)
 	p.Content.SetCompression(s.Compression)
 	p.Repair.SetSchedule(s.RebuildAfter, s.ScrubInterval)
 	if c.config.Salvage { // no message could be marked as delivered

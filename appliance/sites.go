@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/basaltstore/basalt/appliance/namespace/ilm"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 	"github.com/basaltstore/basalt/disk/pool"
 )
 
@@ -45,4 +46,15 @@ func (c *Core) Confinements() (all []Confinement) {
 		}
 	}
 	return slices.Compact(all)
+}
+
+// OneSiteBytes returns how much is stored under placements that name a single site, without parity.
+// It doesn't wait for the drives. If the index can't be read it is zero, and Status says why.
+func (c *Core) OneSiteBytes() (bytes int64) {
+	_ = c.parts.Store.Glance(func(tx *store.Tx) error {
+		totals, err := c.parts.Chunks.Totals(tx)
+		bytes = totals.InOneSite
+		return err
+	})
+	return bytes
 }

@@ -1,8 +1,6 @@
 package objects
 
 import (
-	"cmp"
-
 	"github.com/basaltstore/basalt/appliance/base/policy"
 	"github.com/basaltstore/basalt/appliance/namespace/catalog"
 	"github.com/basaltstore/basalt/appliance/namespace/record"
@@ -72,7 +70,6 @@ func (s *Service) Usage(actor catalog.Actor) (all []BucketUsage, err error) {
 
 // CreateBucket makes the call's bucket for the actor's tenant; see catalog.CreateBucket.
 func (s *Service) CreateBucket(c Call, template record.Bucket) (*catalog.Bucket, error) {
-	template.Consistency = cmp.Or(template.Consistency, record.Consistency(s.newBuckets.Load()))
 	var edit *catalog.Edit
 	err := s.editBucket(&c, func() error {
 		err := s.store.Update(func(tx *store.Tx) (err error) {

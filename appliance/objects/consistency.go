@@ -24,9 +24,6 @@ type Grid interface {
 	ChunkSpansSites(ctx context.Context, id chunks.ID) (bool, error)
 }
 
-// SetDefaultConsistency sets the level of the buckets that are made from then on.
-func (s *Service) SetDefaultConsistency(level record.Consistency) { s.newBuckets.Store(uint32(level)) }
-
 func errOneSite(what string) error {
 	return fault.New(fault.Unavailable, "the consistency level is strong-global, and "+what)
 }

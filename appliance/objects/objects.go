@@ -43,10 +43,9 @@ type Service struct {
 	grid       Grid
 	log        *slog.Logger
 
-	digests    md5lanes.Group
-	activity   atomic.Uint64
-	newBuckets atomic.Uint32 // a record.Consistency
-	wake       chan struct{} // tells Run that an upload has ended
+	digests  md5lanes.Group
+	activity atomic.Uint64
+	wake     chan struct{} // tells Run that an upload has ended
 }
 
 // New returns a service. Call Run to have ended uploads swept.

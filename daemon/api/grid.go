@@ -50,12 +50,28 @@ type Grid struct {
 	Nodes []Node `json:"nodes"`
 	// CanLoseNode says that the grid would go on, with all its data, without any one node. Where nodes have sites, it says so of a site.
 	CanLoseNode bool `json:"can_lose_node"`
+	// OneSite is the data for which that doesn't hold, because ILM keeps it in a single site. It is absent if there is none.
+	OneSite *OneSite `json:"one_site,omitempty"`
 	// CanLoseDrives is how many drives it could lose instead, whichever they are.
 	CanLoseDrives int `json:"can_lose_drives"`
 	// AwaitsNodes says that a new grid has too few nodes to take its first write.
 	AwaitsNodes    bool   `json:"awaits_nodes"`
 	Etcd           Etcd   `json:"etcd"`
 	ConfigRevision uint64 `json:"config_revision"`
+}
+
+// OneSite is what ILM keeps in a single site, and what would be lost with that site.
+type OneSite struct {
+	// Bytes is what is stored under placements that name one site, without parity.
+	Bytes int64 `json:"bytes"`
+	// Placements also has those whose class of drives is in only one site.
+	Placements []OneSitePlacement `json:"placements"`
+}
+
+// OneSitePlacement is a placement that is in force.
+type OneSitePlacement struct {
+	Owner string `json:"owner"` // its rule or storage class, in words
+	Site  string `json:"site"`
 }
 
 // IsHead reports whether the node that was asked is the head.
@@ -83,6 +99,7 @@ const (
 	RoleHead    = "head"
 	RoleStandby = "standby"
 	RoleMember  = "member"
+	RoleWitness = "witness" // it has no drives
 )
 
 // Node is a member of a grid.

@@ -31,7 +31,7 @@ func (a *app) gridMachine(command *cobra.Command) (*config.Config, []config.Driv
 	if err != nil {
 		return nil, nil, nil, usageError{err}
 	}
-	if len(drives) == 0 {
+	if len(drives) == 0 && !c.Witness() {
 		return nil, nil, nil, usagef("pool.drives matches no drive")
 	}
 	stopped, err := hold(command, c)
@@ -67,6 +67,9 @@ func (a *app) initGrid(command *cobra.Command, flags initFlags) error {
 		return err
 	}
 	defer stopped.Close() //nolint:errcheck // it only unlocks
+	if c.Witness() {
+		return usagef("%s has no pool.drives, and a grid's first node needs some", c.File)
+	}
 	if err := setup.CheckNoNode(c.GridFolder()); err != nil {
 		return err
 	}

@@ -20,6 +20,7 @@ type joinReport struct {
 	GridID    string   `json:"grid_id"`
 	Rejoined  bool     `json:"rejoined"`  // it has taken the place of a node with its name
 	Formatted []string `json:"formatted"` // the drives that were not the pool's already
+	Witness   bool     `json:"witness"`   // its file has no drives
 }
 
 func (a *app) nodeJoinCommand() *cobra.Command {
@@ -46,7 +47,7 @@ func (a *app) nodeJoinCommand() *cobra.Command {
 			case err != nil:
 				return err
 			}
-			return report(command, joinReport{c.Grid.Node, joined.Grid, joined.Rejoined, append([]string{}, joined.Formatted...)}, printJoin)
+			return report(command, joinReport{c.Grid.Node, joined.Grid, joined.Rejoined, append([]string{}, joined.Formatted...), c.Witness()}, printJoin)
 		},
 	})
 	command.Flags().BoolVar(&force, "force", false, "erase what the drives hold, unless they are the pool's")
@@ -57,6 +58,10 @@ func printJoin(out io.Writer, r joinReport) {
 	did := "has joined the grid"
 	if r.Rejoined {
 		did = "is back in the grid"
+	}
+	if r.Witness {
+		row(out, fmt.Sprintf("%s %s as a witness, since its file has no pool.drives. Start it with `basalt serve`.", r.Node, did))
+		return
 	}
 	row(out, fmt.Sprintf("%s %s, with %s newly formatted. Start it with `basalt serve`.", r.Node, did, plural(len(r.Formatted), "drive")))
 }

@@ -132,7 +132,8 @@ func (m *member) open(id *trust.Identity) error {
 	d.onStop(m.etcd.Close)
 	m.node, err = node.New(node.Config{
 		Identity: id, Address: string(c.Grid.Listen), Site: c.Grid.Site, Version: d.Version, Peers: peers, Store: m.etcd.Store(), Listener: listener,
-		Drives: m.chassis.Guard(queue), Paths: m.drivePaths, Terms: setup.TermFile(c.GridFolder()), StateDir: string(c.StateDir), MemoryBytes: int64(c.Pool.Memory),
+		Witness: c.Witness(),
+		Drives:  m.chassis.Guard(queue), Paths: m.drivePaths, Terms: setup.TermFile(c.GridFolder()), StateDir: string(c.StateDir), MemoryBytes: int64(c.Pool.Memory),
 		Fit: m.fit, Lead: m.lead, Departures: m, KeyFile: string(c.Encryption.KeyFile), CertificateLife: time.Duration(c.Grid.CertificateLife),
 		Timeouts: node.Timeouts{Lease: time.Duration(c.Grid.Lease), Silence: time.Duration(c.Grid.Silence)}, Log: d.log.Logger,
 	})

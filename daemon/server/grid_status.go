@@ -74,7 +74,7 @@ func noteUnaudited(nodes []api.Node) {
 		return
 	}
 	for i, n := range nodes {
-		if n.Machine != nil && n.Audit == nil {
+		if n.Machine != nil && n.Audit == nil && n.Role != api.RoleWitness {
 			nodes[i].Problems = append(n.Problems, "its file has no audit.dir, so no S3 request is audited while it is the head")
 		}
 	}
@@ -119,6 +119,7 @@ func (s *service) describeGrid() *api.Grid {
 		}
 	}
 	noteUnaudited(grid.Nodes)
+	grid.OneSite = s.describeOneSite()
 	grid.CanLoseNode = storage.Margin.Domain && storage.Margin.WritesWithoutDomain && advice.Succession(grid) == ""
 	return grid
 }

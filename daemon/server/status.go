@@ -32,6 +32,7 @@ func (s *service) status() api.Status {
 	s.report(&status)
 	if s.head != nil {
 		status.Grid = s.describeGrid()
+		status.Problems = append(status.Problems, s.placementProblems()...)
 	}
 	return status
 }

@@ -16,6 +16,9 @@ func Within(class, sites string) string {
 	return class + "@" + sites
 }
 
+// NamesOneSite reports whether a class is a result of Within for a single site.
+func NamesOneSite(class string) bool { return len(selectionOf(class).sites) == 1 }
+
 // selection is the drives that a class, or a result of Within, names.
 type selection struct {
 	name, class string

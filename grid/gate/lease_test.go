@@ -134,3 +134,27 @@ func TestGoodbyeCountsEvenIfADriveHangs(t *testing.T) {
 		}
 	})
 }
+
+func TestNewHeadOutwaitsALeaseThatRestsOnGuarantors(t *testing.T) {
+	inGrid(t, func(g *grid) {
+		// The ring is on a and c, and the old head has long done without c.
+		old := g.head("a", 1, "a", "b")
+		old.Lease().Require([]string{"a", "b"})
+		time.Sleep(5 * time.Second)
+		g.network.Isolate("a")
+		q, ring := g.head("c", 2, "c"), []string{"a", "c"}
+		_, err := q.Lease().PredecessorWait(ring, "a", "b")
+		g.fails(err, ErrNoLease)
+
+		g.must(q.Connect(g.Context(), "b"))
+		wait, err := q.Lease().PredecessorWait(ring, "a", "b")
+		g.must(err)
+		time.Sleep(g.wait(q, ring...))
+		if !old.Lease().Held() {
+			g.Fatal("waiting for the ring alone would have been enough")
+		}
+		if time.Sleep(wait); old.Lease().Held() {
+			g.Fatalf("the wait of %v was too short", wait)
+		}
+	})
+}

@@ -17,7 +17,16 @@ const (
 	Head    Role = "head"
 	Standby Role = "standby"
 	Member  Role = "member"
+	Witness Role = "witness"
 )
+
+// roleOf returns the role of a node that is neither the head nor a standby.
+func roleOf(member registry.Node) Role {
+	if member.Witness {
+		return Witness
+	}
+	return Member
+}
 
 // Status is a node as another sees it.
 type Status struct {
@@ -38,7 +47,7 @@ type Status struct {
 func (t *Takeover) Nodes() (all []Status) {
 	for _, member := range t.node.members() {
 		session := t.queue.State(member.Name)
-		s := Status{Node: member, Role: Member}
+		s := Status{Node: member, Role: roleOf(member)}
 		if session.Connected {
 			s.Problem = checkSkew(member.Name, session.ClockOffset)
 			s.WrongClock = s.Problem != nil
@@ -63,7 +72,7 @@ func (n *Node) Survey(ctx context.Context) []Status {
 	for i, member := range members {
 		probes.Go(func() {
 			info, err := n.probe(ctx, member.Name, n.config.Timeouts.Silence)
-			all[i] = Status{Node: member, Role: Member, Err: err}
+			all[i] = Status{Node: member, Role: roleOf(member), Err: err}
 			if err == nil {
 				all[i].Problem = checkSkew(member.Name, info.Wall.Sub(n.config.Clock.Wall()))
 				all[i].WrongClock = all[i].Problem != nil

@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/rand"
 	"net/netip"
 	"strings"
@@ -14,12 +15,18 @@ import (
 	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
+// SetDefaultConsistency sets the level of the buckets that are made from then on.
+func (c *Catalog) SetDefaultConsistency(level record.Consistency) {
+	c.defaultConsistency.Store(uint32(level))
+}
+
 // CreateBucket makes a bucket for the actor's tenant. The template gives its
 // region, ACL, ownership, tags, lock and compliance. The edit that it returns
 // has the new bucket, and is to be announced.
 func (c *Catalog) CreateBucket(tx *store.Tx, actor Actor, name string, template record.Bucket) (*Edit, error) {
 	b := &Bucket{Bucket: template, Name: name}
 	b.Tenant = actor.Origin().Tenant
+	b.Consistency = cmp.Or(b.Consistency, record.Consistency(c.defaultConsistency.Load()))
 	if b.Lock.Enabled {
 		b.Versioning = record.VersioningEnabled
 	}

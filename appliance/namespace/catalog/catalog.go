@@ -120,7 +120,8 @@ type Catalog struct {
 	observer atomic.Pointer[Observer]
 	tracker  atomic.Pointer[Tracker]
 
-	reconfigurations atomic.Uint64
+	reconfigurations   atomic.Uint64
+	defaultConsistency atomic.Uint32 // a record.Consistency
 
 	watchMu  sync.Mutex
 	watchers atomic.Pointer[[]*Watcher]

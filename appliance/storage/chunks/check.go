@@ -75,6 +75,9 @@ func (s *Store) survey(tx *store.Tx, report fsck.Report, journal []stripe.Stripe
 		}
 		v.totals.Plain += int64(c.plain)
 		v.totals.Stored += int64(c.stripe.Size)
+		if space.NamesOneSite(c.shape.Class) {
+			v.totals.InOneSite += int64(c.stripe.Size)
+		}
 		if err := v.add(c.stripe); err != nil {
 			v.partial = true
 			v.report.Problem("chunk %d: %w", id, err)
@@ -97,6 +100,9 @@ func (s *Store) survey(tx *store.Tx, report fsck.Report, journal []stripe.Stripe
 		report.Fixable(fsck.Space, func(tx *store.Tx) error {
 			tx.Add(plainKey(), v.totals.Plain-totals.Plain)
 			tx.Add(storedKey(), v.totals.Stored-totals.Stored)
+			if v.totals.InOneSite != totals.InOneSite {
+				tx.Add(oneSiteKey(), v.totals.InOneSite-totals.InOneSite)
+			}
 			return nil
 		}, "the totals are %+v, and the chunks add up to %+v", totals, v.totals)
 	}

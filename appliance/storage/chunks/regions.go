@@ -102,22 +102,31 @@ func editRegions(tx *store.Tx, st stripe.Stripe, set stripe.Set, edit func([]byt
 type Totals struct {
 	Plain  int64 // before compression
 	Stored int64 // after it, without parity
+	// InOneSite is the part of Stored whose placement names a single site.
+	InOneSite int64
 }
 
 // The totals are counters under the id that no chunk has.
-func plainKey() []byte  { return append(recordKey(0), 'p') }
-func storedKey() []byte { return append(recordKey(0), 's') }
+func plainKey() []byte   { return append(recordKey(0), 'p') }
+func storedKey() []byte  { return append(recordKey(0), 's') }
+func oneSiteKey() []byte { return append(recordKey(0), 'o') }
 
 // count adds c to the totals, or takes it out if sign is -1.
 func count(tx *store.Tx, c *Chunk, sign int64) {
 	tx.Add(plainKey(), sign*int64(c.plain))
 	tx.Add(storedKey(), sign*int64(c.stripe.Size))
+	if space.NamesOneSite(c.shape.Class) {
+		tx.Add(oneSiteKey(), sign*int64(c.stripe.Size))
+	}
 }
 
 // Totals returns the sums as tx sees them.
 func (s *Store) Totals(tx *store.Tx) (t Totals, err error) {
 	if t.Plain, err = tx.Counter(plainKey()); err == nil {
 		t.Stored, err = tx.Counter(storedKey())
+	}
+	if err == nil {
+		t.InOneSite, err = tx.Counter(oneSiteKey())
 	}
 	return t, err
 }

@@ -40,6 +40,8 @@ type Options struct {
 	Node harness.Options
 	// Sites has the site of each node, or is nil.
 	Sites []string
+	// Witness leaves the last node without drives.
+	Witness bool
 	// ExternalEtcd runs the etcd on the PATH on a machine of its own, in place of the embedded one.
 	ExternalEtcd bool
 	// Network is the one to use, or nil for a new one.
@@ -118,6 +120,9 @@ func (g *Grid) NewNode(name string) *Node {
 	}
 	n := &Node{Daemon: harness.New(g.t, options), Machine: m, Name: name}
 	n.URL, n.TLSURL, n.AdminURL = "http://"+m.Address+":9000", "https://"+m.Address+":9443", "http://"+m.Address+":9001"
+	if g.options.Witness && len(g.Nodes) == g.options.Nodes-1 {
+		n.Drives = []string{}
+	}
 	n.WriteConfig()
 	g.t.Cleanup(func() {
 		if n.Running() {
