@@ -241,8 +241,8 @@ func parts(s api.Status) string {
 		return "The audit log can't be written. Check the file system of audit.dir."
 	}
 	for _, mount := range s.Mounts {
-		if !mount.Mounted && s.Grid != nil {
-			return fmt.Sprintf("%s is not mounted, because a grid serves only S3. Take its [[mount]] out of this node's file, and restart the daemon.", mount.Path)
+		if mount.Paused {
+			return fmt.Sprintf("%s waits for the head, and so do the programs that use it. If that lasts, read this node's log.", mount.Path)
 		}
 		if !mount.Mounted {
 			return fmt.Sprintf("%s is not mounted: %s. Mend that, and run `basalt reload`.", mount.Path, mount.Error)

@@ -63,11 +63,12 @@ func TestAGridGetsItsHealthAndItsAdvice(t *testing.T) {
 		"a battery": {func(s *api.Status) {
 			s.Grid.Nodes[1].Machine = &api.Machine{Power: api.Sensor{Level: "warning", Detail: "on battery"}}
 		}, api.HealthOK, "n2 is on battery"},
-		"a full disk":  {func(s *api.Status) { s.Grid.Nodes[1].StateDirFreeBytes = new(int64(1)) }, api.HealthOK, "on n2, which needs it"},
-		"no audit":     {func(s *api.Status) { s.Grid.Nodes[2].Audit = &api.Audit{Failing: true} }, api.HealthOK, "audit log of n3"},
-		"another file": {func(s *api.Status) { s.Grid.Nodes[1].ConfigDiffers = []string{"ilm"} }, api.HealthOK, "The file of n2 differs"},
-		"a mount":      {func(s *api.Status) { s.Mounts = []api.Mount{{Path: "/mnt"}} }, api.HealthOK, "Take its [[mount]] out"},
-		"a quota":      {func(s *api.Status) { s.Quotas = []api.Quota{{UsedBytes: 1, LimitBytes: 1}} }, api.HealthOK, "`basalt config apply`"},
+		"a full disk":    {func(s *api.Status) { s.Grid.Nodes[1].StateDirFreeBytes = new(int64(1)) }, api.HealthOK, "on n2, which needs it"},
+		"no audit":       {func(s *api.Status) { s.Grid.Nodes[2].Audit = &api.Audit{Failing: true} }, api.HealthOK, "audit log of n3"},
+		"another file":   {func(s *api.Status) { s.Grid.Nodes[1].ConfigDiffers = []string{"ilm"} }, api.HealthOK, "The file of n2 differs"},
+		"a mount":        {func(s *api.Status) { s.Mounts = []api.Mount{{Path: "/mnt"}} }, api.HealthOK, "run `basalt reload`"},
+		"a paused mount": {func(s *api.Status) { s.Mounts = []api.Mount{{Path: "/mnt", Mounted: true, Paused: true}} }, api.HealthOK, "/mnt waits for the head"},
+		"a quota":        {func(s *api.Status) { s.Quotas = []api.Quota{{UsedBytes: 1, LimitBytes: 1}} }, api.HealthOK, "`basalt config apply`"},
 	} {
 		s := soundGrid()
 		c.change(&s)

@@ -215,7 +215,11 @@ func TestTwoMountsShareFilesAndLocks(t *testing.T) {
 			p.fails(unix.FcntlFlock(second.Fd(), unix.F_SETLK, &wanted), unix.EAGAIN)
 			held := wanted
 			p.must(unix.FcntlFlock(second.Fd(), unix.F_GETLK, &held))
-			equal(t, "the holder", held, unix.Flock_t{Type: unix.F_WRLCK, Start: 10, Len: 5, Pid: int32(os.Getpid())})
+			holder := unix.Flock_t{Type: unix.F_WRLCK, Start: 10, Len: 5, Pid: int32(os.Getpid())}
+			if p.daemon.remote() { // a process's id means nothing on another machine
+				holder.Pid = 0
+			}
+			equal(t, "the holder", held, holder)
 			p.must(p.open("file", os.O_RDONLY).Close())
 			p.must(unix.FcntlFlock(second.Fd(), unix.F_SETLK, &wanted))
 		},

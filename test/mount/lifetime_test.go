@@ -45,6 +45,9 @@ func TestAFileThatIsNeverClosedReachesTheDrivesByItself(t *testing.T) {
 	p.keysAre()
 	p.daemon.Kill()
 	p.daemon.Start()
+	if p.daemon.remote() { // the draft is published a moment after its session has ended
+		p.objectBecomes("file", text)
+	}
 	p.objectIs("file", text)
 }
 

@@ -78,6 +78,8 @@ func launch(t *testing.T, options harness.Options) *appliance {
 	return a
 }
 
+func (a *appliance) remote() bool { return len(a.clients) > 0 }
+
 func (a *appliance) addClient(path string, flags ...string) {
 	a.t.Helper()
 	c := harness.NewMountClient(a.t, a.MountToken("main"), flags...)
@@ -128,7 +130,7 @@ func (a *appliance) Kill() {
 
 // Log returns that of the process which serves Mount.
 func (a *appliance) Log() string {
-	if len(a.clients) > 0 {
+	if a.remote() {
 		return a.clients[0].Log()
 	}
 	return a.Daemon.Log()

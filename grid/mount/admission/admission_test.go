@@ -68,18 +68,19 @@ func (g *testGrid) nodes() []trust.Peer {
 }
 
 // listen adds a node's address, at which nothing answers yet.
-func (g *testGrid) listen(name string) net.Listener {
+func (g *testGrid) listen(name, key string) net.Listener {
 	listener := must(net.Listen("tcp", "127.0.0.1:0"))
 	g.t.Cleanup(func() { listener.Close() })
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	g.peers = append(g.peers, trust.Peer{Name: name, Address: listener.Addr().String()})
+	g.peers = append(g.peers, trust.Peer{Name: name, Address: listener.Addr().String(), Key: key})
 	return listener
 }
 
 func (g *testGrid) addNode(name string) *testNode {
-	listener := g.listen(name)
-	n := &testNode{Server: NewServer(g.nodes, slog.New(slog.DiscardHandler)), id: must(g.first.NewNode(name)), address: listener.Addr().String(), asked: make(chan struct{}, 1)}
+	id := must(g.first.NewNode(name))
+	listener := g.listen(name, id.KeyFingerprint())
+	n := &testNode{Server: NewServer(g.nodes, slog.New(slog.DiscardHandler)), id: id, address: listener.Addr().String(), asked: make(chan struct{}, 1)}
 	port := must(link.NewServer(n.id, link.Options{Handshake: time.Minute}))
 	n.Register(port)
 	port.Handle("gate", link.Nodes, func(context.Context, *link.Conn) {})
@@ -234,7 +235,7 @@ func TestARevocationOrARemovedTenantEndsTheConnections(t *testing.T) {
 
 func TestAClientFindsAnUnknownHeadPastASilentNodeAndADeposedOne(t *testing.T) {
 	g := newGrid(t)
-	g.listen("silent")
+	g.listen("silent", "")
 	old := g.addNode("old")
 	c := g.admit(g.lead(old), "laptop")
 	old.deposed.Store(true)
@@ -244,6 +245,16 @@ func TestAClientFindsAnUnknownHeadPastASilentNodeAndADeposedOne(t *testing.T) {
 	<-old.asked
 	g.lead(next)
 	g.expectService(<-found, "next serves laptop of 1")
+}
+
+func TestAClientKnowsTheNodesByTheirKeys(t *testing.T) {
+	g := newGrid(t)
+	g.addNode("n1")
+	c := g.admit(g.lead(g.addNode("n2")), "laptop")
+	c.nodes[1].Key = "that of an earlier n2"
+	_, err := dialing(c.dialer, MountService)(t.Context(), c.nodes[1])
+	expectError(t, err, link.ErrRefused, "lacks the key")
+	g.expectService(must(c.Dial(t.Context())), "n2 serves laptop of 1") // n1 vouches for it.
 }
 
 func TestAConnectedClientLearnsOfNodesThatJoin(t *testing.T) {

@@ -62,7 +62,7 @@ type Client struct {
 
 	mu    sync.Mutex
 	nodes []trust.Peer
-	head  string        // the address at which it was last found
+	head  trust.Peer    // as it was last found
 	moved chan struct{} // closed when it is next found
 }
 
@@ -207,9 +207,20 @@ func (c *Client) insist(ctx context.Context, nodes []trust.Peer, dial DialFunc, 
 	}
 }
 
+// dialing knows a node by its key, since a machine that has been removed can still sign certificates.
+// Neither a token nor a single machine names a key, and then the authority is enough.
 func dialing(dialer *link.Dialer, service link.Service) DialFunc {
-	dial := dialer.For(service)
-	return func(ctx context.Context, node trust.Peer) (net.Conn, error) { return dial(ctx, node.Address) }
+	return func(ctx context.Context, node trust.Peer) (net.Conn, error) {
+		conn, err := dialer.Dial(ctx, node.Address, service)
+		if err != nil {
+			return nil, err
+		}
+		if node.Key != "" && conn.Peer.Key != node.Key {
+			conn.Close()
+			return nil, fmt.Errorf("%w: it lacks the key that the node %s had", link.ErrRefused, node.Name)
+		}
+		return conn, nil
+	}
 }
 
 // Name returns the client's name.
@@ -229,7 +240,7 @@ func (c *Client) Dial(ctx context.Context) (net.Conn, error) {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.head = found.address
+	c.head = found.node
 	close(c.moved)
 	c.moved = make(chan struct{})
 	return found.conn, nil
@@ -250,7 +261,7 @@ func (c *Client) Run(ctx context.Context) {
 			case <-watching.Done():
 			}
 		}()
-		if head == "" {
+		if head.Address == "" {
 			<-watching.Done()
 		} else if nodes, err := c.watch(watching, head, known); err != nil || len(nodes) == 0 {
 			pause.For(watching, patience)
@@ -261,8 +272,8 @@ func (c *Client) Run(ctx context.Context) {
 	}
 }
 
-func (c *Client) watch(ctx context.Context, address string, known []trust.Peer) ([]trust.Peer, error) {
-	conn, err := c.dialer.Dial(ctx, address, MountService)
+func (c *Client) watch(ctx context.Context, head trust.Peer, known []trust.Peer) ([]trust.Peer, error) {
+	conn, err := dialing(c.dialer, MountService)(ctx, head)
 	if err != nil {
 		return nil, err
 	}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"net"
 	"slices"
 	"strings"
@@ -32,18 +31,18 @@ func Find(ctx context.Context, nodes []trust.Peer, dial DialFunc) (net.Conn, err
 
 // answer is what a search hears from one node: first its nodes, and then a grant or an error.
 type answer struct {
-	address string
-	nodes   []trust.Peer
-	conn    net.Conn
-	grant   *grant
-	err     error
+	node  trust.Peer
+	nodes []trust.Peer
+	conn  net.Conn
+	grant *grant
+	err   error
 }
 
 // search sends a request to all nodes, again and again, until one of them grants or refuses it.
 func search(ctx context.Context, nodes []trust.Peer, dial DialFunc, r request) (answer, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	answers, obstacles := make(chan answer), map[string]error{}
+	answers, obstacles := make(chan answer), map[trust.Peer]error{}
 	tell := func(a answer) {
 		select {
 		case answers <- a:
@@ -55,8 +54,10 @@ func search(ctx context.Context, nodes []trust.Peer, dial DialFunc, r request) (
 	}
 	for {
 		for _, node := range nodes {
-			if obstacles[node.Address] == nil && len(obstacles) < maxNodes {
-				obstacles[node.Address] = errors.New("it doesn't answer")
+			// A node that has joined again has another key, and is dialed anew.
+			anyKey := obstacles[trust.Peer{Address: node.Address}] != nil
+			if obstacles[node] == nil && !anyKey && len(obstacles) < maxNodes {
+				obstacles[node] = errors.New("it doesn't answer")
 				go keepAsking(ctx, node, dial, r, tell)
 			}
 		}
@@ -68,19 +69,20 @@ func search(ctx context.Context, nodes []trust.Peer, dial DialFunc, r request) (
 			case a.grant != nil, errors.Is(a.err, ErrRefused):
 				return a, a.err
 			case a.err != nil:
-				obstacles[a.address] = a.err
+				obstacles[a.node] = a.err
 			default:
-				obstacles[a.address] = errNotHead
+				obstacles[a.node] = errNotHead
 			}
 		}
 	}
 }
 
-func explain(obstacles map[string]error) error {
+func explain(obstacles map[trust.Peer]error) error {
 	var lines []string
-	for _, address := range slices.Sorted(maps.Keys(obstacles)) {
-		lines = append(lines, fmt.Sprintf("%s: %v", address, obstacles[address]))
+	for node, obstacle := range obstacles {
+		lines = append(lines, fmt.Sprintf("%s: %v", node.Address, obstacle))
 	}
+	slices.Sort(lines)
 	return fmt.Errorf("found no head (%s)", strings.Join(lines, "; "))
 }
 
@@ -88,7 +90,7 @@ func keepAsking(ctx context.Context, node trust.Peer, dial DialFunc, r request, 
 	for {
 		began := time.Now()
 		a := ask(ctx, node, dial, r, tell)
-		if a.address = node.Address; a.grant == nil && ctx.Err() != nil {
+		if a.node = node; a.grant == nil && ctx.Err() != nil {
 			return
 		}
 		if tell(a); a.grant != nil {
@@ -118,7 +120,7 @@ func ask(ctx context.Context, node trust.Peer, dial DialFunc, r request, tell fu
 	var v verdict
 	nodes, err := askForNodes(conn, r)
 	if err == nil {
-		tell(answer{address: node.Address, nodes: nodes})
+		tell(answer{node: node, nodes: nodes})
 		v, err = receive[verdict](conn, maxReplyBytes)
 	}
 	switch {

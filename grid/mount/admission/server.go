@@ -143,7 +143,7 @@ func (s *Server) awaitChange(ctx context.Context, conn net.Conn, known string) {
 func digestOf(nodes []trust.Peer) string {
 	var addresses []string
 	for _, node := range nodes {
-		addresses = append(addresses, node.Address)
+		addresses = append(addresses, node.Address+" "+node.Key)
 	}
 	slices.Sort(addresses)
 	sum := sha256.Sum256([]byte(strings.Join(addresses, ",")))
