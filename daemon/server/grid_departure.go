@@ -39,6 +39,9 @@ func (s *service) offerDepartures() {
 		api.RouteNodeDrain: s.head.Drain, api.RouteNodeRemove: s.head.Remove, api.RouteNodeKeep: s.head.Keep,
 	} {
 		admin.Handle(s.routes, route, func(ctx context.Context, asked api.NodeName) (api.NodeChange, error) {
+			if err := s.core.CheckRulesWithout(asked.Node); err != nil && route != api.RouteNodeKeep {
+				return api.NodeChange{}, err
+			}
 			if err := change(ctx, asked.Node); err != nil {
 				return api.NodeChange{}, explainNodeChange(err)
 			}

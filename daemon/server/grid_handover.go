@@ -224,7 +224,9 @@ func (m *member) seeClientsOff() {
 		}
 		// The next head opens the pool with this node's drives, and its election needs this node's vote.
 		if term := m.handedOver.Load(); term != 0 {
-			_, _ = m.awaitHead(ctx, term) // the node stops in any case
+			waiting, stop := context.WithTimeout(ctx, time.Duration(d.Config.Grid.Lease))
+			_, _ = m.awaitHead(waiting, term) // the node stops in any case
+			stop()
 		}
 		if !m.removed() {
 			pause.For(ctx, time.Until(noticed))

@@ -190,7 +190,9 @@ func (t *Takeover) advanceRemoval(ctx context.Context, e *engine.Engine, member 
 	if err := e.Repair.RemoveNode(name); err != nil {
 		return err
 	}
-	n.config.Departures.Dismiss(ctx, name)
+	if t.isConnected(member) {
+		n.config.Departures.Dismiss(ctx, name)
+	}
 	return t.decide(ctx, name, func(ctx context.Context, _ registry.Node) error { return t.expel(ctx, member) })
 }
 

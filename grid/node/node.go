@@ -78,8 +78,6 @@ type Config struct {
 	CertificateLife time.Duration
 	// Departures is called only while this node is the head.
 	Departures Departures
-	// Format is the newest format of a pool that this node reads. Zero means this program's.
-	Format int
 
 	Timeouts Timeouts
 	Clock    gate.Clock // nil means this machine's
@@ -223,7 +221,7 @@ func (n *Node) Run(ctx context.Context) error {
 func (n *Node) register(ctx context.Context) {
 	c := n.config
 	self := registry.Node{Name: n.name, Address: c.Address, Site: c.Site, Version: c.Version, Key: c.Identity.KeyFingerprint()}
-	self.Format, self.Witness = cmp.Or(c.Format, pool.FormatVersion), c.Witness
+	self.Format, self.Witness = pool.FormatVersion, c.Witness
 	if err := n.registry.UpdateNode(ctx, self); err != nil && ctx.Err() == nil {
 		n.log.Error("the grid doesn't take this node's record", "error", err)
 	}

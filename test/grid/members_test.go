@@ -145,13 +145,33 @@ func TestADeadNodeOfThreeIsReplacedAcrossAFailoverAndJoinsAgain(t *testing.T) {
 
 func TestAGridWithItsOwnEtcdShrinksToTwoNodesAndNoFurther(t *testing.T) {
 	t.Parallel()
-	g := gridtest.Start(t, gridtest.Options{ExternalEtcd: true, Node: harness.Options{Grid: gridtest.Steady}})
+	g := gridtest.Start(t, gridtest.Options{ExternalEtcd: true, Node: harness.Options{
+		Grid: gridtest.Steady, Extra: "[[ilm.rule]]\nname = 'wide'\nbucket = 'wide'\nplacement = [{ code = '4+2' }]\n",
+	}})
 	expectEarlier, third := fillGrid(t, g), g.Nodes[2]
+	third.Try("node", "remove", "n3").Expect(t, 1, `the rule "wide"`)
+	g.Nodes[0].Options.Extra = ""
+	g.Nodes[0].WriteConfig()
+	g.Nodes[0].Run("config", "apply")
 	g.Nodes[0].Try("node", "remove", "n3", "--wait").Expect(t, 0, "n3 has been removed", "stops if it loses another node")
 	if status := third.Wait(); status != 0 {
 		t.Errorf("the removed node ended with status %d", status)
 	}
 	g.Nodes = g.Others(third)
-	g.Nodes[0].Try("node", "remove", "n2").Expect(t, 1, "can't hold 3 shards", "add a node first")
+	g.Nodes[0].Try("node", "remove", "n2").Expect(t, 1, "add a node first")
+	harness.Contains(t, g.Nodes[0].Run("upgrade"), "which is the newest")
 	expectEarlier(g.Nodes[1])
+}
+
+func TestEtcdKeepsAnOddNumberOfVotersAsAGridShrinks(t *testing.T) {
+	t.Parallel()
+	g := gridtest.Start(t, gridtest.Options{Nodes: 5, Node: harness.Options{Grid: gridtest.Steady}})
+	awaitStatus(t, g, "five voters", func(s api.Status) bool { return s.Grid.Etcd.Voters == 5 })
+	leaving := notTheHead(g)
+	g.Nodes = g.Others(leaving)
+	changeNode(t, g.Nodes[0], api.NodeRemoved, "remove", leaving.Name, "--wait")
+	if status := leaving.Wait(); status != 0 {
+		t.Errorf("the removed node ended with status %d", status)
+	}
+	awaitStatus(t, g, "three voters", func(s api.Status) bool { return s.Grid.Etcd.Voters == 3 && s.Health == api.HealthOK })
 }
