@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"slices"
 
+	"github.com/basaltstore/basalt/appliance/drives"
 	"github.com/basaltstore/basalt/daemon/api"
 )
 
@@ -31,15 +32,19 @@ func (s *Service) startRespread(ctx context.Context) (api.Done, error) {
 }
 
 func (s *Service) awaitRespread(ctx context.Context) (api.Respread, error) {
-	ticket, err := s.askForRespread(ctx)
+	before := s.Core.Drives.Covered()
+	report, err := s.respread(ctx)
+	// The rules that name a parity of their own may have been raised with the pool's.
+	if err == nil && report.LessParity > 0 && s.Core.Drives.Covered() > before {
+		if err := s.Core.ApplyPlacements(ctx); err != nil {
+			return api.Respread{}, fmt.Errorf("the pool has its parity, but ILM could not move all that its rules place: %w", err)
+		}
+		var recount drives.RespreadReport
+		recount, err = s.respread(ctx)
+		report.LessParity = recount.LessParity
+	}
 	if err != nil {
 		return api.Respread{}, err
-	}
-	report, err := s.Core.Drives.AwaitRespread(ctx, ticket)
-	if err != nil && s.Started.Grid != nil && ctx.Err() == nil && s.Core.Drives.Status().Refusal != nil {
-		return api.Respread{}, errHeadFailing(err)
-	} else if err != nil {
-		return api.Respread{}, explainRefusal(err)
 	}
 	return api.Respread{
 		Parity: s.Core.Drives.Covered(), MovedChunks: report.Chunks, MovedBytes: report.Bytes, LeftChunks: report.Left, LostChunks: report.Lost,
@@ -47,9 +52,17 @@ func (s *Service) awaitRespread(ctx context.Context) (api.Respread, error) {
 	}, nil
 }
 
-// errHeadFailing tells the caller to ask again, since the next head goes on with the work.
-func errHeadFailing(cause error) error {
-	return &api.Error{Status: http.StatusServiceUnavailable, Message: cause.Error()}
+// respread makes one run. A head that is failing tells the caller to ask again, since the next one goes on with the work.
+func (s *Service) respread(ctx context.Context) (report drives.RespreadReport, _ error) {
+	ticket, err := s.askForRespread(ctx)
+	if err != nil {
+		return report, err
+	}
+	report, err = s.Core.Drives.AwaitRespread(ctx, ticket)
+	if err != nil && s.Started.Grid != nil && (ctx.Err() != nil || s.Core.Drives.Status().Refusal != nil) {
+		return report, &api.Error{Status: http.StatusServiceUnavailable, Message: err.Error()}
+	}
+	return report, explainRefusal(err)
 }
 
 // reportSpread says how far the stored data falls short of the parity and the placement of new data.

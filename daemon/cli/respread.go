@@ -92,7 +92,7 @@ func printRespread(out io.Writer, r api.Respread) {
 		fmt.Fprintf(out, "Left %s as safe as the rest, for want of drives with room for a better stripe.\n", plural(r.LeftChunks, "chunk"))
 	}
 	if r.LessParityBytes > 0 {
-		fmt.Fprintf(out, "%s lie under ILM placements with less parity. The lifecycle scan moves them if the rules ask for more.\n", size(r.LessParityBytes))
+		fmt.Fprintf(out, "%s lie under ILM placements with less parity than that.\n", size(r.LessParityBytes))
 	}
 	if r.UnsafeBytes > 0 {
 		fmt.Fprintf(out, "%s still depend on a single node. `basalt status` says what to do.\n", size(r.UnsafeBytes))

@@ -1,6 +1,7 @@
 package appliance_test
 
 import (
+	"fmt"
 	"os"
 	"testing"
 
@@ -8,14 +9,17 @@ import (
 	"github.com/basaltstore/basalt/test/harness"
 )
 
+// copiesRule places the objects of one of the load's writers.
+const copiesRule = "[[ilm.rule]]\nname = 'copies'\nkey_prefix = 'writer0/'\n[[ilm.rule.placement]]\ncopies = %d"
+
 func TestTheParityIsChangedUnderLoad(t *testing.T) {
 	t.Parallel()
-	d := harness.Start(t, harness.Options{})
+	d := harness.Start(t, harness.Options{Extra: fmt.Sprintf(copiesRule, 3)})
 	load := harness.NewLoad(t, harness.NewBucket(t, d.Client(), "bucket"))
 	load.Start()
 	load.Await(40)
 
-	d.Options.Pool = "parity = 3"
+	d.Options.Pool, d.Options.Extra = "parity = 3", fmt.Sprintf(copiesRule, 4)
 	d.Reload()
 	if s := d.Status(); s.Parity != 2 || s.Health != api.HealthOK {
 		t.Fatalf("a reload has made the pool %s, at parity %d", s.Health, s.Parity)

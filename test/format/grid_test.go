@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -75,7 +76,7 @@ func TestAPoolOfVersion1BecomesAGridAndLosesItsFirstNode(t *testing.T) {
 	for _, drive := range s.Drives {
 		harness.Must(t, os.Remove(drive))
 	}
-	s.Daemon = nodes[0]
+	s = &sample{Daemon: nodes[0]}
 	harness.Eventually(t, "another node is the head", func() bool { return s.Status().Health == api.HealthDegraded })
 	s.readObjects(t)
 	s.readHistory(t)
@@ -84,6 +85,59 @@ func TestAPoolOfVersion1BecomesAGridAndLosesItsFirstNode(t *testing.T) {
 	relay.Store(new(s.URL))
 	load.Verify()
 	s.Run("check")
+}
+
+func TestAPoolOfVersion1ChangesItsParityAndKeepsItsVersion(t *testing.T) {
+	s := newSample(t)
+	s.unpack(t, "testdata/pool-1.tar.zst")
+	s.Options.Pool = "parity = 3"
+	s.WriteConfig()
+	s.Start()
+	s.Run("respread", "--wait")
+	if status := s.Status(); status.Format != 1 || status.Parity != 3 {
+		t.Fatalf("it has format %d and parity %d", status.Format, status.Parity)
+	}
+	s.Stop()
+	s.Run("check")
+	for _, drive := range s.Drives[1:] {
+		harness.Must(t, os.Remove(drive))
+	}
+	harness.Must(t, os.RemoveAll(s.StateDir))
+	s.Options.NoCheck = true
+	s.Start()
+	s.readObjects(t)
+	s.readHistory(t)
+	s.Kill()
+}
+
+func TestAConvertedMachineKeepsItsClassesAndItsSpares(t *testing.T) {
+	d := harness.New(t, harness.Options{
+		Drives: 4, DriveMiB: 64, NoCheck: true,
+		Pool:  "spares = ['spare*']\n[[pool.class]]\nname = 'cold'\ndrives = ['c1.img', 'c2.img', 'c3.img']",
+		Extra: "[[ilm.rule]]\nname = 'cold'\ningest = 'strict'\n[[ilm.rule.placement]]\nclass = 'cold'",
+	})
+	d.Run("init")
+	d.Start()
+	b := harness.NewBucket(t, d.Client(), "bucket")
+	harness.Must(t, b.Put("before", noise()))
+	d.Run("drive", "replace", d.Drives[0], d.NewDrive("unlisted"), "--wait")
+	d.Kill()
+	d.Drives, d.Options.Grid = d.Drives[1:], gridSection(t, "n1")
+	d.WriteConfig()
+	spare := d.NewDrive("spare1")
+	harness.Contains(t, d.Try("grid", "init").Stderr, "Created the master key")
+
+	d.Start()
+	t.Cleanup(d.Kill)
+	harness.Must(t, b.Put("after", noise()))
+	harness.Eventually(t, "the spare is known", func() bool { return slices.Equal(d.Status().Spares, []string{"n1:" + spare}) })
+	d.Run("drive", "add", d.NewDrive("c4.img"), "--class", "cold", "--wait")
+	status := d.Status()
+	if len(status.Drives) != 8 || slices.ContainsFunc(status.Drives, func(drive api.Drive) bool { return !drive.Up || drive.Class == "cold" && drive.UsedBytes == 0 }) {
+		t.Fatalf("the drives are %+v", status.Drives)
+	}
+	same(t, "before", noise())(b.Get("before"))
+	same(t, "after", noise())(b.Get("after"))
 }
 
 // join starts one more node.

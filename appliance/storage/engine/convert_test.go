@@ -45,6 +45,20 @@ func TestAConvertedPoolTakesWritesAsBeforeAndCountsItsDrives(t *testing.T) {
 	}
 }
 
+func TestAConvertedPoolRebalancesOntoANewDrive(t *testing.T) {
+	p, g, e := single(t, enginetest.Options{})
+	must(t, e.Close())
+	e = g.convert(p)
+	for range 12 {
+		g.put(e, chunks.Placement{Data: 2, Parity: 2}) // which no respread widens
+	}
+	d, err := e.Repair.Add(pool.NewDrive{Path: "n1:d7"}, pool.Intake{ImageSize: 1 << 30})
+	must(t, errors.Join(err, e.Repair.WaitIdle(t.Context()), g.readAll(e)))
+	if added := e.Status().Drives[6]; added.Drive != d || added.Used == 0 {
+		t.Fatalf("%s holds %d bytes", added.Drive, added.Used)
+	}
+}
+
 func TestAConversionCanBeRepeatedAfterAPowerCutAtAnyStep(t *testing.T) {
 	p, g, e := single(t, enginetest.Options{})
 	g.fill(e, 4)

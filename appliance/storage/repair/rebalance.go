@@ -15,9 +15,8 @@ import (
 type balance map[pool.DriveID]excess
 
 type excess struct {
-	class  string
-	domain pool.Domain
-	bytes  int64
+	class string
+	bytes int64
 }
 
 func (s *Service) balance() balance {
@@ -32,7 +31,7 @@ func (s *Service) balance() balance {
 	b := make(balance)
 	for _, u := range usage {
 		if u.Writable && s.pool.Drive(u.ID).Slow() == nil {
-			b[u.ID] = excess{u.Class, u.Domain, u.Used - int64(float64(u.Used+u.Free)*used[u.Class]/size[u.Class])}
+			b[u.ID] = excess{u.Class, u.Used - int64(float64(u.Used+u.Free)*used[u.Class]/size[u.Class])}
 		}
 	}
 	return b
@@ -57,7 +56,7 @@ func (b balance) move(e chunks.Entry, domainOf func(pool.DriveID) pool.Domain) (
 	}
 	for id, other := range b {
 		holds := e.Stripe.On(func(d pool.DriveID) bool { return d == id }) != 0
-		if !holds && other.class == b[from].class && other.bytes < b[to].bytes && mayMove(e.Stripe, from, other.domain, domainOf) {
+		if !holds && other.class == b[from].class && other.bytes < b[to].bytes && mayMove(e.Stripe, from, domainOf(id), domainOf) {
 			to = id
 		}
 	}
@@ -75,7 +74,16 @@ func mayMove(st stripe.Stripe, from pool.DriveID, to pool.Domain, domainOf func(
 	return to == "" || st.On(func(id pool.DriveID) bool { return id != from && domainOf(id) == to }).Count() < st.Parity()
 }
 
-func (s *Service) domainOf(id pool.DriveID) pool.Domain { return s.pool.Drive(id).Domain() }
+// domains gives each drive's failure domain, as new stripes go by it. It is empty where there is no limit.
+func (s *Service) domains() func(pool.DriveID) pool.Domain {
+	domainOf, known := s.pool.DomainsOf((*pool.Drive).Accepts), map[pool.DriveID]pool.Domain{}
+	for _, d := range s.pool.Drives() {
+		if !s.pool.Confined(d) {
+			known[d.ID()] = domainOf(d)
+		}
+	}
+	return func(id pool.DriveID) pool.Domain { return known[id] }
+}
 
 // rebalance moves single shards from the fuller drives of a class to the emptier, in one pass.
 func (s *Service) rebalance(ctx context.Context, p plan) error {
@@ -84,10 +92,11 @@ func (s *Service) rebalance(ctx context.Context, p plan) error {
 	b := s.balance()
 	s.reportLeft(Rebalance, b.surplus())
 	var failed failures
+	domainOf := s.domains()
 	err := s.walk(ctx, pass{
 		rest: idleRest,
 		choose: func(e chunks.Entry) task {
-			from, to, ok := b.move(e, s.domainOf)
+			from, to, ok := b.move(e, domainOf)
 			if !ok {
 				return nil
 			}

@@ -5,11 +5,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/storage/chunks"
 	"github.com/basaltstore/basalt/disk/journal"
+	"github.com/basaltstore/basalt/disk/pool"
 	"github.com/basaltstore/basalt/disk/stripe"
 )
 
@@ -287,7 +289,7 @@ func (r *respread) conclude(found *round) error {
 	if err := r.markSpread(found); err != nil {
 		return err
 	}
-	if absent == nil && found.stopped {
+	if found.stopped && absent == nil && !slices.ContainsFunc(r.pool.Drives(), func(d *pool.Drive) bool { return d.Slow() != nil }) {
 		r.place.through = max(r.place.through, min(found.horizon, r.newest)) // what is left can be no better
 	}
 	if r.place.demanded || r.report.Chunks > r.logged {
