@@ -20,7 +20,7 @@ var ErrUnsure = errors.New("too few of the pool's drives have been read to be su
 
 // Labels is what some drives say about a grid's pool.
 type Labels struct {
-	newest *label
+	newest *label // a whole one, if there is any
 	epochs map[UUID]uint64 // of each drive that was read
 }
 
@@ -45,7 +45,7 @@ func ReadLabels(queue device.Queue, paths []string, pool string, patience time.D
 		case !l.inGrid() || pool != "" && l.Pool.String() != pool:
 		case found.newest != nil && l.Pool != found.newest.Pool:
 			return Labels{}, fmt.Errorf("the drives belong to two pools, %s and %s: list only one pool's drives", found.newest.Pool, l.Pool)
-		case found.newest == nil && l.Epoch > 0:
+		case l.Epoch > 0 && (found.newest == nil || found.newest.abridged && !l.abridged):
 			found.newest = l
 			fallthrough
 		default:
@@ -59,7 +59,7 @@ func ReadLabels(queue device.Queue, paths []string, pool string, patience time.D
 }
 
 // Epoch returns that of the newest label.
-func (ls Labels) Epoch() uint64 { return ls.newest.Epoch }
+func (ls Labels) Epoch() uint64 { return slices.Max(slices.Collect(maps.Values(ls.epochs))) }
 
 // Describe returns the pool as the newest label has it.
 func (ls Labels) Describe() (Description, error) { return Describe(ls.encode(ls.Epoch())) }
@@ -87,6 +87,9 @@ func (ls Labels) BelongTo(node string) error {
 // label will do, unless the drives that were not read could have taken writes by themselves. With acceptLoss
 // it is enough that those which were read hold all that this label names.
 func (ls Labels) Root(acceptLoss bool) (root []byte, epoch uint64, _ error) {
+	if ls.newest.abridged || ls.newest.Epoch < ls.Epoch() {
+		return nil, 0, fmt.Errorf("%w; none of them has the newest list of the grid's drives, so join more nodes", ErrUnsure)
+	}
 	p := newPool(Options{ReadOnly: true}, ls.newest)
 	unread := func(d *Drive) bool { // A drive that has been rolled back may have forgotten a newer label.
 		epoch, found := ls.epochs[d.uuid]

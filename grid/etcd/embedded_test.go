@@ -204,12 +204,11 @@ func TestARemovedNodeStaysOutAndAnotherTakesItsPlace(t *testing.T) {
 	check(t, first.registry().RemoveNode(g.ctx, nodeNamed(t, first.registry(), "n2")))
 	eventually(t, "it is removed", func() bool { return first.RemoveMember(g.ctx, "n2") == nil })
 	g.settle(first, 3, former)
-	eventually(t, "it is shut out", func() bool {
-		ctx, cancel := context.WithTimeout(g.ctx, time.Second)
-		defer cancel()
-		_, err := removed.Store().Do(ctx, readAll())
-		return err != nil && strings.Contains(err.Error(), "bad certificate")
-	})
+	ctx, cancel := context.WithTimeout(g.ctx, time.Second)
+	defer cancel()
+	if _, err := removed.Store().Do(ctx, readAll()); !errors.Is(err, kv.ErrUnavailable) {
+		t.Errorf("a read by the removed node gave %v", err)
+	}
 }
 
 func TestATakenPortIsReported(t *testing.T) {
