@@ -32,7 +32,7 @@ func (w *world) found() {
 	for i := range w.shape.nodes {
 		name := string(rune('a' + i))
 		m := &machine{world: w, name: name, drives: sim.New(w.random.Uint64()), stateDir: filepath.Join(w.dir, name), terms: new(gate.MemoryTerms)}
-		for range w.shape.drivesPerNode {
+		for m.site = w.siteOf(i); m.site != witnessSite && m.paths < w.shape.drivesPerNode; {
 			m.addDrive()
 		}
 		w.machines = append(w.machines, m)
@@ -96,7 +96,7 @@ func (m *machine) found() (err error) {
 	if m.world.converted {
 		root.Data, root.Epoch, err = m.convert(grid, options)
 	} else {
-		root.Data, root.Epoch, err = pool.FormatGrid(m.drives, grid, pool.Location{Node: m.name}, options)
+		root.Data, root.Epoch, err = pool.FormatGrid(m.drives, grid, pool.Location{Node: m.name, Site: m.site}, options)
 	}
 	if err != nil {
 		return err
@@ -109,7 +109,7 @@ func (m *machine) found() (err error) {
 	records := registry.New(m.world.etcd.View(), id.Grid, registry.Options{})
 	_, err = records.SetConfig(ctx, id.Secret, []byte("# The simulation keeps its settings to itself.\n"))
 	return errors.Join(err,
-		records.AddNode(ctx, registry.Node{Name: m.name, Address: m.address(), Key: id.KeyFingerprint()}),
+		records.AddNode(ctx, registry.Node{Name: m.name, Address: m.address(), Site: m.site, Key: id.KeyFingerprint()}),
 		records.Pool(id.Pool).CreateRoot(ctx, root))
 }
 
@@ -124,7 +124,7 @@ func (m *machine) join(sponsor *machine) {
 		if err != nil {
 			return err
 		}
-		joiner := join.Joiner{Key: key, Name: m.name, Address: m.address(), Link: link.Options{
+		joiner := join.Joiner{Key: key, Name: m.name, Address: m.address(), Site: m.site, Link: link.Options{
 			Dial: func(ctx context.Context, address string) (net.Conn, error) {
 				return w.network.Dial(ctx, m.name, address)
 			},
@@ -151,7 +151,7 @@ func (m *machine) joinWith(ctx context.Context, joiner join.Joiner) error {
 	}
 	m.identity, m.peers = admission.Identity, admission.Peers
 	if !invitation.Recovering {
-		_, err = pool.Brand(m.drives, invitation.Pool, pool.BrandOptions{Location: pool.Location{Node: m.name}, Drives: m.allDrives()})
+		_, err = pool.Brand(m.drives, invitation.Pool, pool.BrandOptions{Location: pool.Location{Node: m.name, Site: m.site}, Drives: m.allDrives()})
 	}
 	seen, _ := m.terms.Load()
 	return errors.Join(err, m.keepKeys(admission.MasterKey), m.terms.Save(max(seen, invitation.Term)))

@@ -39,13 +39,14 @@ func (w *world) awaitWhole() {
 }
 
 func (h *head) whole() error {
-	drives, shape := h.Drives.Drives(), h.process.machine.world.shape
+	drives, w := h.Drives.Drives(), h.process.machine.world
 	for _, d := range drives {
 		if !d.Up() {
 			return fmt.Errorf("%s is down: %s", d, d.Reason())
 		}
 	}
-	if health := h.Drives.Health(); len(drives) != shape.nodes*shape.drivesPerNode || health != pool.OK {
+	tooSmallToLoseANode := w.drives()-w.shape.drivesPerNode <= parity
+	if health := h.Drives.Health(); len(drives) != w.drives() || health != pool.OK && (health != pool.Degraded || !tooSmallToLoseANode) {
 		return fmt.Errorf("it has %d drives, and is %s", len(drives), health)
 	}
 	return h.engine.Store.CheckLease()

@@ -17,6 +17,7 @@ import (
 type machine struct {
 	world  *world
 	name   string
+	site   string
 	drives *sim.Machine
 	paths  int // how many have been handed out
 
@@ -49,6 +50,7 @@ func (m *machine) start() {
 	p := newProcess(m)
 	p.node, err = node.New(node.Config{
 		Identity: m.identity, Address: m.address(), Peers: m.peers, Store: p.etcd, Listener: listener, Dial: p.dial,
+		Site: m.site, Witness: m.site == witnessSite, Departures: p,
 		Drives: driveQueue{m.drives, p}, Paths: m.drives.Paths, Terms: m.terms, StateDir: m.stateDir, MemoryBytes: memoryBytes,
 		Fit: func() error { return nil }, Lead: p.lead,
 		KeyFile: m.keyFile(), CertificateLife: certificateLife,

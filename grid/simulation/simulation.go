@@ -78,6 +78,8 @@ type world struct {
 	dir    string
 	trace  *trace
 	shape  shape
+	// sites has the site of each node, or is nil.
+	sites []string
 	// converted says that the first node begins alone, with a single machine's pool.
 	converted bool
 	defects   node.Defects
