@@ -58,15 +58,14 @@ func domains(g *api.Grid) (all []string) {
 // It counts the votes and the candidates. Whether the drives would suffice is for the pool to say.
 func Succession(g *api.Grid) string {
 	for _, lost := range domains(g) {
+		stays := func(n api.Node) bool { return domain(n) != lost && !isAway(n) && n.State != api.NodeStopping }
 		left := func(matches func(api.Node) bool) int {
-			return len(nodesWhere(g, func(n api.Node) bool {
-				return domain(n) != lost && !isAway(n) && n.State != api.NodeStopping && matches(n)
-			}))
+			return len(nodesWhere(g, func(n api.Node) bool { return stays(n) && matches(n) }))
 		}
 		votes := func(n api.Node) bool { return n.Voter && !slices.Contains(g.Etcd.Unreachable, n.Name) }
 		hasIndex := func(n api.Node) bool { return n.Role == api.RoleHead || n.Standby != nil && n.Standby.Following }
 		switch {
-		case 2*left(func(n api.Node) bool { return !n.WrongClock }) <= len(g.Nodes):
+		case !quorum(g, func(n api.Node) bool { return stays(n) && !n.WrongClock }):
 			return fmt.Sprintf("without %s, too few nodes would be left to elect a head", lost)
 		case g.Etcd.External && len(g.Etcd.Unreachable) == g.Etcd.Voters:
 			return "etcd doesn't answer"
@@ -82,9 +81,12 @@ func Succession(g *api.Grid) string {
 // whyFragile is the reason for the health of a grid that can't lose a node.
 func whyFragile(g *api.Grid) string {
 	if away := nodesWhere(g, isAway); len(away) > 0 {
-		return "the grid is without " + list(away) + ", and can't lose another node"
+		return "the grid is without " + list(away) + ", and can't lose another " + unitOfLoss(g)
 	}
-	return "the grid can't lose a node"
+	if why, _ := lackingSites(g); why != "" {
+		return "the grid can't lose a " + unitOfLoss(g) + ": " + why
+	}
+	return "the grid can't lose a " + unitOfLoss(g)
 }
 
 // headless is for a node that reaches no head. It can't tell whether it is cut off or the others are down.
@@ -97,7 +99,9 @@ func headless(s api.Status) string {
 	switch {
 	case len(g.Nodes) == 0:
 		return "This node has not reached etcd since it started. Start the other nodes, or check the network to them and to etcd."
-	case len(g.Nodes)-len(away) < majority:
+	case hasSites(g) && !quorum(g, func(n api.Node) bool { return !isAway(n) }):
+		return fmt.Sprintf("This node can't reach %s, and a head needs most of the sites. Start those that are stopped. If they run, this site is cut off: check its network and firewall.", list(away))
+	case !hasSites(g) && len(g.Nodes)-len(away) < majority:
 		return fmt.Sprintf("This node can't reach %s, and a head needs %d of the %d nodes. Start those that are stopped. If they run, this node is cut off: check its network and firewall.",
 			list(away), majority, len(g.Nodes))
 	case slices.Contains(away, g.Head):
@@ -134,8 +138,8 @@ func awaitsNodes(s api.Status) string {
 	switch {
 	case !s.Grid.AwaitsNodes:
 		return ""
-	case len(domains(s.Grid)) == 1:
-		return "The grid takes writes once it has a second node, or site. To add one, " + addNode + "."
+	case len(nodesWhere(s.Grid, func(n api.Node) bool { return n.Role != api.RoleWitness })) == 1:
+		return "The grid takes writes once it has a second node with drives. To add one, " + addNode + "."
 	}
 	return fmt.Sprintf("The grid has too few drives to take writes at parity %d. Run `basalt drive add PATH`, or add a node: %s.", s.Parity, addNode)
 }
@@ -199,8 +203,11 @@ func fragile(s api.Status) string {
 	if g.CanLoseNode {
 		return ""
 	}
+	if _, next := lackingSites(g); next != "" {
+		return next
+	}
 	if len(domains(g)) < fewestDomains {
-		return "The grid stops if it loses a node, until it has three nodes, or three sites. To add one, " + addNode + "."
+		return "The grid stops if it loses a node, until it has three nodes. To add one, " + addNode + "."
 	}
 	if why := Succession(g); why != "" {
 		return "Leave all nodes running: " + why + ". That passes by itself after a node has joined or returned."
@@ -208,7 +215,7 @@ func fragile(s api.Status) string {
 	if _, busy := find(s, func(d api.Drive) bool { return d.Leaving || d.State == api.StateStale }); busy {
 		return "Leave all nodes running until the drives that came back or are leaving have been dealt with, which happens in the background."
 	}
-	return fmt.Sprintf("Without one of its nodes, the grid would have too few drives. Run `basalt drive add PATH` until each node has at least %d.", s.Parity)
+	return fmt.Sprintf("Without one of its %ss, the grid would have too few drives. Run `basalt drive add PATH` until each node has at least %d.", unitOfLoss(g), s.Parity)
 }
 
 func filesDiffer(s api.Status) string {

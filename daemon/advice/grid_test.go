@@ -31,9 +31,11 @@ func TestAGridGetsItsHealthAndItsAdvice(t *testing.T) {
 		"new": {func(s *api.Status) {
 			s.Health, s.Grid.AwaitsNodes, s.Grid.Nodes = api.HealthReadOnly, true, s.Grid.Nodes[:1]
 		}, api.HealthReadOnly, "once it has a second node"},
-		"two nodes":   {func(s *api.Status) { s.Grid.Nodes = s.Grid.Nodes[:2] }, api.HealthDegraded, "until it has three nodes"},
-		"two sites":   {func(s *api.Status) { s.Grid.Nodes[0].Site, s.Grid.Nodes[1].Site = "a", "a" }, api.HealthDegraded, "or three sites"},
-		"a node away": {func(s *api.Status) { away(s, 1) }, api.HealthDegraded, "Bring back n2"},
+		"two nodes":               {func(s *api.Status) { s.Grid.Nodes = s.Grid.Nodes[:2] }, api.HealthDegraded, "until it has three nodes"},
+		"two sites":               {func(s *api.Status) { s.Grid.Nodes[0].Site, s.Grid.Nodes[1].Site = "a", "a" }, api.HealthDegraded, "three sites, or two and a witness"},
+		"one site":                {func(s *api.Status) { s.Grid.Nodes[0].Site, s.Grid.Nodes[1].Site, s.Grid.Nodes[2].Site = "a", "a", "a" }, api.HealthDegraded, "its only site"},
+		"two nodes and a witness": {func(s *api.Status) { s.Grid.Nodes[2].Role = api.RoleWitness }, api.HealthDegraded, "Add a node with drives beside n1"},
+		"a node away":             {func(s *api.Status) { away(s, 1) }, api.HealthDegraded, "Bring back n2"},
 		"a node away and rebuilt": {func(s *api.Status) {
 			away(s, 1)
 			s.Drives[1].State = api.StateVacated
@@ -72,7 +74,8 @@ func TestAGridGetsItsHealthAndItsAdvice(t *testing.T) {
 	} {
 		s := soundGrid()
 		c.change(&s)
-		s.Grid.CanLoseNode = Succession(s.Grid) == ""
+		// With a witness among three nodes, the pool could take no writes without one of the others.
+		s.Grid.CanLoseNode = s.Grid.Nodes[len(s.Grid.Nodes)-1].Role != api.RoleWitness && Succession(s.Grid) == ""
 		s.Health, s.Reason = Health(s)
 		next, _ := Next(s)
 		if s.Health != c.health || !strings.Contains(next, c.next) || strings.Contains(next, "replace") != (name == "a lost drive") {

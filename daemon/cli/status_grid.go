@@ -31,14 +31,33 @@ func printGrid(out io.Writer, s api.Status) {
 }
 
 func describeMargin(g *api.Grid) string {
-	drives := plural(g.CanLoseDrives, "drive")
+	drives, unit := plural(g.CanLoseDrives, "drive"), "node"
+	if slices.ContainsFunc(g.Nodes, func(n api.Node) bool { return n.Site != "" }) {
+		unit = "site"
+	}
 	switch {
-	case g.CanLoseNode && slices.ContainsFunc(g.Nodes, func(n api.Node) bool { return n.Site != "" }):
-		return "any one site, or " + drives
+	case g.CanLoseNode && g.OneSite != nil:
+		return "any one " + unit + ", or " + drives + "; but " + describeOneSite(*g.OneSite)
 	case g.CanLoseNode:
-		return "any one node, or " + drives
+		return "any one " + unit + ", or " + drives
 	case g.CanLoseDrives > 0:
-		return drives + ", but no node"
+		return drives + ", but no " + unit
 	}
 	return "nothing more"
+}
+
+// describeOneSite says what would be lost with its site.
+func describeOneSite(kept api.OneSite) string {
+	const named = 3
+	var parts []string
+	if kept.Bytes > 0 {
+		parts = append(parts, size(kept.Bytes)+" would be lost with their site")
+	}
+	for _, p := range kept.Placements[:min(named, len(kept.Placements))] {
+		parts = append(parts, p.Owner+" keeps data only in "+p.Site)
+	}
+	if more := len(kept.Placements) - named; more > 0 {
+		parts = append(parts, fmt.Sprintf("%d more do likewise", more))
+	}
+	return strings.Join(parts, ", and ")
 }

@@ -148,7 +148,12 @@ func (t *Takeover) Equip(config *appliance.Config) {
 	config.OnRing = t.basis.setRing
 	config.PlantRingOnOneNode = defects.RingOnOneNode
 	if !defects.NoLeaseCheck {
-		config.Lease = lease.Check
+		config.Lease = func() error {
+			if t.engine.Load() == nil {
+				return nil // The engine reads its own state as it opens, and shows that to nobody.
+			}
+			return lease.Check()
+		}
 	}
 	config.Opened = t.opened
 }
