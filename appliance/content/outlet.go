@@ -50,16 +50,11 @@ func (o *Outlet) Slices(ctx context.Context, from, to int64, visit func(Slice, *
 		if end = max(end, e.end()); e.chunk == 0 || e.length < minSlice {
 			return nil
 		}
-		retained, err := s.chunks.Retain(ctx, e.chunk)
+		slice, retained, err := s.retain(ctx, e, o.sealing)
 		if err != nil {
 			return err
 		}
-		key, err := s.keyOf(retained.Chunk.Header(), o.sealing)
-		if err != nil {
-			retained.Release()
-			return err
-		}
-		if !visit(Slice{e.offset, e.length, e.skip, e.runSize, retained.Chunk.Export(), key}, retained) {
+		if !visit(slice, retained) {
 			end = e.end()
 			return errStop
 		}
@@ -69,6 +64,20 @@ func (o *Outlet) Slices(ctx context.Context, from, to int64, visit func(Slice, *
 		err = nil
 	}
 	return end, err
+}
+
+// retain returns an extent of a chunk as a slice.
+func (s *Store) retain(ctx context.Context, e extent, sealing Sealing) (Slice, *chunks.Retained, error) {
+	retained, err := s.chunks.Retain(ctx, e.chunk)
+	if err != nil {
+		return Slice{}, nil, err
+	}
+	key, err := s.keyOf(retained.Chunk.Header(), sealing)
+	if err != nil {
+		retained.Release()
+		return Slice{}, nil, err
+	}
+	return Slice{e.offset, e.length, e.skip, e.runSize, retained.Chunk.Export(), key}, retained, nil
 }
 
 // keyOf returns the key that opens a run, or the error that reading the run would give.

@@ -8,6 +8,8 @@
 // Whatever the node can't move itself is relayed: its plain bytes go through the head's ordinary code, which
 // goes round a failed drive and has damage healed. So the node needs to know no more of a failure than that there was one.
 //
+// A node's mount has a protocol of its own, which carries a plan in place of a large read's bytes: see [LendRead].
+//
 // # Protocol
 //
 // A transfer has a line of its own, which fails soon after either machine does. A message on it is four bytes of

@@ -26,6 +26,7 @@ const (
 // Node is the side of the node that has the clients. It is safe for concurrent use.
 type Node struct {
 	borrower    *gate.Borrower
+	isHead      func() bool
 	memoryBytes int64
 	digests     md5lanes.Group
 
@@ -45,8 +46,8 @@ type memory struct {
 }
 
 // NewNode returns a node whose transfers together hold at most memoryBytes of buffers.
-func NewNode(borrower *gate.Borrower, memoryBytes int64) *Node {
-	return &Node{borrower: borrower, memoryBytes: memoryBytes}
+func NewNode(borrower *gate.Borrower, memoryBytes int64, isHead func() bool) *Node {
+	return &Node{borrower: borrower, memoryBytes: memoryBytes, isHead: isHead}
 }
 
 // Counts are the plain bytes of a node's transfers.

@@ -108,13 +108,15 @@ func (d *downloader) nextStep() *step {
 		s.To = min(slice.Offset+slice.Length, s.From+content.MinDirect)
 	default:
 		s.To, s.fetch, s.loaded = fetch.End(), fetch, make(chan struct{})
-		go d.load(s, slice.Loan)
+		go func() {
+			defer close(s.loaded)
+			d.load(s, slice.Loan)
+		}()
 	}
 	return s
 }
 
 func (d *downloader) load(s *step, loan gate.Loan) {
-	defer close(s.loaded)
 	s.err = s.fetch.Load(func(st stripe.Stripe, offset int, dst []byte) error {
 		if len(loan.Drives) != len(st.Shards) {
 			return device.ErrInvalid

@@ -33,7 +33,8 @@ type call struct {
 	evictions uint64
 	// asked is how the caches stood when the request was last sent.
 	asked cacheState
-	read  int // bytes of dst
+	conn  *connection // on which it was last sent
+	read  int         // bytes of dst
 }
 
 func errEvicted() error {
@@ -84,7 +85,7 @@ func (c *Client) enter(k *call) (*connection, []protocol.Frame, error) {
 			return nil, nil, k.file.lost
 		case c.conn != nil && c.conn.ctx.Err() == nil:
 			c.conn.attempts.Add(1)
-			k.asked = c.cacheState
+			k.asked, k.conn = c.cacheState, c.conn
 			return c.conn, c.takeRelease(), nil
 		}
 		if !c.sleep(k.cancel) && c.ctx.Err() == nil {
@@ -145,10 +146,12 @@ func (c *Client) releaseLater() {
 
 // takeRelease returns the frames of all that waits to be released. The caller holds c.mu.
 func (c *Client) takeRelease() (frames []protocol.Frame) {
-	for r := &c.release; len(r.Handles)+len(r.Lookups) > 0; {
+	for r := &c.release; len(r.Handles)+len(r.Lookups)+len(r.Loans) > 0; {
 		handles, lookups := min(len(r.Handles), protocol.MaxReleases), min(len(r.Lookups), protocol.MaxReleases)
-		frames = append(frames, protocol.Frame{Kind: protocol.KindRelease, Message: &protocol.Release{Handles: r.Handles[:handles], Lookups: r.Lookups[:lookups]}})
-		r.Handles, r.Lookups = r.Handles[handles:], r.Lookups[lookups:]
+		loans := min(len(r.Loans), protocol.MaxReturned)
+		release := &protocol.Release{Handles: r.Handles[:handles], Lookups: r.Lookups[:lookups], Loans: r.Loans[:loans]}
+		frames = append(frames, protocol.Frame{Kind: protocol.KindRelease, Message: release})
+		r.Handles, r.Lookups, r.Loans = r.Handles[handles:], r.Lookups[lookups:], r.Loans[loans:]
 	}
 	return frames
 }

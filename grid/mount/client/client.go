@@ -18,6 +18,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/files"
 	"github.com/basaltstore/basalt/appliance/files/filelock"
+	"github.com/basaltstore/basalt/grid/direct"
 	"github.com/basaltstore/basalt/grid/mount/protocol"
 )
 
@@ -35,7 +36,9 @@ type Config struct {
 	// none, until it fails with an error that wraps ErrRefused.
 	Dial func(context.Context) (net.Conn, error)
 	// Opened, if it is set, is given each client before it first connects.
-	Opened  func(*Client)
+	Opened func(*Client)
+	// Direct, which only a grid's node has, makes large reads at the gates.
+	Direct  *direct.Node
 	Defects Defects
 	Log     *slog.Logger
 }

@@ -52,10 +52,8 @@ func (f *file) LastWriter() uint32 {
 func (f *file) Read(dst []byte, offset int64, wait files.Wait) (read int, _ error) {
 	for len(dst) > 0 {
 		piece := dst[:min(len(dst), protocol.MaxBulkBytes)]
-		k := f.call(&protocol.Read{Offset: offset + int64(read), Length: int64(len(piece))})
-		k.dst, k.wait = piece, wait
-		_, err := f.client.do(k)
-		if read += k.read; err != nil || k.read < len(piece) {
+		n, err := f.readPiece(piece, offset+int64(read), wait)
+		if read += n; err != nil || n < len(piece) {
 			return read, err
 		}
 		dst = dst[len(piece):]

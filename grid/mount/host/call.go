@@ -29,6 +29,7 @@ type call struct {
 	memory memory
 	bulk   []byte // what is written, or what has been read
 	reply  protocol.Reply
+	loan   uint64 // of a read, if it has been lent
 	// file is the open file that the call has read or changed, if any.
 	file files.Optional[files.Inode]
 	// closes is set instead of a request, for the handles of a Release.
@@ -95,6 +96,7 @@ func (k *call) run() {
 		return
 	}
 	k.reply.Err = k.answer()
+	k.settleUnsent()
 	if _, reads := k.Args.(*protocol.Read); !reads || k.reply.Err != nil {
 		k.bulk = nil
 	}

@@ -34,6 +34,8 @@ type connection struct {
 	releasing chan struct{}
 	renewals  chan protocol.Renew
 
+	lentReads lentReads
+
 	tags  sync.Mutex
 	calls map[protocol.Tag]*call
 
@@ -64,6 +66,9 @@ func (c *connection) serve(peer Peer) error {
 	c.mu.Lock()
 	c.conn, c.address, c.silent = c, peer.Address, 0
 	c.mu.Unlock()
+	if peer.Tenant == "" {
+		c.lentReads.lender = c.host.config.Lender
+	}
 	c.forgetInodes()
 	c.feed.connect(true)
 	err := c.welcome()
@@ -77,6 +82,7 @@ func (c *connection) serve(peer Peer) error {
 	}
 	c.feed.connect(false)
 	c.tasks.Wait()
+	c.lentReads.recall()
 	if leaving, ok := errors.AsType[farewell](err); ok {
 		c.feed.release()
 		err = c.wire.Send(protocol.Frame{Kind: protocol.KindReply, Tag: protocol.Tag(leaving), Message: &protocol.Reply{Err: c.leave()}})
@@ -197,6 +203,7 @@ func (c *connection) receiveRelease(header protocol.Header) error {
 	for _, lookups := range release.Lookups {
 		c.Forget(lookups.Inode, lookups.Count)
 	}
+	c.lentReads.settle(release.Loans...)
 	if len(release.Handles) == 0 {
 		return nil
 	}

@@ -80,6 +80,10 @@ func (k *call) read(h *handle, args *protocol.Read) error {
 	if !h.readable {
 		return errNotReadable()
 	}
+	if k.lendRead(h, args) {
+		k.bulk = nil
+		return nil
+	}
 	if err := k.borrow(int(args.Length)); err != nil {
 		return err
 	}

@@ -19,6 +19,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/base/pause"
 	"github.com/basaltstore/basalt/appliance/files"
 	"github.com/basaltstore/basalt/appliance/namespace/record"
+	"github.com/basaltstore/basalt/grid/direct"
 )
 
 // The default times.
@@ -43,6 +44,9 @@ type Config struct {
 	// So the next head, which knows SincePredecessor how long ago this one was last confirmed, knows when they all end.
 	LeaseAge         func() time.Duration
 	SincePredecessor time.Duration
+
+	// Lender lets the mounts of a grid's nodes read at the gates. It may be nil.
+	Lender direct.Lender
 
 	Defects Defects
 	Log     *slog.Logger

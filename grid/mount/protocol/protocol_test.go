@@ -37,7 +37,7 @@ func samples() []Frame {
 		{Kind: KindRenew, Message: &Renew{1, 2}},
 		{Kind: KindNotices, Message: &Notices{3, true, []files.Notice{{Inode: 1, Entry: "a"}, {Inode: 2, Content: true}}}},
 		{Kind: KindDropped, Message: &Dropped{3}},
-		{Kind: KindRelease, Message: &Release{[]uint64{1, 2}, []Lookups{{3, 4}}}},
+		{Kind: KindRelease, Message: &Release{[]uint64{1, 2}, []Lookups{{3, 4}}, []Returned{{5, true}}}},
 		{Kind: KindReply, Message: &Reply{Unknown: files.To[files.Inode](7)}},
 		{Kind: KindReply, Message: &Reply{Err: fault.New(fault.Quota, "full")}},
 		{Kind: KindReply, Tag: 5, Bulk: []byte("read"), Message: &Reply{
@@ -53,7 +53,7 @@ func samples() []Frame {
 		&Space{}, &Sync{}, &Reclaim{7, files.Name{Dir: 1, Name: "a"}}, &Open{Read: true, Truncate: true, Held: 2}, &Create{"a", spec, true}, &Make{"a", spec},
 		&Link{"a"}, &Remove{"a", true}, &Rename{"a", "b", files.Exchange},
 		&Update{Mode: files.To[uint32](0o600), Size: files.To[int64](1), Modified: files.To[record.Time](-1)},
-		&SetXattr{"user.a", "v", files.XattrOptions{MustBeNew: true}, false}, &Read{1, 2}, &Seek{1, true}, &Write{Offset: 1, Append: true},
+		&SetXattr{"user.a", "v", files.XattrOptions{MustBeNew: true}, false}, &Read{1, 2, true}, &Seek{1, true}, &Write{Offset: 1, Append: true},
 		&Allocate{files.Allocation{Offset: 1, Length: 2, Zero: true}, true}, &Copy{1, 2, 3, 4, true}, &Flush{true}, &Close{}, &Lock{lock, true}, &Unlock{8},
 		&Relock{[]filelock.Lock{lock}}, &Resumed{[]uint64{3}}, &Checkpoint{9}, &End{},
 	} {
@@ -139,7 +139,7 @@ func TestVersionOneKeepsItsBytes(t *testing.T) {
 
 func TestWhatNoKernelSendsIsMalformed(t *testing.T) {
 	for _, args := range []Args{
-		&Read{-1, 1}, &Read{0, MaxBulkBytes + 1}, &Read{1<<63 - 1, 1}, &Write{Offset: -1}, &Copy{Length: 1 << 31},
+		&Read{-1, 1, false}, &Read{0, MaxBulkBytes + 1, false}, &Read{1<<63 - 1, 1, false}, &Write{Offset: -1}, &Copy{Length: 1 << 31},
 		&Make{Name: "a"}, &Make{"a", files.Spec{Mode: syscall.S_IFMT}}, &Create{Name: "a", Spec: files.Spec{Mode: syscall.S_IFDIR}},
 		&Rename{Mode: files.Exchange + 1}, &Lock{Lock: filelock.Lock{Start: 2, End: 1}}, &Lock{Lock: filelock.Lock{Mode: 3}},
 		&ReadPage{Page: files.Page{Bytes: MaxPageBytes + 1, EntryBytes: 31}}, &ReadPage{Page: files.Page{Bytes: 4096}},

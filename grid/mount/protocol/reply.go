@@ -35,6 +35,7 @@ type Reply struct {
 
 	Offset      int64 // that Seek found, or the length that was copied
 	Total, Free int64
+	Loan        uint64 // of a Read, which a Release must return
 	Text        string
 	Names       []string
 	Entries     []files.Entry
@@ -60,6 +61,7 @@ func (r *Reply) code(c *coder) {
 	}
 	codeName(c, &r.At)
 	sizes(c, &r.Offset, &r.Total, &r.Free)
+	unsigned(c, &r.Loan)
 	text(c, &r.Text, MaxBodyBytes)
 	list(c, &r.Names, MaxPageBytes, func(name *string) { text(c, name, maxXattrNameBytes) })
 	list(c, &r.Entries, MaxPageBytes/minEntryBytes, func(e *files.Entry) {

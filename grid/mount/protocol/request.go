@@ -205,8 +205,11 @@ type (
 		Options     files.XattrOptions
 		Remove      bool
 	}
-	// Read returns bulk bytes.
-	Read struct{ Offset, Length int64 }
+	// Read returns bulk bytes. If a node asks for it to be Direct, it may return a loan, and its plan as a text, instead.
+	Read struct {
+		Offset, Length int64
+		Direct         bool
+	}
 	// Seek finds data or a hole.
 	Seek struct {
 		Offset int64
@@ -357,6 +360,7 @@ func (a *SetXattr) code(c *coder) {
 func (a *Read) code(c *coder) {
 	codeSpan(c, &a.Offset, &a.Length)
 	c.require(a.Length <= MaxBulkBytes)
+	c.flags(&a.Direct)
 }
 
 func (a *Seek) code(c *coder) {

@@ -20,6 +20,7 @@ const (
 	MaxNameBytes  = 4096 // of a mount's name
 	MaxNotices    = 2048
 	MaxReleases   = 512 // of each kind in one message
+	MaxReturned   = 64  // loans in one message
 	// MaxOpenFiles is how many files one mount can have open.
 	MaxOpenFiles = 16384
 
@@ -123,6 +124,13 @@ func (m *Dropped) code(c *coder) { unsigned(c, &m.Batch) }
 type Release struct {
 	Handles []uint64 // that have no lock and nothing to publish
 	Lookups []Lookups
+	Loans   []Returned
+}
+
+// Returned ends the loan of a Read on this connection.
+type Returned struct {
+	Loan    uint64
+	Damaged bool // a frame or a drive has failed
 }
 
 // Lookups is how often the head has named an inode.
@@ -136,6 +144,10 @@ func (m *Release) code(c *coder) {
 	list(c, &m.Lookups, MaxReleases, func(l *Lookups) {
 		unsigned(c, &l.Inode)
 		unsigned(c, &l.Count)
+	})
+	list(c, &m.Loans, MaxReturned, func(r *Returned) {
+		unsigned(c, &r.Loan)
+		c.flags(&r.Damaged)
 	})
 }
 
