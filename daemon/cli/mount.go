@@ -184,7 +184,7 @@ func (f *mountFlags) run(ctx context.Context, args []string) error {
 	defer stop()
 	following.Go(func() { client.Run(ctx) })
 
-	mount, err := remote.Open(ctx, remote.OptionsOf(f.settings, client.Tenant(), log), client.Dial)
+	mount, err := remote.Open(ctx, remote.OptionsOf(f.settings, client.Tenant(), log), nil, client.Dial)
 	if err != nil {
 		return unlessStopped(ctx, err)
 	}

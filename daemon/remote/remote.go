@@ -13,6 +13,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/daemon/config"
 	"github.com/basaltstore/basalt/fs"
+	"github.com/basaltstore/basalt/grid/direct"
 	"github.com/basaltstore/basalt/grid/mount/admission"
 	"github.com/basaltstore/basalt/grid/mount/client"
 )
@@ -33,11 +34,11 @@ type Mount struct {
 	Client *client.Client
 }
 
-// Open waits for the head until ctx ends, and mounts. dial is a search of package admission.
-func Open(ctx context.Context, options fs.Options, dial func(context.Context) (net.Conn, error)) (m *Mount, err error) {
+// Open waits for the head until ctx ends, and mounts. dial is a search of package admission. Only a grid's node has gates.
+func Open(ctx context.Context, options fs.Options, gates *direct.Node, dial func(context.Context) (net.Conn, error)) (m *Mount, err error) {
 	m = new(Mount)
 	source := client.Config{
-		Context: ctx, Log: options.Log, Opened: func(c *client.Client) { m.Client = c },
+		Context: ctx, Log: options.Log, Direct: gates, Opened: func(c *client.Client) { m.Client = c },
 		Dial: func(ctx context.Context) (net.Conn, error) {
 			conn, err := dial(ctx)
 			if errors.Is(err, admission.ErrRefused) {

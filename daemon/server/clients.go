@@ -49,6 +49,7 @@ func (s *service) serveClients(ctx context.Context) error {
 	}
 	if s.head != nil {
 		hosting.LeaseAge, hosting.SincePredecessor = s.head.LeaseAge, s.head.SincePredecessor()
+		hosting.Lender = d.member.node.Lender()
 		r.admission, r.identify = d.member.admission, func() (*trust.Identity, error) { return d.member.identity, nil }
 		if err := s.core.Clients.ForgetAuthority(); err != nil {
 			d.log.Debug("the pool keeps the authority that it had as a single machine's", "error", err)

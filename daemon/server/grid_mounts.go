@@ -148,7 +148,7 @@ func (n *nodeMount) mount(ctx context.Context) (*remote.Mount, error) {
 		return nil, err
 	}
 	m := n.member
-	return remote.Open(ctx, remote.OptionsOf(n.settings, tenant, m.daemon.log.Logger), func(ctx context.Context) (net.Conn, error) {
+	return remote.Open(ctx, remote.OptionsOf(n.settings, tenant, m.daemon.log.Logger), m.route.settings.Direct, func(ctx context.Context) (net.Conn, error) {
 		return admission.Find(ctx, m.node.Peers(), m.dialMount)
 	})
 }

@@ -37,7 +37,7 @@ type transfers struct {
 	stop     context.CancelFunc
 	running  sync.WaitGroup
 	fronts   map[*process]*front
-	mayHold  map[*machine]*[]string // the ETags that each client's object may have
+	objects  map[*machine]*versions
 	maxBytes int
 }
 
@@ -51,7 +51,7 @@ type front struct {
 }
 
 func startTransfers(w *world, maxBytes int) *transfers {
-	t := &transfers{world: w, fronts: map[*process]*front{}, mayHold: map[*machine]*[]string{}, maxBytes: maxBytes}
+	t := &transfers{world: w, fronts: map[*process]*front{}, objects: map[*machine]*versions{}, maxBytes: maxBytes}
 	t.clients, t.stop = context.WithCancel(w.ctx)
 	others := w.stopClients
 	w.stopClients = func() {
@@ -75,11 +75,11 @@ func (t *transfers) equip() {
 				t.finish("an earlier client has ended", func() { <-f.idle })
 			}
 		}
-		if t.mayHold[m] == nil {
-			t.mayHold[m] = new([]string)
+		if t.objects[m] == nil {
+			t.objects[m] = new(versions)
 		}
 		f := t.newFront(p)
-		c := &directClient{transfers: t, front: f, mayHold: t.mayHold[m], random: rand.New(rand.NewPCG(t.random.Uint64(), 0))}
+		c := &directClient{transfers: t, front: f, object: t.objects[m], random: rand.New(rand.NewPCG(t.random.Uint64(), 0))}
 		t.fronts[p] = f
 		t.running.Go(c.run)
 	}
@@ -188,12 +188,18 @@ func (a *answer) Begin() {
 
 func (a *answer) AwaitRoom() error { return server.AccountOf(a.ResponseWriter).AwaitClient(0) }
 
+// versions are the ETags that an object may have. A write of unknown outcome may take effect after later ones.
+type versions struct {
+	acknowledged string // empty if no write has been
+	unknown      []string
+}
+
 // directClient writes and reads one object.
 type directClient struct {
 	*transfers
-	front   *front
-	mayHold *[]string
-	random  *rand.Rand
+	front  *front
+	object *versions
+	random *rand.Rand
 }
 
 func (c *directClient) key() string { return "/direct-" + c.front.process.machine.name }
@@ -204,7 +210,7 @@ func (c *directClient) run() {
 	defer cancel()
 	defer context.AfterFunc(c.front.process.ctx, cancel)()
 	for ; ctx.Err() == nil; pause.For(ctx, thinking) {
-		if len(*c.mayHold) == 0 || c.random.IntN(2) == 0 {
+		if c.random.IntN(2) == 0 {
 			c.put(ctx)
 		} else {
 			c.get(ctx)
@@ -235,11 +241,10 @@ func (c *directClient) put(ctx context.Context) {
 	r := httptest.NewRequestWithContext(ctx, http.MethodPut, c.key(), body)
 	r.ContentLength = int64(len(data))
 	switch w := c.do(r); {
-	case w.Code == http.StatusOK && whole, w.Code == http.StatusServiceUnavailable && whole && len(*c.mayHold) > 0:
-		// A write of unknown outcome may take effect after later ones, so the list only grows.
-		*c.mayHold = append(*c.mayHold, etagOf(data))
+	case w.Code == http.StatusOK && whole:
+		c.object.acknowledged = etagOf(data)
 	case w.Code == http.StatusServiceUnavailable && whole:
-		*c.mayHold = []string{"", etagOf(data)}
+		c.object.unknown = append(c.object.unknown, etagOf(data))
 	case w.Code == http.StatusServiceUnavailable, w.Code == http.StatusBadRequest && !whole:
 	default:
 		c.fail(fmt.Errorf("%w: a PUT of %s got %d: %s", errWrongReply, c.key(), w.Code, w.Header().Get("Cause")))
@@ -248,7 +253,8 @@ func (c *directClient) put(ctx context.Context) {
 
 func (c *directClient) get(ctx context.Context) {
 	w := c.do(httptest.NewRequestWithContext(ctx, http.MethodGet, c.key(), nil))
-	right := w.Code == http.StatusOK && slices.Contains(*c.mayHold, etagOf(w.Body.Bytes())) || w.Code == http.StatusNotFound && (*c.mayHold)[0] == ""
+	etag, v := etagOf(w.Body.Bytes()), c.object
+	right := w.Code == http.StatusOK && (etag == v.acknowledged || slices.Contains(v.unknown, etag)) || w.Code == http.StatusNotFound && v.acknowledged == ""
 	if !right && w.Code != http.StatusServiceUnavailable {
 		c.fail(fmt.Errorf("%w: a GET of %s got %d, with %d bytes: %s", errWrongReply, c.key(), w.Code, w.Body.Len(), w.Header().Get("Cause")))
 	}
