@@ -64,18 +64,37 @@ func slowDownload(ctx context.Context, client *s3.Client, key string, want []byt
 	return nil
 }
 
-// keepTransferring has slow transfers through a node overlap, so that there is no moment without one, until the result is called.
-func keepTransferring(t testing.TB, n *gridtest.Node) (finish func()) {
+// transfer stores an object and reads it back, and repeats neither request.
+type transfer func(ctx context.Context, client *s3.Client, key string) error
+
+func slowly(ctx context.Context, client *s3.Client, key string) error {
+	body := harness.Noise(1, slowBytes)
+	return cmp.Or(slowUpload(ctx, client, key, body, func() {}), slowDownload(ctx, client, key, body))
+}
+
+func inBulk(_ context.Context, client *s3.Client, key string) error {
+	bucket, body := harness.Bucket{Client: client, Name: historyBucket}, harness.Noise(2, 16<<20)
+	if err := bucket.Put(key, body); err != nil {
+		return err
+	}
+	got, err := bucket.Get(key)
+	if err == nil && !bytes.Equal(got, body) {
+		err = fmt.Errorf("%s has %d bytes that nobody has written", key, len(got))
+	}
+	return err
+}
+
+// keepTransferring has transfers through a node overlap, so that there is no moment without one, until the result is called.
+func keepTransferring(t testing.TB, n *gridtest.Node, transfers ...transfer) (finish func()) {
 	var running sync.WaitGroup
 	var enough atomic.Bool
 	client := n.Client()
-	for i := range 2 {
-		key, body := fmt.Sprint("slow/", n.Name, "/", i), harness.Noise(uint64(i), slowBytes)
+	for i, do := range transfers {
 		running.Go(func() {
-			pause.For(t.Context(), time.Duration(i)*time.Second)
+			pause.For(t.Context(), time.Duration(i)*300*time.Millisecond)
 			for again := true; again; again = !enough.Load() {
-				if err := cmp.Or(slowUpload(t.Context(), client, key, body, func() {}), slowDownload(t.Context(), client, key, body)); err != nil {
-					t.Errorf("a slow transfer through %s: %v", n.Name, err)
+				if err := do(context.WithoutCancel(t.Context()), client, fmt.Sprint("long/", n.Name, "/", i)); err != nil {
+					t.Errorf("a long transfer through %s: %v", n.Name, err)
 					return
 				}
 			}
@@ -139,7 +158,7 @@ func TestARollingRestartFailsNoRequest(t *testing.T) {
 	first := g.Head()
 	second, third := g.Others(first)[0], g.Others(first)[1]
 	third.Try("grid", "move-head", "n9").Expect(t, 1, "no such node")
-	finishOwn, finishForwarded := keepTransferring(t, first), keepTransferring(t, third)
+	finishOwn, finishForwarded := keepTransferring(t, first, slowly, inBulk), keepTransferring(t, third, slowly, slowly)
 	handOver(t, third, second)
 	finishOwn()
 	c.restart(g, first)
@@ -191,9 +210,10 @@ func BenchmarkPauseOfARollingRestart(b *testing.B) {
 		do   func(head, other *gridtest.Node) (serving []*gridtest.Node)
 	}{
 		{"move-head", func(head, other *gridtest.Node) []*gridtest.Node { handOver(b, head, other); return g.Nodes }},
-		{"move-head/slow clients", func(head, other *gridtest.Node) []*gridtest.Node {
-			defer keepTransferring(b, other)()
-			c.awaitProgress(g.Nodes...)
+		{"move-head/long transfers", func(head, other *gridtest.Node) []*gridtest.Node {
+			defer keepTransferring(b, other, slowly, slowly, inBulk, inBulk)()
+			defer keepTransferring(b, head, slowly, inBulk)()
+			time.Sleep(2 * time.Second)
 			handOver(b, head, other)
 			return g.Nodes
 		}},
