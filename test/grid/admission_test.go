@@ -1,11 +1,20 @@
 package grid
 
 import (
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
 	"os"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/basaltstore/basalt/grid/join"
+	"github.com/basaltstore/basalt/grid/link"
+	"github.com/basaltstore/basalt/grid/trust"
 	"github.com/basaltstore/basalt/test/harness"
 	"github.com/basaltstore/basalt/test/harness/gridtest"
 )
@@ -14,6 +23,35 @@ func expectMountedFile(t *testing.T, path, want string) {
 	t.Helper()
 	if got, err := os.ReadFile(path); err != nil || string(got) != want {
 		t.Fatalf("%s holds %q, not %q; error %v", path, got, want, err)
+	}
+}
+
+// expectOnlyTheMount shows a client's certificate to the other services of a node, and to its member of etcd.
+func expectOnlyTheMount(t *testing.T, c *gridtest.Client, n *gridtest.Node) {
+	t.Helper()
+	var id struct{ Key, Certificate, Authority []byte }
+	stored, err := os.ReadFile(c.StateDir + "/client.json")
+	harness.Must(t, errors.Join(err, json.Unmarshal(stored, &id)))
+	key, err := x509.ParsePKCS8PrivateKey(id.Key)
+	harness.Must(t, err)
+	certificate := tls.Certificate{Certificate: [][]byte{id.Certificate}, PrivateKey: key}
+	dialer := link.NewClientDialer(trust.Fingerprint(id.Authority), certificate, link.Options{Handshake: harness.Patience})
+	for _, service := range []link.Service{"gate", "standby", "forward", "daemon", "hardware", "keys", "join"} {
+		if _, err := dialer.Dial(t.Context(), n.Address+":9400", service); !strings.Contains(fmt.Sprint(err), "only for nodes") {
+			t.Errorf("the service %s answered a client with %v", service, err)
+		}
+	}
+	web := http.Client{Timeout: harness.Patience, Transport: &http.Transport{DisableKeepAlives: true, TLSClientConfig: &tls.Config{
+		InsecureSkipVerify:   true, // The test is of the node's check, and not of the client's.
+		GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &certificate, nil },
+	}}}
+	for _, port := range []string{":9401", ":9402"} {
+		if response, err := web.Get("https://" + n.Address + port + "/version"); err == nil {
+			t.Errorf("etcd's port %s answered a client with %s", port, response.Status)
+			response.Body.Close()
+		} else if errors.Is(err, syscall.ECONNREFUSED) {
+			t.Errorf("etcd doesn't listen: %v", err)
+		}
 	}
 }
 
@@ -31,6 +69,7 @@ func TestEveryNodeMountsAndARevocationOutlastsTheHead(t *testing.T) {
 	if status := g.Nodes[1].Status(); len(status.Clients) != 2 || len(status.NodeSessions) != 3 {
 		t.Errorf("the clients are %+v, and the nodes' sessions %+v", status.Clients, status.NodeSessions)
 	}
+	expectOnlyTheMount(t, kept, g.Nodes[0])
 	g.Nodes[2].Run("client", "revoke", "revoked")
 	revoked.Kill()
 
@@ -100,6 +139,6 @@ func TestAClientOfASingleMachineStaysOneOfItsGrid(t *testing.T) {
 
 	// Its drives say that it is a node.
 	harness.Must(t, os.RemoveAll(first.StateDir))
-	first.Try("serve").Expect(t, 1, "is not a node of a grid yet", "node join")
+	first.Try("serve").Expect(t, 1, "is not a node of a grid", "node join")
 	g.Check()
 }

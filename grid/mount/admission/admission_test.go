@@ -144,6 +144,7 @@ func expectError(t *testing.T, err, kind error, words string) {
 
 func TestAClientIsAdmittedOnceAndHoldsNoSecretOfTheGrid(t *testing.T) {
 	g := newGrid(t)
+	g.peers = []trust.Peer{{Name: "without-an-address"}}
 	token := must(g.lead(g.addNode("n1")).NewToken("1", time.Hour))
 	config := Config{StateDir: t.TempDir(), Name: "laptop"}
 	_, err := g.open(config)

@@ -43,8 +43,12 @@ type Server struct {
 
 // NewServer returns a server that holds its callers until Open. nodes returns the grid's, as last known.
 func NewServer(nodes func() []trust.Peer, log *slog.Logger) *Server {
+	// A node of a grid that has been recovered has no address until it joins again.
+	addressed := func() []trust.Peer {
+		return slices.DeleteFunc(slices.Clone(nodes()), func(node trust.Peer) bool { return node.Address == "" })
+	}
 	return &Server{
-		nodes: nodes, log: log, refusals: link.NewRefusalLog(log), opened: make(chan struct{}),
+		nodes: addressed, log: log, refusals: link.NewRefusalLog(log), opened: make(chan struct{}),
 		applications: rate.NewLimiter(applicationsPerSecond, applicationsPerSecond),
 	}
 }
