@@ -60,6 +60,8 @@ func (s *Service) resized(n *node, aware *Session, from, to int64) {
 // may have proved it wrong. But it sends the same flags for a write with RWF_NOAPPEND, which must
 // stay where it is. So a write moves only if its offset is a size that this kernel may believe in.
 func (s *Session) appends(n *node, offset, length, size int64) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	set := n.staleSizes[s.id]
 	switch {
 	case set == nil:

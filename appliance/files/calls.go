@@ -35,6 +35,7 @@ type Call struct {
 	Replay bool
 	Outcome
 	inode Inode // of what it creates
+	made  bool  // its transaction has been applied, even if that then failed to become durable
 }
 
 // Inode returns the inode of what the call creates, unless that is a bucket.
@@ -80,7 +81,10 @@ func (r *Remote) Begin(c *Call) (repeated bool, _ error) {
 	if !c.Replay {
 		c.Outcome = Outcome{Time: r.now()}
 	}
-	repeated = r.begun.has(c.Number)
+	// A failed creation's node lasts while other calls hold it, and must not come to stand for something else.
+	if repeated = r.begun.has(c.Number); !repeated && r.find(c.inode) != nil {
+		return false, fault.New(fault.InvalidArgument, "the call's number is still in use")
+	}
 	r.begun.set(c.Number, true)
 	return repeated, nil
 }
@@ -89,7 +93,7 @@ func (r *Remote) Begin(c *Call) (repeated bool, _ error) {
 func (r *Remote) Abort(c *Call) {
 	r.state.Lock()
 	defer r.state.Unlock()
-	if c.Number >= r.record.floor {
+	if c.Number >= r.record.floor && !c.made {
 		r.begun.set(c.Number, false)
 	}
 }
@@ -133,6 +137,7 @@ func receiptKey(session SessionID, call uint64) []byte {
 func (s *Session) putReceipt(tx *store.Tx, c *Call, id Inode, covers bool) {
 	if c != nil {
 		s.remote.writeReceipt(tx, Receipt{c.Number, id, covers})
+		tx.OnApplied(func() { c.made = true })
 	}
 }
 
@@ -189,6 +194,7 @@ func (s *Session) noteChanger(n *node, c *Call) {
 	f := n.file
 	i := slices.IndexFunc(f.changers, func(known changer) bool { return known.session == s })
 	if i < 0 {
+		f.mergeEndedChangers()
 		i, f.changers = len(f.changers), append(f.changers, changer{session: s})
 		if !n.changedBy.CompareAndSwap(0, s.id) && n.changedBy.Load() != s.id {
 			n.changedBy.Store(severalSessions)
@@ -197,6 +203,18 @@ func (s *Session) noteChanger(n *node, c *Call) {
 	if f.changers[i].changes = f.changes; c != nil {
 		f.changers[i].call = c.Number
 	}
+}
+
+// mergeEndedChangers keeps only the latest of those whose sessions have ended, which stands for the rest.
+func (f *file) mergeEndedChangers() {
+	ended := func(c changer) bool { return c.session.remote != nil && c.session.remote.ended.Load() }
+	var latest uint64
+	for _, c := range f.changers {
+		if ended(c) {
+			latest = max(latest, c.changes)
+		}
+	}
+	f.changers = slices.DeleteFunc(f.changers, func(c changer) bool { return c.changes < latest && ended(c) })
 }
 
 // putReceipts is part of each transaction that stores a file. The caller holds the node's lock.

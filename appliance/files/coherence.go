@@ -129,6 +129,9 @@ func (s *Service) notifyOthers(except *Session, n Notice) {
 	}
 }
 
+// maxTrimSteps bounds how long Trim holds up the mounts. A step is one inode of one session.
+const maxTrimSteps = 1 << 20
+
 // Trim asks the kernels to let go of files while they know more inodes than is
 // allowed. Left to itself, a kernel keeps them until the machine's memory is full.
 // Run calls it.
@@ -139,7 +142,11 @@ func (s *Service) Trim() {
 	if s.config.MaxInodes == 0 || excess <= 0 {
 		return
 	}
+	steps := maxTrimSteps
 	for _, n := range s.nodes { // in random order
+		if steps -= len(s.sessions); steps < 0 {
+			return
+		}
 		if n.directory || !n.mu.TryRLock() {
 			continue
 		}

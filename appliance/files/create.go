@@ -54,9 +54,18 @@ func (s *Session) create(parent Inode, name string, spec *Spec, enter func(*cata
 	if name != "" {
 		n.location = location{parent, name}
 	}
+	n.unborn.Store(true)
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	s.remember(n)
+	// A reference of its own keeps it there, whatever the mount forgets meanwhile.
+	s.mu.Lock()
+	s.count(s.hold(n))
+	s.mu.Unlock()
+	defer func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.release(n)
+	}()
 	var v *record.Version
 	var how storage
 	generation := s.config.Protection.Generation()
@@ -79,6 +88,7 @@ func (s *Session) create(parent Inode, name string, spec *Spec, enter func(*cata
 		s.Forget(n.id, 1)
 		return nil, Attr{}, s.logEvent(&event, err)
 	}
+	n.unborn.Store(false)
 	n.noExtendedAttrs.Store(len(v.Attributes.Extended) == 0)
 	f := s.newFile(event.key, v, bytes{draft: s.content.NewDraft(nil, how.Options)})
 	n.file, f.unnamed, f.gone = f, name == "", name == ""

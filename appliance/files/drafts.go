@@ -149,6 +149,10 @@ func (s *Service) save(n *node) error {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	for f := n.file; f != nil && f.saved < f.changes && (!f.gone || s.keepsOrphan(n)); {
+		if f.remote != nil { // it has no name, and nothing on the drives to keep
+			break
+		}
+		s.beginDraft(f) // only its attributes may have changed
 		c := commit{node: n, draftOnly: true}
 		switch err := f.author.session.commit(&c); {
 		case err == nil:

@@ -71,7 +71,7 @@ func (s *Session) markDirty(n *node, by Caller) {
 	f := n.file
 	if f.changes == f.saved || f.gone {
 		s.mu.Lock()
-		s.unsaved[n] = struct{}{}
+		s.unsaved[n] = s.holder()
 		s.mu.Unlock()
 	}
 	f.changes++

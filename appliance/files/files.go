@@ -27,7 +27,6 @@ import (
 	"github.com/basaltstore/basalt/appliance/auth/identity"
 	"github.com/basaltstore/basalt/appliance/base/pause"
 	"github.com/basaltstore/basalt/appliance/content"
-	"github.com/basaltstore/basalt/appliance/files/filelock"
 	"github.com/basaltstore/basalt/appliance/namespace/catalog"
 	"github.com/basaltstore/basalt/appliance/namespace/protection"
 	"github.com/basaltstore/basalt/appliance/namespace/record"
@@ -65,7 +64,6 @@ type Service struct {
 	store   *store.Store
 	content *content.Store
 
-	locks         filelock.Table
 	serial        atomic.Uint64 // numbers sessions and handles
 	announcements atomic.Uint64 // counts the changes that kernels have been told of
 	treeChanges   atomic.Uint64 // counts all changes to the tree
@@ -79,7 +77,9 @@ type Service struct {
 	nodes      map[Inode]*node
 	sessions   []*Session // replaced, never altered
 	prefixes   map[record.ID]string
-	unsaved    map[*node]struct{}
+	tenants    map[record.TenantID]*tenant
+	excess     map[string]int64      // of the open files, by holder
+	unsaved    map[*node]string      // with the holder that changed each first
 	fragmented map[*node]record.Time // since when; each holds a reference
 
 	remotes  atomic.Int32 // the sessions of mounts on other machines
@@ -92,7 +92,8 @@ func New(config Config) (*Service, error) {
 	s := &Service{
 		config: config, catalog: config.Catalog, store: config.Catalog.Store, content: config.Catalog.Content,
 		nodes: map[Inode]*node{}, prefixes: map[record.ID]string{},
-		unsaved: map[*node]struct{}{}, fragmented: map[*node]record.Time{},
+		tenants: map[record.TenantID]*tenant{}, excess: map[string]int64{},
+		unsaved: map[*node]string{}, fragmented: map[*node]record.Time{},
 	}
 	if err := s.restoreSessions(); err != nil {
 		return nil, fmt.Errorf("reading the sessions of other machines' mounts: %w", err)

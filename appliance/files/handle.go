@@ -172,6 +172,8 @@ func (h *Handle) close() (err error) {
 		s.untrace(n)
 		f.release()
 		n.file = nil
+		s.setUncounted(n, 0)
+		s.weigh(n)
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		delete(s.unsaved, n)

@@ -14,6 +14,9 @@ import (
 // dots is the number of entries that come before a directory's own: "." and "..".
 const dots = 2
 
+// PageRecordBytes ends a page early if its entries' records take more memory than this.
+const PageRecordBytes = 512 << 10
+
 // Listing is an open directory. It goes on from the name that it last gave, so
 // entries that come and go don't make it skip or repeat the others.
 type Listing struct {
@@ -107,8 +110,11 @@ func (l *Listing) Read(page Page) ([]Entry, error) {
 			entries = append(entries, dot)
 		}
 	}
+	if err := l.seek(page.Offset); err != nil || l.AtEnd(page.Offset) {
+		return entries, err
+	}
 	start := len(entries)
-	err := l.session.lookUpEntries(func(tx *store.Tx) (found []lookupResult, err error) {
+	err := l.session.lookUpEntries(l.dir, func(tx *store.Tx) (found []lookupResult, err error) {
 		entries, found, err = l.read(tx, page, entries[:start])
 		return found, err
 	}, func(i int, attr Attr) { entries[start+i].Attr, entries[start+i].LookedUp = attr, true })
@@ -116,6 +122,29 @@ func (l *Listing) Read(page Page) ([]Entry, error) {
 		return nil, err
 	}
 	return entries, nil
+}
+
+// seek counts the entries up to an offset whose name isn't known. As that may take long, it holds up no rename.
+func (l *Listing) seek(offset uint64) error {
+	if _, known := l.From(offset); known || offset == dots {
+		return nil
+	}
+	return l.session.store.ViewNoWait(func(tx *store.Tx) error {
+		l.session.actIn(tx)
+		f, err := l.session.folderOf(tx, l.dir)
+		if err != nil {
+			return err
+		}
+		skip, last := offset-dots, ""
+		err = f.each("", func(c child) bool {
+			skip, last = skip-1, c.name
+			return skip > 0
+		})
+		if err == nil {
+			l.Position = Position{First: offset, Resume: []string{last + "\x00"}, Ended: skip > 0}
+		}
+		return err
+	})
 }
 
 func (l *Listing) read(tx *store.Tx, page Page, entries []Entry) ([]Entry, []lookupResult, error) {
@@ -171,22 +200,16 @@ func (l *Listing) resultOf(tx *store.Tx, c child) lookupResult {
 
 // scan returns a page's children and the one after them, and notes how to go on from each.
 func (l *Listing) scan(f folder, page Page) (children []child, err error) {
-	from, known := l.From(page.Offset)
-	skip := page.Offset - dots
-	if known {
-		skip = 0
-	}
+	from, _ := l.From(page.Offset)
+	room := PageRecordBytes
 	l.First, l.Resume, l.Ended = page.Offset, append(l.Resume[:0], from), true
 	err = f.each(from, func(c child) bool {
-		if skip > 0 {
-			skip, l.Resume[0] = skip-1, c.name+"\x00"
-			return true
-		}
 		children = append(children, c)
-		if page.Bytes -= page.EntryBytes + min(len(c.name)+substitute.MaxGrowth, substitute.MaxName); page.Bytes < 0 {
+		if page.Bytes -= page.EntryBytes + min(len(c.name)+substitute.MaxGrowth, substitute.MaxName); page.Bytes < 0 || room < 0 {
 			l.Ended = false
 			return false
 		}
+		room -= recordBytes(c.Version)
 		l.Resume = append(l.Resume, c.name+"\x00")
 		return true
 	})

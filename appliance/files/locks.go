@@ -58,12 +58,20 @@ func (h *Handle) take(cancel <-chan struct{}, lock filelock.Lock, set func(filel
 	if err := set(h.own(lock)); err != nil {
 		return err
 	}
-	if err := h.lock(); err != nil { // it was closed meanwhile, and nothing else would release the lock
-		s.locks.ReleaseHandle(uint64(h.node.id), h.id)
+	if err := h.releaseIfClosed(); err != nil {
+		return err
+	}
+	s.listener.CatchUp()
+	return nil
+}
+
+// releaseIfClosed follows each grant of a lock. If the handle was closed meanwhile, nothing else would release that.
+func (h *Handle) releaseIfClosed() error {
+	if err := h.lock(); err != nil {
+		h.session.locks.ReleaseHandle(uint64(h.node.id), h.id)
 		return err
 	}
 	h.unlock()
-	s.listener.CatchUp()
 	return nil
 }
 
@@ -92,5 +100,15 @@ func (r *Remote) Relock(id Inode, held []HeldLock) error {
 			return err
 		}
 	}
-	return r.locks.Reclaim(uint64(id), r.id, locks)
+	if err := r.locks.Reclaim(uint64(id), r.id, locks); err != nil {
+		return err
+	}
+	checked := map[*Handle]bool{}
+	for _, lock := range held {
+		if h := lock.Through; !checked[h] {
+			checked[h] = true
+			_ = h.releaseIfClosed() // the mount has given that lock up
+		}
+	}
+	return nil
 }

@@ -44,13 +44,13 @@ func (s *Session) resultOf(tx *store.Tx, dir *node, c child) (lookupResult, erro
 	return seen, nil
 }
 
-// lookUpEntries runs a transaction that finds entries, counts a lookup of each, and
-// passes their attributes to take.
-func (s *Session) lookUpEntries(find func(*store.Tx) ([]lookupResult, error), take func(index int, attr Attr)) error {
-	announced := s.announcements.Load()
-	var found []lookupResult
-	s.names.RLock()
-	err := s.store.ViewNoWait(func(tx *store.Tx) (err error) {
+// findEntries runs a transaction that finds entries of a directory, and counts a lookup of each.
+func (s *Session) findEntries(dir *node, find func(*store.Tx) ([]lookupResult, error)) (found []lookupResult, err error) {
+	if dir.past == nil { // nothing moves in the past, where a search may have to read a bucket's whole history
+		s.names.RLock()
+		defer s.names.RUnlock()
+	}
+	err = s.store.ViewNoWait(func(tx *store.Tx) (err error) {
 		s.actIn(tx)
 		found, err = find(tx)
 		return err
@@ -60,7 +60,13 @@ func (s *Session) lookUpEntries(find func(*store.Tx) ([]lookupResult, error), ta
 			found[i].node = s.remember(found[i].node)
 		}
 	}
-	s.names.RUnlock()
+	return found, err
+}
+
+// lookUpEntries is findEntries that passes their attributes to take.
+func (s *Session) lookUpEntries(dir *node, find func(*store.Tx) ([]lookupResult, error), take func(index int, attr Attr)) error {
+	announced := s.announcements.Load()
+	found, err := s.findEntries(dir, find)
 	if err != nil {
 		return err
 	}
@@ -100,7 +106,7 @@ func (s *Session) Lookup(parent Inode, name string) (attr Attr, err error) {
 	if err != nil {
 		return attr, err
 	}
-	err = s.lookUpEntries(func(tx *store.Tx) ([]lookupResult, error) {
+	err = s.lookUpEntries(dir, func(tx *store.Tx) ([]lookupResult, error) {
 		c, err := s.lookup(tx, dir, name)
 		if err != nil {
 			return nil, err

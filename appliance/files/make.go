@@ -22,6 +22,10 @@ const maxTargetBytes = 4095
 // maxPathBytes keeps a new key well inside what the history of versions can hold.
 const maxPathBytes = 8192
 
+// maxReachBytes bounds the path of a directory in which anything can be opened or changed. Moving
+// directories into each other makes paths of any length, and each such call has to read its own.
+const maxReachBytes = 4 * maxPathBytes
+
 // Spec describes a new inode.
 type Spec struct {
 	Caller
@@ -195,6 +199,9 @@ type linkTarget struct {
 func (s *Session) stageTarget(dir *node, name, text string) (target linkTarget, err error) {
 	if len(text) > maxTargetBytes {
 		return target, fault.Newf(fault.NameTooLong, "a symbolic link has at most %d bytes", maxTargetBytes)
+	}
+	if text == "" || strings.Contains(text, "\x00") {
+		return target, fault.New(fault.InvalidArgument, "a symbolic link can't be empty or hold a zero byte")
 	}
 	if err := s.checkWritable(dir); err != nil {
 		return target, err

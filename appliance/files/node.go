@@ -27,13 +27,18 @@ type node struct {
 	directory bool
 	bucket    *bucketName // nil for tenantRoot
 	past      *past       // nil unless it lies in .asof
+	nameBytes int         // of the names with which it entered the table
 
 	// Under Service.mu.
 	references int
 	location
 	remoteHandles int  // those of mounts on other machines
 	traced        bool // it may have a record in the table of traces
+	// staleSizes holds, by session, the sizes that a kernel may still take for the file's. It is usually nil.
+	staleSizes map[uint64]*sizeSet
 
+	// unborn is set until the file's creation has succeeded, and for good if that fails.
+	unborn atomic.Bool
 	// changedBy is the session that has changed the open file, or severalSessions.
 	changedBy atomic.Uint64
 
@@ -48,8 +53,9 @@ type node struct {
 
 	mu   sync.RWMutex
 	file *file // nil unless it is open
-	// staleSizes holds, by session, the sizes that a kernel may still take for the file's. It is usually nil.
-	staleSizes map[uint64]*sizeSet
+	// These two are zero unless it is open.
+	uncounted int64
+	excess    excess
 }
 
 // location is the entry through which a file was last reached.
@@ -74,11 +80,17 @@ func (s *Service) hold(template *node) *node {
 	n := s.nodes[template.id]
 	if n == nil {
 		n = template
+		if n.nameBytes = len(n.name); n.past != nil {
+			n.nameBytes += len(n.past.moment) + len(n.past.key)
+		}
 		s.nodes[n.id] = n
 	}
 	n.references++
 	return n
 }
+
+// weight returns how many times InodeBytes the node takes, to the nearest.
+func (n *node) weight() int { return 1 + (n.nameBytes+InodeBytes/2)/InodeBytes }
 
 // release drops a reference. The caller has s.mu.
 func (s *Service) release(n *node) {
@@ -142,9 +154,9 @@ func (s *Service) prefix(tx *store.Tx, dir record.ID) (string, error) {
 	if known {
 		return prefix, nil
 	}
-	prefix, _, err := tree.Path(tx, dir)
-	if err != nil {
-		return "", err
+	prefix, _, err := tree.PathWithin(tx, dir, maxReachBytes)
+	if err != nil || len(prefix) > maxPathBytes {
+		return prefix, err
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -137,6 +137,9 @@ func (s *Session) admit(tx *store.Tx, b *catalog.Bucket, n *node, o OpenOptions,
 	if !o.Write {
 		return nil
 	}
+	if mode := p.Version.Attributes.Mode; mode != 0 && !isType(mode, syscall.S_IFREG) {
+		return fault.New(fault.InvalidArgument, "only a regular file can be written")
+	}
 	return catalog.CheckRewrite(s.actor, b, p)
 }
 
@@ -177,6 +180,7 @@ func (s *Session) newHandle(n *node, o OpenOptions, how storage) *Handle {
 		f.writers++
 		f.store(how)
 	}
+	s.weigh(n)
 	return &Handle{session: s, node: n, id: s.serial.Add(1), opener: o.Caller, write: o.Write}
 }
 

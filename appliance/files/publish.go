@@ -67,6 +67,7 @@ func (s *Session) publishAs(n *node, newName location, event *auditEvent) error 
 	n.published.Store(uint64(c.seq))
 	f.version, f.described = new(*c.version), false
 	f.published, f.saved = f.changes, f.changes
+	s.setUncounted(n, 0)
 	s.noteFragmented(n, f.version.Content)
 	return nil
 }
@@ -143,6 +144,7 @@ func (s *Session) storeVersion(e *catalog.Edit, c *commit, change *content.Chang
 // orphan notes that an open file has lost its last name. The caller holds n.mu.
 func (s *Session) orphan(n *node) error {
 	if n.file.gone = true; s.keepsOrphan(n) {
+		s.setUncounted(n, n.file.size())
 		return nil
 	}
 	return s.discardDraft(n.id)
@@ -182,6 +184,7 @@ func (s *Session) abandon(n *node) error {
 		fresh := s.newFile(f.key, stored, held)
 		fresh.handles, fresh.changes, fresh.published, fresh.saved = f.handles, f.changes, f.changes, f.changes
 		*f = *fresh
+		s.setUncounted(n, 0)
 	}
 	s.notifyOthers(nil, Notice{Inode: n.id, Content: true})
 	return err

@@ -30,8 +30,11 @@ func (r *Remote) Reclaim(id Inode, at Name) error {
 		return err
 	}
 	// Its size may have changed unnoticed.
-	n.mu.Lock()
-	defer n.mu.Unlock()
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.lookups[id] == 0 {
+		return nil
+	}
 	if n.staleSizes == nil {
 		n.staleSizes = map[uint64]*sizeSet{}
 	}
@@ -68,6 +71,9 @@ func (r *Remote) reclaim(id Inode, at Name) (n *node, err error) {
 // the hint only if the entry there is the inode. The caller holds s.names.
 func (s *Service) locate(tx *store.Tx, id Inode, hint location) (*node, error) {
 	if n := s.find(id); n != nil {
+		if n.unborn.Load() {
+			return nil, errStale()
+		}
 		return &node{id: id, directory: n.directory, bucket: n.bucket, past: n.past, location: s.locationOf(n)}, nil
 	}
 	if d, err := tree.Directory(tx, id); err == nil {
@@ -80,6 +86,9 @@ func (s *Service) locate(tx *store.Tx, id Inode, hint location) (*node, error) {
 		return nil, err
 	}
 	for _, at := range [...]location{t.location, hint} {
+		if at.name == "" { // that is a directory's own object, and no file
+			continue
+		}
 		if slot, err := slotOf(tx, id, at); err != nil {
 			return nil, err
 		} else if slot.In != 0 {
@@ -98,7 +107,7 @@ func (s *Service) locate(tx *store.Tx, id Inode, hint location) (*node, error) {
 
 // nodeIn gives a node the bucket that a directory is in.
 func nodeIn(tx *store.Tx, dir Inode, n *node) (*node, error) {
-	_, root, err := tree.Path(tx, dir)
+	_, root, err := tree.PathWithin(tx, dir, maxReachBytes)
 	if err != nil {
 		return nil, err
 	}

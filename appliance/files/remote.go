@@ -71,7 +71,7 @@ func (s *Service) newRemote(id SessionID, record sessionRecord) *Remote {
 	r := &Remote{Session: s.newSession(name, record.Scope), ID: id, Client: record.Client, record: record, unheard: map[*Session]Mark{}}
 	r.remote = r
 	r.floor.Store(record.floor)
-	s.locks.Limit(r.id, MaxRemoteLocks)
+	r.locks.Limit(r.id, MaxRemoteLocks)
 	s.remotes.Add(1)
 	return r
 }
@@ -129,17 +129,17 @@ func (r *Remote) Reset() {
 	defer r.mu.Unlock()
 	for id := range r.lookups {
 		if id != r.root {
-			r.release(r.nodes[id])
+			r.uncount(id)
 		}
 	}
-	r.lookups = map[Inode]uint64{r.root: 1}
+	r.lookups = map[Inode]uint64{r.root: 1} // an emptied map would keep its memory
 }
 
-// KnownInodes returns how many the session has looked up.
+// KnownInodes returns how many the session has looked up. One with long names counts as several.
 func (r *Remote) KnownInodes() int {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return len(r.lookups)
+	return r.weight
 }
 
 // HeldLocks returns how many ranges it has locked.
@@ -230,7 +230,7 @@ func (r *Remote) Checkpoint(floor uint64) (unsaved []Inode, _ error) {
 	var saves errgroup.Group
 	saves.SetLimit(parallelSaves)
 	for i, n := range nodes {
-		if by := n.changedBy.Load(); by == r.id || by == severalSessions {
+		if by := n.changedBy.Load(); by == r.id || by == severalSessions && r.hasChanged(n) {
 			saves.Go(func() error {
 				failed[i] = r.save(n) != nil
 				return nil
@@ -244,6 +244,13 @@ func (r *Remote) Checkpoint(floor uint64) (unsaved []Inode, _ error) {
 		}
 	}
 	return unsaved, r.raiseFloor(floor)
+}
+
+// hasChanged reports whether the session has changes to an open file that are not known to be durable.
+func (r *Remote) hasChanged(n *node) bool {
+	n.mu.RLock()
+	defer n.mu.RUnlock()
+	return n.file != nil && slices.ContainsFunc(n.file.changers, func(c changer) bool { return c.session == r.Session })
 }
 
 // Evict durably deletes the session's record, so that it can't return. Only then may its handles

@@ -35,9 +35,17 @@ func (s *Session) Rename(by Caller, from, to Name, mode RenameMode) error {
 		return s.checkWritable(target)
 	}
 	event := newAuditEvent(audit.Put, "rename", by, source)
-	var replaced *Attr
+	replaced, err := s.renameIn(source, from, to, mode, &event)
+	if err == nil {
+		s.markRemoved(replaced)
+	}
+	return s.logEvent(&event, err)
+}
+
+func (s *Session) renameIn(source *node, from, to Name, mode RenameMode, event *auditEvent) (replaced *Attr, err error) {
 	var places [2]*catalog.Place
 	s.names.Lock()
+	defer s.names.Unlock()
 	err = s.apply(source, func(e *catalog.Edit) (err error) {
 		if places[0], err = s.existingPlace(e.Tx, from.Dir, from.Name); err != nil {
 			return err
@@ -45,7 +53,7 @@ func (s *Session) Rename(by Caller, from, to Name, mode RenameMode) error {
 		if places[1], err = s.placeIn(e.Tx, to.Dir, to.Name); err != nil {
 			return err
 		}
-		if err := s.concern(e.Tx, by.Call, places[0].Inode(), places[1].Inode()); err != nil {
+		if err := s.concern(e.Tx, event.by.Call, places[0].Inode(), places[1].Inode()); err != nil {
 			return err
 		}
 		event.from = event.bucket + "/" + places[0].Key
@@ -56,11 +64,7 @@ func (s *Session) Rename(by Caller, from, to Name, mode RenameMode) error {
 	if err == nil {
 		s.relocate(places)
 	}
-	s.names.Unlock()
-	if err == nil {
-		s.markRemoved(replaced)
-	}
-	return s.logEvent(&event, err)
+	return replaced, err
 }
 
 func (s *Session) rename(e *catalog.Edit, from, to *catalog.Place, mode RenameMode) (replaced *Attr, err error) {

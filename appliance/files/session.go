@@ -31,14 +31,16 @@ type Caller struct {
 // Session is one mount. It is safe for concurrent use.
 type Session struct {
 	*Service
-	id      uint64
-	name    string // for the audit log
-	scope   Scope
+	id    uint64
+	name  string // for the audit log
+	scope Scope
+	*tenant
 	actor   *actor
 	root    Inode
 	started record.Time
 
 	lookups  map[Inode]uint64 // as the kernel counts them; under Service.mu
+	weight   int              // of those inodes; likewise
 	listener Listener
 	remote   *Remote // nil for a mount of this process
 }
@@ -50,7 +52,7 @@ type actor struct {
 }
 
 func (s *Service) newSession(name string, scope Scope) *Session {
-	session := &Session{Service: s, id: s.serial.Add(1), name: name, scope: scope, started: s.now(), lookups: map[Inode]uint64{}}
+	session := &Session{Service: s, id: s.serial.Add(1), name: name, scope: scope, tenant: s.tenantOf(scope.Tenant), started: s.now(), lookups: map[Inode]uint64{}}
 	session.actor = &actor{access.Mount{Identities: s.config.Identities, Tenant: scope.Tenant, Now: s.catalog.Now}, session}
 	return session
 }
@@ -87,7 +89,7 @@ func (s *Service) attach(session *Session, listener Listener) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	session.root, session.listener = root.id, listener
-	session.lookups[s.hold(root).id] = 1
+	session.count(root)
 	s.sessions = append(slices.Clone(s.sessions), session)
 	return nil
 }
@@ -102,9 +104,13 @@ func (s *Session) detach() {
 	s.mu.Lock()
 	s.sessions = slices.DeleteFunc(slices.Clone(s.sessions), func(other *Session) bool { return other == s })
 	for id := range s.lookups {
-		s.release(s.nodes[id])
+		s.uncount(id)
 	}
-	clear(s.lookups)
+	for _, other := range s.sessions {
+		if other.remote != nil {
+			delete(other.remote.unheard, s)
+		}
+	}
 	s.mu.Unlock()
 	if s.listener != nil {
 		s.listener.Stop()
@@ -137,9 +143,20 @@ func (s *Session) remember(template *node) *node {
 // count is remember that leaves a known node's location alone. The caller holds s.mu.
 func (s *Session) count(template *node) *node {
 	if s.lookups[template.id]++; s.lookups[template.id] == 1 {
-		s.hold(template)
+		s.weight += s.hold(template).weight()
 	}
 	return s.nodes[template.id]
+}
+
+// uncount takes back all lookups of an inode. The caller holds s.mu.
+func (s *Session) uncount(id Inode) {
+	n := s.nodes[id]
+	s.weight -= n.weight()
+	if delete(n.staleSizes, s.id); len(n.staleSizes) == 0 {
+		n.staleSizes = nil
+	}
+	delete(s.lookups, id)
+	s.release(n)
 }
 
 // Forget takes back lookups. Every Attr that is returned for a name counts as one.
@@ -151,8 +168,7 @@ func (s *Session) Forget(id Inode, lookups uint64) {
 	case count > lookups:
 		s.lookups[id] = count - lookups
 	default:
-		delete(s.lookups, id)
-		s.release(s.nodes[id])
+		s.uncount(id)
 	}
 }
 

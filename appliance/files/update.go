@@ -110,6 +110,7 @@ func (s *Session) amend(n *node, event *auditEvent, change func(*record.Version)
 	if err := s.checkWritable(n); err != nil {
 		return attr, err
 	}
+	defer s.weigh(n)
 	if f := n.file; f != nil && (f.dirty() || f.gone) {
 		return s.amendDraft(n, event, change)
 	}

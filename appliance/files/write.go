@@ -44,12 +44,17 @@ func (h *Handle) beginChange(end int64, o WriteOptions) (*content.Draft, error) 
 	if err := h.recall(o.Wait); err != nil {
 		return nil, err
 	}
+	s.beginDraft(f)
+	f.sizeBefore = f.draft.Size()
+	return f.draft, nil
+}
+
+// beginDraft gives a file whose bytes are on the drives a draft, unless it has one.
+func (s *Service) beginDraft(f *file) {
 	if f.draft == nil {
 		f.bytes = bytes{draft: s.content.NewDraft(f.base, f.storage.Options)}
 		f.store(f.storage)
 	}
-	f.sizeBefore = f.draft.Size()
-	return f.draft, nil
 }
 
 // endChange marks the file dirty, updates its attributes and tells the other mounts. It does so
@@ -63,6 +68,7 @@ func (h *Handle) endChange(o WriteOptions, err error) error {
 	}
 	s.markDirty(n, o.Caller)
 	h.wrote = f.changes
+	s.setUncounted(n, n.uncounted-max(0, f.sizeBefore-f.draft.Size()))
 
 	if !o.Mapped {
 		f.timesSet = false
@@ -112,7 +118,8 @@ func (s *Session) admitGrowth(n *node, size int64) error {
 	if limits := s.catalog.Limits(s.scope.Tenant, n.bucket.name); limits.TenantBytes == 0 && limits.BucketBytes == 0 {
 		return nil
 	}
-	return s.view(func(tx *store.Tx) error {
+	before := n.uncounted
+	err := s.view(func(tx *store.Tx) error {
 		b, err := s.bucketOf(tx, n)
 		if err != nil {
 			return err
@@ -125,8 +132,16 @@ func (s *Session) admitGrowth(n *node, size int64) error {
 		if stored != nil && !b.Versioned() {
 			freed = stored.Size
 		}
-		return s.catalog.CheckQuota(tx, b, size-freed)
+		if s.remote == nil || size <= freed {
+			return s.catalog.CheckQuota(tx, b, size-freed)
+		}
+		s.setUncounted(n, size-freed)
+		return s.checkUncounted(tx, b)
 	})
+	if err != nil {
+		s.setUncounted(n, before)
+	}
+	return err
 }
 
 // WriteAt copies data into the file. A failure to store it may be reported only

@@ -64,7 +64,7 @@ func (l Lock) excludes(other Lock) bool {
 type Table struct {
 	mu      sync.Mutex
 	files   map[uint64]*lockedFile
-	waiting map[*waiter]struct{}
+	waiting map[Owner][]*waiter
 	room    map[uint64]int // how many more locks each mount that has a limit may take
 }
 
@@ -159,7 +159,7 @@ func (t *Table) Wait(cancel <-chan struct{}, inode uint64, want Lock) error {
 		if err := t.try(inode, want); !errors.Is(err, ErrHeld) {
 			return err
 		}
-		if !want.Owner.Flock && t.waitsFor(waiter{inode, want}, want.Owner, map[Owner]bool{}) {
+		if !want.Owner.Flock && t.waitsFor(waiter{inode, want}, &search{target: want.Owner, seen: map[Owner]bool{}}) {
 			return ErrDeadlock
 		}
 		if !t.sleep(cancel, &waiter{inode, want}) {
@@ -277,13 +277,16 @@ func (t *Table) sleep(cancel <-chan struct{}, w *waiter) bool {
 	}
 	changed := file.changed
 	if t.waiting == nil {
-		t.waiting = map[*waiter]struct{}{}
+		t.waiting = map[Owner][]*waiter{}
 	}
-	t.waiting[w] = struct{}{}
+	owner := w.want.Owner
+	t.waiting[owner] = append(t.waiting[owner], w)
 	t.mu.Unlock()
 	defer func() {
 		t.mu.Lock()
-		delete(t.waiting, w)
+		if t.waiting[owner] = slices.DeleteFunc(t.waiting[owner], func(other *waiter) bool { return other == w }); len(t.waiting[owner]) == 0 {
+			delete(t.waiting, owner)
+		}
 	}()
 	select {
 	case <-changed:
@@ -293,19 +296,31 @@ func (t *Table) sleep(cancel <-chan struct{}, w *waiter) bool {
 	}
 }
 
-// waitsFor reports whether w is blocked by target, directly or through a chain
+// maxSearched is how many locks a search for a deadlock looks at before it gives up, as the kernel's does too.
+const maxSearched = 4 * MaxPerFile
+
+// search is the state of one search for a deadlock.
+type search struct {
+	target   Owner
+	seen     map[Owner]bool
+	searched int
+}
+
+// waitsFor reports whether w is blocked by the search's target, directly or through a chain
 // of other waiters.
-func (t *Table) waitsFor(w waiter, target Owner, seen map[Owner]bool) bool {
+func (t *Table) waitsFor(w waiter, s *search) bool {
+	if s.searched += len(t.locks(w.inode)); s.searched > maxSearched {
+		return false
+	}
 	for _, held := range t.locks(w.inode) {
-		if !held.excludes(w.want) || seen[held.Owner] {
+		if !held.excludes(w.want) || s.seen[held.Owner] {
 			continue
 		}
-		if held.Owner == target {
+		if held.Owner == s.target {
 			return true
 		}
-		seen[held.Owner] = true
-		for next := range t.waiting {
-			if next.want.Owner == held.Owner && t.waitsFor(*next, target, seen) {
+		for _, next := range t.waiting[held.Owner] {
+			if s.seen[held.Owner] = true; t.waitsFor(*next, s) {
 				return true
 			}
 		}

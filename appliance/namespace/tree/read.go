@@ -2,6 +2,7 @@ package tree
 
 import (
 	"bytes"
+	"math"
 	"slices"
 	"strings"
 
@@ -86,7 +87,13 @@ func firstName(path string) string {
 
 // Path returns the prefix that the keys in a directory share, and the root of its tree.
 func Path(tx *store.Tx, dir record.ID) (prefix string, root *record.Directory, err error) {
+	return PathWithin(tx, dir, math.MaxInt)
+}
+
+// PathWithin is Path that fails, and stops reading, if the prefix has more than limit bytes.
+func PathWithin(tx *store.Tx, dir record.ID, limit int) (prefix string, root *record.Directory, err error) {
 	var names []string
+	length := 0
 	for {
 		d, err := Directory(tx, dir)
 		if err != nil {
@@ -95,6 +102,9 @@ func Path(tx *store.Tx, dir record.ID) (prefix string, root *record.Directory, e
 		if d.Parent == 0 {
 			slices.Reverse(names)
 			return strings.Join(names, ""), d, nil
+		}
+		if length += len(d.Name); length > limit {
+			return "", nil, fault.Newf(fault.NameTooLong, "the directory's path has more than %d bytes: move it further up", limit)
 		}
 		names, dir = append(names, d.Name), d.Parent
 	}
