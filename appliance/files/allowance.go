@@ -2,6 +2,7 @@ package files
 
 import (
 	"cmp"
+	"sync"
 
 	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/files/filelock"
@@ -22,9 +23,11 @@ const (
 	assuredExcess = 1 << 20
 )
 
-// tenant is what the mounts of one tenant share.
+// tenant is what the mounts of one tenant share. Its locks are its own, so that no work under them holds up another.
 type tenant struct {
-	// locks is a table of its own, so that no work on it holds up another tenant.
+	// names is held exclusively by a rename, so that the others find each
+	// node's location and the store in step.
+	names sync.RWMutex
 	locks filelock.Table
 	// uncounted is, by bucket, the bytes of open files that no quota counts yet or any more. It is under Service.mu.
 	uncounted map[record.ID]int64

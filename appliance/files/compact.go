@@ -95,7 +95,7 @@ func (n *node) activity() (quiet bool, overwrittenDraft *content.Draft) {
 // have half of the time.
 func (s *Service) reclaim(ctx context.Context, n *node, draft *content.Draft) error {
 	var versioned bool
-	err := s.view(func(tx *store.Tx) error {
+	err := s.viewOf(n.tenant, func(tx *store.Tx) error {
 		b, err := s.bucketOf(tx, n)
 		versioned = err == nil && keepsChunks(b)
 		return err
@@ -117,7 +117,7 @@ func keepsChunks(b *catalog.Bucket) bool { return b.Versioning == record.Version
 func (s *Service) compact(ctx context.Context, n *node) error {
 	var old *content.Pinned
 	var how protection.Decision
-	err := s.view(func(tx *store.Tx) error {
+	err := s.viewOf(n.tenant, func(tx *store.Tx) error {
 		old.Release()
 		b, err := s.bucketOf(tx, n)
 		if err != nil || keepsChunks(b) {

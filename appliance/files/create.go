@@ -12,8 +12,9 @@ import (
 
 // Create makes a regular file and opens it. S3 sees it once it is published.
 func (s *Session) Create(parent Inode, name string, spec Spec) (*Handle, Attr, error) {
+	at := s.seek(parent, name)
 	return s.create(parent, name, &spec, func(e *catalog.Edit, v *record.Version, event *auditEvent) error {
-		p, err := s.freePlace(e.Tx, parent, name)
+		p, err := s.freePlace(e.Tx, at)
 		if err != nil {
 			return err
 		}
@@ -137,6 +138,7 @@ func (s *Session) Link(by Caller, id, parent Inode, name string) (Attr, error) {
 var errUnpublished = fault.New(fault.NotPermitted, "a file that can't be published can't be linked")
 
 func (s *Session) link(n, dir *node, name string, event *auditEvent) error {
+	at := s.seek(dir.id, name)
 	return s.edit(dir, func(e *catalog.Edit) error {
 		from, err := s.placeOf(e.Tx, n)
 		if errors.Is(err, fault.Stale) {
@@ -147,7 +149,7 @@ func (s *Session) link(n, dir *node, name string, event *auditEvent) error {
 		if from.Version.Unpublished && !catalog.Guarded(s.actor, e.Bucket) {
 			return errUnpublished
 		}
-		to, err := s.freePlace(e.Tx, dir.id, name)
+		to, err := s.freePlace(e.Tx, at)
 		if err != nil {
 			return err
 		}
@@ -167,7 +169,7 @@ func (s *Session) nameFile(n, dir *node, name string, event *auditEvent) error {
 	n.location = location{dir.id, name}
 	s.mu.Unlock()
 	n.file.version.Attributes.Changed = s.timeOf(event.by)
-	err := s.publishAs(n, location{dir.id, name}, event)
+	err := s.publishAs(n, s.seek(dir.id, name), event)
 	if err == nil {
 		n.file.unnamed, n.file.gone = false, false
 	}

@@ -11,7 +11,7 @@
 //
 // A mount on another machine outlives the service. [Remote] says how it carries on.
 //
-// Locks are taken in this order: a node's, Service.names, the store's,
+// Locks are taken in this order: a node's, its tenant's names, the store's,
 // Service.mu. None is held while a kernel is told to drop something.
 package files
 
@@ -68,10 +68,6 @@ type Service struct {
 	announcements atomic.Uint64 // counts the changes that kernels have been told of
 	treeChanges   atomic.Uint64 // counts all changes to the tree
 	lastActivity  uint64        // the sum of serial and treeChanges at the last call of Compact
-
-	// names is held exclusively by a rename, so that the others find each
-	// node's location and the store in step.
-	names sync.RWMutex
 
 	mu         sync.Mutex
 	nodes      map[Inode]*node

@@ -95,14 +95,21 @@ func lookupLiteral(f folder, name string) (child, error) {
 	return child{name, entry}, err
 }
 
+func checkName(name string) error {
+	switch {
+	case len(name) > substitute.MaxName:
+		return fault.Newf(fault.NameTooLong, "a name has at most %d bytes", substitute.MaxName)
+	case !substitute.Spellable(name) || strings.Contains(name, "/"):
+		return fault.New(fault.InvalidArgument, "that is not a file name")
+	}
+	return nil
+}
+
 // resolve returns the entry that a file name stands for. If there is none, the
 // child has the name itself and an empty entry.
 func resolve(f folder, name string) (child, error) {
-	switch {
-	case len(name) > substitute.MaxName:
-		return child{}, fault.Newf(fault.NameTooLong, "a name has at most %d bytes", substitute.MaxName)
-	case !substitute.Spellable(name) || strings.Contains(name, "/"):
-		return child{}, fault.New(fault.InvalidArgument, "that is not a file name")
+	if err := checkName(name); err != nil {
+		return child{}, err
 	}
 	found, err := lookupLiteral(f, name)
 	if err != nil || found.Exists() || !substitute.Resembles(name) {
@@ -144,13 +151,55 @@ func shownName(f folder, entry string) (string, error) {
 	}
 }
 
-// placeIn returns the place that a file name in a live directory stands for.
-func (s *Service) placeIn(tx *store.Tx, dir record.ID, name string) (*catalog.Place, error) {
-	c, err := resolve(liveFolder{tx, dir}, name)
+// sought is a file name in a live directory, made ready for a transaction that writes.
+type sought struct {
+	location
+	behind string // the entry for which it was found to be a substitute, if any
+	err    error
+}
+
+// seek looks for the entry behind a substitute name. That may read much of the
+// directory, so it isn't done in the transaction, which holds up all other writers.
+func (s *Service) seek(dir record.ID, name string) sought {
+	at := sought{location: location{dir, name}, err: checkName(name)}
+	if at.err == nil && substitute.Resembles(name) {
+		at.err = s.store.ViewNoWait(func(tx *store.Tx) error {
+			c, err := resolve(liveFolder{tx, dir}, name)
+			if c.Exists() {
+				at.behind = c.name
+			}
+			return err
+		})
+	}
+	return at
+}
+
+// find is resolve that believes the search only as far as it still holds.
+func (at sought) find(f folder) (child, error) {
+	if at.err != nil {
+		return child{}, at.err
+	}
+	literal, err := lookupLiteral(f, at.name)
+	if err != nil || literal.Exists() || at.behind == "" {
+		return literal, err
+	}
+	entry, err := f.get(at.behind)
+	if err != nil || !entry.Exists() {
+		return literal, err
+	}
+	if shown, err := shownName(f, at.behind); err != nil || shown != at.name {
+		return literal, err
+	}
+	return child{at.behind, entry}, nil
+}
+
+// placeIn returns the place that a file name stands for.
+func (s *Service) placeIn(tx *store.Tx, at sought) (*catalog.Place, error) {
+	c, err := at.find(liveFolder{tx, at.dir})
 	if err != nil {
 		return nil, err
 	}
-	return s.place(tx, tree.Slot{In: dir, Name: c.name, Entry: c.Entry})
+	return s.place(tx, tree.Slot{In: at.dir, Name: c.name, Entry: c.Entry})
 }
 
 // Announced reports whether a session hears of every change to what the name

@@ -8,7 +8,7 @@ import (
 )
 
 // lookupResult is an entry that a transaction found and counted a lookup of. Open
-// files are consulted afterwards, because their locks come before Service.names.
+// files are consulted afterwards, because their locks come before the tenant's names.
 type lookupResult struct {
 	node    *node
 	version *record.Version // of a file

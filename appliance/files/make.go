@@ -68,8 +68,8 @@ func (s *Session) newVersion(tx *store.Tx, dir record.ID, spec *Spec) (*record.V
 }
 
 // freePlace returns the place of a name that must be free.
-func (s *Service) freePlace(tx *store.Tx, dir record.ID, name string) (*catalog.Place, error) {
-	p, err := s.placeIn(tx, dir, name)
+func (s *Service) freePlace(tx *store.Tx, at sought) (*catalog.Place, error) {
+	p, err := s.placeIn(tx, at)
 	switch {
 	case err != nil:
 		return nil, err
@@ -107,6 +107,7 @@ func (s *Session) Make(parent Inode, name string, spec Spec) (Attr, error) {
 		}
 		defer target.Discard()
 	}
+	at := s.seek(dir.id, name)
 	s.names.RLock()
 	defer s.names.RUnlock()
 	if dir.id == tenantRoot && isType(spec.Mode, syscall.S_IFDIR) {
@@ -114,7 +115,7 @@ func (s *Session) Make(parent Inode, name string, spec Spec) (Attr, error) {
 		made, attr, err = s.makeBucket(dir, name, &spec)
 	} else {
 		err = s.apply(dir, func(e *catalog.Edit) (err error) {
-			made, attr, err = s.make(e, dir.id, name, &spec, target, &event)
+			made, attr, err = s.make(e, at, &spec, target, &event)
 			return err
 		})
 	}
@@ -124,8 +125,9 @@ func (s *Session) Make(parent Inode, name string, spec Spec) (Attr, error) {
 	return attr, s.logEvent(&event, err)
 }
 
-func (s *Session) make(e *catalog.Edit, dir record.ID, name string, spec *Spec, target linkTarget, event *auditEvent) (child, Attr, error) {
-	p, err := s.freePlace(e.Tx, dir, name)
+func (s *Session) make(e *catalog.Edit, at sought, spec *Spec, target linkTarget, event *auditEvent) (child, Attr, error) {
+	dir, name := at.dir, at.name
+	p, err := s.freePlace(e.Tx, at)
 	if err != nil {
 		return child{}, Attr{}, err
 	}

@@ -27,6 +27,7 @@ type node struct {
 	directory bool
 	bucket    *bucketName // nil for tenantRoot
 	past      *past       // nil unless it lies in .asof
+	tenant    *tenant     // of the session that entered it; all tenants share tenantRoot, whose own is never used
 	nameBytes int         // of the names with which it entered the table
 
 	// Under Service.mu.
@@ -76,10 +77,10 @@ func errNoEntry() error { return fault.NoSuchKey }
 
 // hold returns the node with template's id, which is template itself if there is
 // none yet, and adds a reference. The caller has s.mu.
-func (s *Service) hold(template *node) *node {
+func (s *Session) hold(template *node) *node {
 	n := s.nodes[template.id]
 	if n == nil {
-		n = template
+		n, template.tenant = template, s.tenant
 		if n.nameBytes = len(n.name); n.past != nil {
 			n.nameBytes += len(n.past.moment) + len(n.past.key)
 		}

@@ -47,7 +47,7 @@ func (s *Session) publish(n *node) error {
 	}
 	s = f.author.session
 	event := newAuditEvent(audit.Put, "write", f.author.Caller, n)
-	err := s.publishAs(n, location{}, &event)
+	err := s.publishAs(n, sought{}, &event)
 	if errors.Is(err, fault.Stale) {
 		return s.orphan(n)
 	}
@@ -56,7 +56,7 @@ func (s *Session) publish(n *node) error {
 
 // publishAs publishes an open file under a new name, or under the name that it has
 // if newName is zero. The caller holds n.mu.
-func (s *Session) publishAs(n *node, newName location, event *auditEvent) error {
+func (s *Session) publishAs(n *node, newName sought, event *auditEvent) error {
 	c := commit{node: n, newName: newName, call: event.by.Call}
 	err := s.commit(&c)
 	event.key, event.version = c.key, c.version
@@ -78,7 +78,7 @@ type commit struct {
 	// draftOnly stores the file where recovery finds it and S3 doesn't. Otherwise it is published.
 	draftOnly bool
 	// newName is the free name that an unnamed file takes. It is zero for any other file.
-	newName location
+	newName sought
 	call    *Call // that gives it that name
 
 	// The results.
@@ -109,10 +109,10 @@ func (s *Session) storeVersion(e *catalog.Edit, c *commit, change *content.Chang
 	}
 
 	var p *catalog.Place
-	if c.newName == (location{}) {
+	if c.newName.location == (location{}) {
 		p, err = s.placeOf(e.Tx, n)
 	} else {
-		p, err = s.freePlace(e.Tx, c.newName.dir, c.newName.name)
+		p, err = s.freePlace(e.Tx, c.newName)
 		s.putReceipt(e.Tx, c.call, n.id, false)
 	}
 	if errors.Is(err, fault.Stale) && c.draftOnly && f.gone {

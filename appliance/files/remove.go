@@ -28,8 +28,8 @@ func discard(e *catalog.Edit, p *catalog.Place) error {
 }
 
 // existingPlace returns the place of a name that must exist.
-func (s *Service) existingPlace(tx *store.Tx, dir record.ID, name string) (*catalog.Place, error) {
-	p, err := s.placeIn(tx, dir, name)
+func (s *Service) existingPlace(tx *store.Tx, at sought) (*catalog.Place, error) {
+	p, err := s.placeIn(tx, at)
 	if err == nil && !p.Exists() {
 		err = errNoEntry()
 	}
@@ -44,8 +44,9 @@ func (s *Session) Unlink(by Caller, parent Inode, name string) error {
 	}
 	event := newAuditEvent(audit.Delete, "unlink", by, dir)
 	var last *Attr
+	at := s.seek(parent, name)
 	err = s.edit(dir, func(e *catalog.Edit) error {
-		p, err := s.existingPlace(e.Tx, parent, name)
+		p, err := s.existingPlace(e.Tx, at)
 		switch {
 		case err != nil:
 			return err
@@ -127,8 +128,9 @@ func (s *Session) Rmdir(by Caller, parent Inode, name string) error {
 		event.bucket = name
 		last, err = s.removeBucket(by, dir, name)
 	} else {
+		at := s.seek(parent, name)
 		err = s.edit(dir, func(e *catalog.Edit) error {
-			p, err := s.existingPlace(e.Tx, parent, name)
+			p, err := s.existingPlace(e.Tx, at)
 			if err != nil {
 				return err
 			}

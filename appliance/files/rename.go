@@ -35,22 +35,22 @@ func (s *Session) Rename(by Caller, from, to Name, mode RenameMode) error {
 		return s.checkWritable(target)
 	}
 	event := newAuditEvent(audit.Put, "rename", by, source)
-	replaced, err := s.renameIn(source, from, to, mode, &event)
+	replaced, err := s.renameIn(source, s.seek(from.Dir, from.Name), s.seek(to.Dir, to.Name), mode, &event)
 	if err == nil {
 		s.markRemoved(replaced)
 	}
 	return s.logEvent(&event, err)
 }
 
-func (s *Session) renameIn(source *node, from, to Name, mode RenameMode, event *auditEvent) (replaced *Attr, err error) {
+func (s *Session) renameIn(source *node, from, to sought, mode RenameMode, event *auditEvent) (replaced *Attr, err error) {
 	var places [2]*catalog.Place
 	s.names.Lock()
 	defer s.names.Unlock()
 	err = s.apply(source, func(e *catalog.Edit) (err error) {
-		if places[0], err = s.existingPlace(e.Tx, from.Dir, from.Name); err != nil {
+		if places[0], err = s.existingPlace(e.Tx, from); err != nil {
 			return err
 		}
-		if places[1], err = s.placeIn(e.Tx, to.Dir, to.Name); err != nil {
+		if places[1], err = s.placeIn(e.Tx, to); err != nil {
 			return err
 		}
 		if err := s.concern(e.Tx, event.by.Call, places[0].Inode(), places[1].Inode()); err != nil {

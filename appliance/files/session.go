@@ -190,16 +190,19 @@ func (s *Service) bucketOf(tx *store.Tx, n *node) (*catalog.Bucket, error) {
 	return b, err
 }
 
-// view runs read in a transaction in which it may pin content.
-func (s *Service) view(read func(*store.Tx) error) error {
-	s.names.RLock()
-	defer s.names.RUnlock()
-	return s.content.ViewNoWait(read)
+// view runs read in a transaction in which it may pin content. It is for the time before any mount can rename.
+func (s *Service) view(read func(*store.Tx) error) error { return s.content.ViewNoWait(read) }
+
+// viewOf is view that keeps a tenant's names in place.
+func (s *Service) viewOf(t *tenant, read func(*store.Tx) error) error {
+	t.names.RLock()
+	defer t.names.RUnlock()
+	return s.view(read)
 }
 
-// view is Service.view on behalf of the session.
+// view is viewOf on behalf of the session.
 func (s *Session) view(read func(*store.Tx) error) error {
-	return s.Service.view(func(tx *store.Tx) error {
+	return s.viewOf(s.tenant, func(tx *store.Tx) error {
 		s.actIn(tx)
 		return read(tx)
 	})
@@ -250,8 +253,8 @@ func (s *Session) apply(n *node, change func(*catalog.Edit) error) error {
 // editUnannounced changes a file's record with the appliance's own rights, and notifies no kernel. It is
 // for changes that stat doesn't show.
 func (s *Service) editUnannounced(n *node, change func(*catalog.Edit, *catalog.Place) error) error {
-	s.names.RLock()
-	defer s.names.RUnlock()
+	n.tenant.names.RLock()
+	defer n.tenant.names.RUnlock()
 	return s.store.UpdateNoWait(func(tx *store.Tx) error {
 		b, err := s.bucketOf(tx, n)
 		if err != nil {

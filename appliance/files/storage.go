@@ -76,7 +76,7 @@ func (s *Service) renewStorage(n *node) error {
 	if f.storage.generation == how.generation {
 		return nil
 	}
-	err := s.view(func(tx *store.Tx) error {
+	err := s.viewOf(n.tenant, func(tx *store.Tx) error {
 		b, p, err := s.placeOfOpen(tx, n)
 		if err != nil {
 			return err
