@@ -62,9 +62,13 @@ func lost(err error) bool { return errors.Is(err, fault.Damaged) }
 
 func (s *Service) walk(ctx context.Context, p pass) error {
 	for {
+		began, demand := time.Now(), s.chunks.Demand()
 		entries, err := s.chunks.List(p.after, listLength)
 		if err != nil || len(entries) == 0 {
 			return err
+		}
+		if len(entries) == listLength { // a pass that finds little to do spends its time on the records
+			s.yield(ctx, began, demand, urgentRest)
 		}
 		for len(entries) > 0 {
 			if err := s.await(ctx, func() bool { return !s.paused }); err != nil {
@@ -114,10 +118,15 @@ func (s *Service) work(ctx context.Context, batch []outcome, rest int) error {
 		})
 	}
 	wg.Wait()
+	s.yield(ctx, began, demand, rest)
+	return context.Cause(ctx)
+}
+
+// yield rests for a multiple of the time since began, unless the demand is still what it was then.
+func (s *Service) yield(ctx context.Context, began time.Time, demand uint64, rest int) {
 	if s.chunks.Demand() != demand {
 		var wait func(context.Context, time.Duration)
 		s.watch(func() { wait = s.rest })
 		wait(ctx, min(time.Duration(rest)*time.Since(began), maxRest))
 	}
-	return context.Cause(ctx)
 }
