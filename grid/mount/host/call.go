@@ -15,8 +15,8 @@ import (
 )
 
 const (
-	// replyBytes is about what a page of a listing or an inode's extended attributes take until they are sent.
-	replyBytes = 512 << 10
+	// pageBytes is about the most that a page of a listing takes: its records, and then its reply.
+	pageBytes = 2 * files.PageRecordBytes
 	// failingLeases is for how many cache leases a head that can't write may yet be replaced or recover.
 	failingLeases = 3
 )
@@ -57,6 +57,9 @@ func (k *call) receive(header protocol.Header) (err error) {
 		err = protocol.Decode(k.bulk, &k.Request)
 		k.bulk = nil
 	}
+	if err == nil && !k.fitsTag() {
+		err = protocol.ErrMalformed
+	}
 	if err != nil || header.BulkBytes == 0 {
 		return err
 	}
@@ -64,6 +67,17 @@ func (k *call) receive(header protocol.Header) (err error) {
 		return protocol.ErrMalformed
 	}
 	return k.receiveBulk(header.BulkBytes)
+}
+
+// fitsTag lets a session have only one at a time of the calls that may take much more than their frame.
+func (k *call) fitsTag() bool {
+	switch k.Args.(type) {
+	case *protocol.Relock, *protocol.Resumed:
+		return k.tag == protocol.ResumeTag
+	case *protocol.Checkpoint:
+		return k.tag == protocol.CheckpointTag
+	}
+	return true
 }
 
 func (k *call) receiveBulk(size int) error {
@@ -85,7 +99,7 @@ func (k *call) run() {
 	defer func() {
 		k.host.limits.takeBack(k.share, k.memory)
 		if cause := recover(); cause != nil {
-			k.host.log.Error("a call from a mount panicked", "client", k.Client.Holder, "cause", cause, "stack", string(debug.Stack()))
+			k.log.Error("a call from a mount panicked", "client", k.Client.Holder, "cause", cause, "stack", string(debug.Stack()))
 			k.doom("one of its calls panicked")
 			k.close()
 		}
@@ -100,9 +114,11 @@ func (k *call) run() {
 	if _, reads := k.Args.(*protocol.Read); !reads || k.reply.Err != nil {
 		k.bulk = nil
 	}
+	k.replying[k.tag].Lock()
+	defer k.replying[k.tag].Unlock()
 	k.tags.Lock()
 	delete(k.calls, k.tag)
-	if k.interrupt != nil {
+	if k.canceled = true; k.interrupt != nil {
 		k.interrupt()
 	}
 	k.tags.Unlock()
@@ -137,7 +153,7 @@ func (k *call) answer() error {
 		err = k.attempt()
 	}
 	if err != nil && fault.CodeOf(err) == fault.Internal && k.ctx.Err() == nil {
-		k.host.log.Error("a call from a mount failed", "client", k.Client.Holder, "call", fmt.Sprintf("%T", k.Args), "error", err)
+		k.log.Error("a call from a mount failed", "client", k.Client.Holder, "call", fmt.Sprintf("%T", k.Args), "error", err)
 	}
 	return err
 }
@@ -207,7 +223,10 @@ func (k *call) change() error {
 	if change.Appended = appended; repeated {
 		return k.repeat()
 	}
-	if err := k.dispatch(); err != nil {
+	if err = k.makeRoom(); err == nil {
+		err = k.dispatch()
+	}
+	if err != nil {
 		k.Abort(change)
 		return err
 	}
@@ -217,6 +236,19 @@ func (k *call) change() error {
 		k.mu.Unlock()
 	}
 	return k.finishChange()
+}
+
+// makeRoom bounds what a change can add to the open files.
+func (k *call) makeRoom() error {
+	switch args := k.Args.(type) {
+	case *protocol.Create, *protocol.Make, *protocol.Link, *protocol.Remove, *protocol.Rename:
+		return nil
+	case *protocol.SetXattr:
+		if err := k.CheckExcess(k.host.limits.excess); err != nil && !args.Remove {
+			return err
+		}
+	}
+	return k.LimitUnsaved(k.host.limits.unsaved)
 }
 
 // finishChange waits for what must follow a change, also one that is repeated.

@@ -38,6 +38,9 @@ type connection struct {
 
 	tags  sync.Mutex
 	calls map[protocol.Tag]*call
+	// A tag's lock is held while its reply is being sent. The next call with that tag waits
+	// for it, or a client that doesn't read could make any number of calls, and have them all kept.
+	replying [protocol.EndOfTags]sync.Mutex
 
 	// Under the session's mu.
 	progress protocol.Progress
@@ -104,7 +107,7 @@ func (c *connection) leave() error {
 		c.doom("it has been unmounted")
 		return err
 	}
-	c.host.log.Info("a mount has ended", "client", c.Client.Holder, "mount", c.Client.Name)
+	c.log.Info("a mount has ended", "client", c.Client.Holder, "mount", c.Client.Name)
 	return c.Sync()
 }
 
@@ -248,6 +251,8 @@ func (c *connection) receiveCall(header protocol.Header) error {
 		c.host.limits.takeBack(c.share, k.memory)
 		return farewell(k.tag)
 	}
+	c.replying[k.tag].Lock()
+	defer c.replying[k.tag].Unlock()
 	c.start(k)
 	return nil
 }

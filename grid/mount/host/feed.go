@@ -14,7 +14,8 @@ import (
 // The client lets its kernel trust an answer only until the end of the lease that it had when it asked. So
 // whatever a change has made wrong is gone by the end of the lease as it stood then, however it is renewed later.
 type feed struct {
-	config *Config
+	config  *Config
+	account *account
 
 	mu      sync.Mutex
 	changed chan struct{} // closed at the next acknowledgement or change of connection; nil unless somebody waits
@@ -39,9 +40,9 @@ type feed struct {
 }
 
 // newFeed returns the feed of a kernel that may trust anything until leaseEnd.
-func (h *Host) newFeed(leaseEnd time.Time) *feed {
+func (h *Host) newFeed(holder string, leaseEnd time.Time) *feed {
 	f := &feed{
-		config: &h.config, wake: make(chan struct{}, 1), leaseEnd: leaseEnd,
+		config: &h.config, account: h.accountOf(holder), wake: make(chan struct{}, 1), leaseEnd: leaseEnd,
 		queued: map[files.Notice]struct{}{}, stale: map[files.Inode]files.Mark{},
 	}
 	f.dropAll()
@@ -165,7 +166,7 @@ func (f *feed) renew(longest time.Duration) time.Duration {
 	if !f.awaited.IsZero() && now.Sub(f.awaited) > f.config.Lease/2 {
 		f.barred, f.awaited = now.Add(f.config.Grace), time.Time{}
 	}
-	if now.Before(f.barred) || longest <= 0 {
+	if now.Before(f.barred) || f.account.inDebt(now) || longest <= 0 {
 		return 0
 	}
 	if end := now.Add(longest); end.After(f.leaseEnd) {
@@ -182,13 +183,15 @@ func (f *feed) Await(mark files.Mark) {
 	if f.acknowledged >= mark || left <= 0 || f.config.Defects.NoWait {
 		return
 	}
+	began := time.Now()
 	if f.awaited.IsZero() {
-		f.awaited = time.Now()
+		f.awaited = began
 	}
 	expiry := time.NewTimer(left)
 	defer expiry.Stop()
 	for f.acknowledged < mark && !f.stopped && f.sleep(expiry.C) {
 	}
+	f.account.charge(began, time.Now())
 }
 
 // CatchUp implements files.Listener. If the connection breaks, so does the call that is waiting.

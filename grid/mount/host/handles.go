@@ -130,8 +130,8 @@ func (s *session) countLockWait(change int) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if waits := &s.host.limits.lockWaits; change < 0 {
-		waits.giveBack()
-	} else if !waits.take(s.lockWaits) {
+		waits.giveBack(&s.account.lockWaits)
+	} else if !waits.take(&s.account.lockWaits, s.lockWaits) {
 		return false
 	}
 	s.lockWaits += change

@@ -81,6 +81,7 @@ type Host struct {
 
 	mu       sync.Mutex
 	sessions map[files.SessionID]*session
+	accounts map[string]*account
 }
 
 // New takes over the recorded sessions. It must be called before anything else changes the core's files, and Run must follow.
@@ -91,11 +92,11 @@ func New(config Config) *Host {
 	}
 	h := &Host{
 		config: config, log: cmp.Or(config.Log, slog.New(slog.DiscardHandler)), limits: newLimits(config.MemoryBytes),
-		ready: make(chan struct{}), sessions: map[files.SessionID]*session{},
+		ready: make(chan struct{}), sessions: map[files.SessionID]*session{}, accounts: map[string]*account{},
 	}
 	h.stopping, h.stop = context.WithCancel(context.Background())
 	for _, remote := range config.Files.Absent() {
-		feed := h.newFeed(time.Now().Add(remote.Client.Lease - config.SincePredecessor))
+		feed := h.newFeed(remote.Client.Holder, time.Now().Add(remote.Client.Lease-config.SincePredecessor))
 		s := h.newSession(remote, feed)
 		if err := remote.Listen(feed); err != nil {
 			s.doom("its bucket can't be found: " + err.Error())
@@ -172,19 +173,25 @@ func (h *Host) awaitReplays() {
 	}
 }
 
-// inspect is one tick.
+// inspect is one tick. While the mounts know too many inodes, the peers that know the most must start over.
 func (h *Host) inspect() {
-	var largest *session
-	inodes, most := 0, 0
-	for _, s := range h.all() {
+	all, excess := h.all(), -h.limits.inodes
+	known, byPeer := map[*session]int{}, map[*account]int{}
+	for _, s := range all {
 		s.inspect()
-		n := s.KnownInodes()
-		if inodes += n; n > most {
-			largest, most = s, n
-		}
+		known[s] = s.KnownInodes()
+		byPeer[s.account] += known[s]
+		excess += known[s]
 	}
-	if inodes > h.limits.inodes {
-		largest.shed()
+	if excess <= 0 {
+		return
+	}
+	slices.SortFunc(all, func(a, b *session) int { return cmp.Or(byPeer[b.account]-byPeer[a.account], known[b]-known[a]) })
+	for _, s := range all {
+		if excess > 0 && known[s] > 1 {
+			s.shed()
+			excess -= known[s] - 1
+		}
 	}
 }
 

@@ -18,7 +18,6 @@ const (
 	maxSessions        = 4096
 	maxSessionsPerPeer = 32
 
-	openFileBytes = 8 << 10
 	lockWaitBytes = 128 << 10
 	// Every session may have this many open files and waits for a lock, whatever the others have.
 	assuredOpenFiles = 64
@@ -33,8 +32,9 @@ const (
 
 // limits bound what all sessions hold together.
 type limits struct {
-	sessions, inodes     int
-	openFiles, lockWaits allowance
+	sessions, inodes, unsaved int
+	excess                    int64 // of the open files
+	openFiles, lockWaits      allowance
 
 	buffers   *buffer.Pool
 	peerBytes int64
@@ -47,9 +47,10 @@ func newLimits(memory int64) *limits {
 		sessions: int(min(max(memory/sessionBytes, minSessions), maxSessions)),
 		// The kernels are asked to let go at half of this.
 		inodes:  int(max(memory, minBufferBytes) / 2 / files.InodeBytes),
+		unsaved: int(memory / 4 / files.UnsavedFileBytes), excess: memory / 8,
 		buffers: buffer.NewPool(bufferBytes), peerBytes: bufferBytes / peerShares,
 	}
-	l.openFiles.limit, l.openFiles.assured = memory/openFileBytes, assuredOpenFiles
+	l.openFiles.limit, l.openFiles.assured = memory/files.OpenFileBytes, assuredOpenFiles
 	l.lockWaits.limit, l.lockWaits.assured = memory/lockWaitBytes, assuredLockWaits
 	l.small.New = func() any { return new([smallBytes]byte) }
 	return l
@@ -63,15 +64,19 @@ type allowance struct {
 }
 
 // take counts one more for a session that has some already, unless that is too many.
-func (a *allowance) take(has int) bool {
-	if a.used.Add(1) <= a.limit || has < a.assured {
+// Its peer, whose count is own, leaves the others as many as it has itself.
+func (a *allowance) take(own *atomic.Int64, has int) bool {
+	if a.used.Add(1)+own.Add(1) <= a.limit || has < a.assured {
 		return true
 	}
-	a.giveBack()
+	a.giveBack(own)
 	return false
 }
 
-func (a *allowance) giveBack() { a.used.Add(-1) }
+func (a *allowance) giveBack(own *atomic.Int64) {
+	a.used.Add(-1)
+	own.Add(-1)
+}
 
 // memory is room for one frame. It isn't zeroed.
 type memory struct {

@@ -83,7 +83,7 @@ func (k *call) checkpoint(args *protocol.Checkpoint) (err error) {
 }
 
 func (k *call) readPage(args *protocol.ReadPage) error {
-	if err := k.borrow(min(8*args.Bytes, replyBytes)); err != nil {
+	if err := k.borrow(pageBytes); err != nil {
 		return err
 	}
 	listing, err := k.List(k.Inodes[0])

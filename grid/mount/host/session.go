@@ -13,12 +13,15 @@ import (
 	"github.com/basaltstore/basalt/grid/mount/protocol"
 )
 
+// resumingGraces is how long a mount may take to resume under a new head, however much it says meanwhile.
+const resumingGraces = 2
+
 // session is one mount. It outlasts its connections.
 type session struct {
 	*files.Remote
-	host  *Host
-	feed  *feed
-	share *semaphore.Weighted // of the buffers; all of a peer's sessions have the same
+	host *Host
+	feed *feed
+	*account
 
 	// turn is held by the one connection that may make calls, until they have all ended, and by an eviction.
 	turn *semaphore.Weighted
@@ -27,6 +30,7 @@ type session struct {
 	conn    *connection // nil unless it is connected
 	address string
 	silent  int    // ticks
+	away    int    // ticks for which it has not resumed under this head
 	doomed  string // why it is being evicted
 	tending bool   // an eviction or a shedding is under way
 	ended   bool
@@ -43,18 +47,8 @@ type handle struct {
 	readable bool
 }
 
-// newSession needs h.mu, unless nothing else is using the host yet.
 func (h *Host) newSession(remote *files.Remote, feed *feed) *session {
-	s := &session{Remote: remote, host: h, feed: feed, turn: semaphore.NewWeighted(1), handles: map[uint64]*handle{}}
-	for _, other := range h.sessions {
-		if other.Client.Holder == remote.Client.Holder {
-			s.share = other.share
-		}
-	}
-	if s.share == nil {
-		s.share = semaphore.NewWeighted(h.limits.peerBytes)
-	}
-	return s
+	return &session{Remote: remote, host: h, feed: feed, account: feed.account, turn: semaphore.NewWeighted(1), handles: map[uint64]*handle{}}
 }
 
 func (s *session) connected() bool {
@@ -92,6 +86,12 @@ func (s *session) inspect() {
 	}
 	if s.silent > grace && s.doomed == "" {
 		s.doomed = "it has been silent for longer than its grace"
+	}
+	// Until it resumes, nobody else in its tenant gets a lock, and the drafts stay unpublished.
+	if s.doomed == "" && s.Replaying() {
+		if s.away++; s.away > resumingGraces*grace {
+			s.doomed = "it has taken too long to resume"
+		}
 	}
 	if s.doomed != "" {
 		s.tend(func() { _ = s.evict() }) // the next tick tries again
@@ -175,7 +175,7 @@ func (s *session) evict() error {
 	if err := s.end(); err != nil {
 		return err
 	}
-	s.host.log.Warn("a mount was evicted", "client", s.Client.Holder, "mount", s.Client.Name, "cause", s.doomed)
+	s.log.Warn("a mount was evicted", "client", s.Client.Holder, "mount", s.Client.Name, "cause", s.doomed)
 	return nil
 }
 
@@ -224,9 +224,12 @@ func (s *session) openAs(number uint64, readable bool, open func() (*files.Handl
 		defer s.mu.Unlock()
 		if s.handles[number] = h; h == nil {
 			delete(s.handles, number)
-			s.host.limits.openFiles.giveBack()
+			s.host.limits.openFiles.giveBack(&s.openFiles)
 		}
 	}()
+	if err := s.CheckExcess(s.host.limits.excess); err != nil {
+		return nil, err
+	}
 	opened, err := open()
 	if opened != nil {
 		h = &handle{opened, readable}
@@ -242,7 +245,7 @@ func (s *session) reserve(number uint64) (*handle, error) {
 		return h, nil
 	case taken || number == 0:
 		return nil, fault.New(fault.InvalidArgument, "the handle's number is not free")
-	case len(s.handles) >= protocol.MaxOpenFiles || !s.host.limits.openFiles.take(len(s.handles)):
+	case len(s.handles) >= protocol.MaxOpenFiles || !s.host.limits.openFiles.take(&s.openFiles, len(s.handles)):
 		return nil, files.ErrTooManyOpen
 	}
 	s.handles[number] = nil
@@ -260,14 +263,14 @@ func (s *session) closeHandle(number uint64) error {
 	if h == nil {
 		return nil
 	}
-	defer s.host.limits.openFiles.giveBack()
+	defer s.host.limits.openFiles.giveBack(&s.openFiles)
 	return h.Close()
 }
 
 func (s *session) closeHandles(numbers []uint64) {
 	for _, number := range numbers {
 		if err := s.closeHandle(number); err != nil {
-			s.host.log.Error("a closed file could not be published", "client", s.Client.Holder, "mount", s.Client.Name, "error", err)
+			s.log.Error("a closed file could not be published", "client", s.Client.Holder, "mount", s.Client.Name, "error", err)
 		}
 	}
 }

@@ -113,7 +113,7 @@ func (h *Host) admit(client files.Client) (*session, error) {
 	if err := h.checkRoom(client.Holder); err != nil {
 		return nil, err
 	}
-	feed := h.newFeed(time.Time{})
+	feed := h.newFeed(client.Holder, time.Time{})
 	remote, err := h.config.Files.Admit(client, feed)
 	if errors.Is(err, fault.NoSuchBucket) {
 		return nil, &refusal{reason: err.Error(), final: true}
@@ -132,9 +132,9 @@ func (h *Host) admit(client files.Client) (*session, error) {
 		return nil, err
 	}
 	if err := remote.Record(); err != nil {
-		h.log.Warn("a mount's session can't be recorded, so it caches nothing", "client", client.Holder, "mount", client.Name, "error", err)
+		s.log.Warn("a mount's session can't be recorded, so it caches nothing", "client", client.Holder, "mount", client.Name, "error", err)
 	}
-	h.log.Info("a mount has connected", "client", client.Holder, "mount", client.Name)
+	s.log.Info("a mount has connected", "client", client.Holder, "mount", client.Name)
 	return s, nil
 }
 
