@@ -65,7 +65,7 @@ func NewService(parts Parts, routes *http.ServeMux) *Service {
 		Report(routes, api.RouteCheck, s.check)
 		return s
 	}
-	for _, route := range []string{api.RouteCheck, api.RouteGridToken, api.RouteConfigApply, api.RouteConfigShow,
+	for _, route := range []string{api.RouteCheck, api.RouteGridToken, api.RouteConfigApply, api.RouteConfigShow, api.RouteRepair,
 		api.RouteNodeDrain, api.RouteNodeRemove, api.RouteNodeKeep, api.RouteMoveHead} {
 		routes.HandleFunc(route, func(w http.ResponseWriter, _ *http.Request) {
 			Fail(w, fault.New(fault.InvalidRequest, "this machine is not a node of a grid"))

@@ -7,6 +7,7 @@ const (
 	RouteGridToken   = "POST /api/v1/grid/token"   // NewToken → Token
 	RouteConfigApply = "POST /api/v1/config/apply" // Reload → Applied
 	RouteCheck       = "POST /api/v1/grid/check"   // → Checked
+	RouteRepair      = "POST /api/v1/grid/repair"  // → Checked
 	RouteConfigShow  = "GET /api/v1/config"        // → StoredConfig
 )
 
@@ -39,6 +40,9 @@ type StoredConfig struct {
 // Checked is the outcome of a check of a grid's metadata.
 type Checked struct {
 	Problems []string `json:"problems"`
+	// Repaired lists the first hundred of the RepairedCount problems that a repair has fixed.
+	Repaired      []string `json:"repaired,omitempty"`
+	RepairedCount int      `json:"repaired_count,omitempty"`
 }
 
 // Grid is the state of a grid, as the node that was asked sees it.

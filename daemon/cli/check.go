@@ -15,12 +15,7 @@ import (
 	"github.com/basaltstore/basalt/daemon/server"
 )
 
-type checkReport struct {
-	Problems []string `json:"problems"`
-	// Repaired lists the first hundred of the RepairedCount problems that --repair has fixed.
-	Repaired      []string `json:"repaired,omitempty"`
-	RepairedCount int      `json:"repaired_count,omitempty"`
-}
+type checkReport = api.Checked
 
 func (a *app) checkCommand() *cobra.Command {
 	var repair bool
@@ -28,7 +23,8 @@ func (a *app) checkCommand() *cobra.Command {
 		Use:   "check",
 		Short: "Verify or repair the metadata of a stopped pool",
 		Long: "Verifies the journal, the index, the namespace, the reference counts and the free map against each\n" +
-			"other. It reads no object's bytes: `basalt scrub` does that. Without --repair it writes to no drive.",
+			"other. It reads no object's bytes: `basalt scrub` does that. Without --repair it writes to no drive.\n" +
+			"A grid is checked while it runs, and serves nobody during a repair.",
 		Example: "  systemctl stop basalt && basalt check",
 		Args:    cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
@@ -59,34 +55,39 @@ func runCheck(command *cobra.Command, stopped *server.Stopped, repair bool) erro
 		result.Repaired = append(result.Repaired, problem.Error())
 	}
 	result.RepairedCount = found.RepairedCount
-	advice := "Run `basalt check --repair`"
-	if repair {
-		advice = "What is listed can't be repaired: restore or delete the objects that it names, or copy the data out"
-	}
 	switch {
 	case found.Problems != nil:
 		result.Problems = strings.Split(found.Problems.Error(), "\n")
-		return errors.Join(report(command, result, printCheck), errors.New("the metadata is inconsistent. "+advice))
+		return errors.Join(report(command, result, printCheck), inconsistent(repair))
 	case err != nil:
 		return err
 	}
 	return report(command, result, printCheck)
 }
 
+func inconsistent(repaired bool) error {
+	advice := "Run `basalt check --repair`"
+	if repaired {
+		advice = "What is listed can't be repaired: restore or delete the objects that it names, or copy the data out"
+	}
+	return errors.New("the metadata is inconsistent. " + advice)
+}
+
 // checkGrid asks the head, since no one machine has the drives of a stopped grid.
 func (a *app) checkGrid(command *cobra.Command, repair bool) error {
+	route := api.RouteCheck
 	if repair {
-		return usagef("a grid can't be repaired")
+		route = api.RouteRepair
 	}
-	checked, err := call[api.Checked](a, command, api.RouteCheck, nil)
+	checked, err := call[api.Checked](a, command, route, nil)
 	if errors.Is(err, api.ErrNotRunning) {
 		return fmt.Errorf("a grid is checked while it serves, and %w", err)
 	} else if err != nil {
 		return err
 	}
-	err = report(command, checkReport{Problems: checked.Problems}, printCheck)
+	err = report(command, checked, printCheck)
 	if len(checked.Problems) > 0 {
-		return errors.Join(err, errors.New("the metadata is inconsistent"))
+		return errors.Join(err, inconsistent(repair))
 	}
 	return err
 }

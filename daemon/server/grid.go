@@ -56,8 +56,9 @@ type member struct {
 	deadline   atomic.Pointer[time.Time] // see stopBy
 	parting    sync.Once
 
-	shared   atomic.Pointer[registry.Config] // the grid's configuration, as this node last read it
-	etcdSeen atomic.Pointer[etcd.Report]
+	shared    atomic.Pointer[registry.Config] // the grid's configuration, as this node last read it
+	etcdSeen  atomic.Pointer[etcd.Report]
+	repairing atomic.Pointer[repairJob] // what this node's next term is for
 }
 
 // joinGrid readies the node. It waits for no other, as all may be starting at once.
@@ -196,6 +197,9 @@ func (m *member) lead(ctx context.Context, t *node.Takeover) error {
 	merged, err := d.serviceConfig().WithShared(t.Config.Data)
 	if err != nil {
 		return err
+	}
+	if job := m.repairing.Swap(nil); job != nil {
+		return m.repairInTerm(ctx, t, merged, job)
 	}
 	s := &service{daemon: d, config: merged, head: &headship{Takeover: t, revision: t.Config.Revision}}
 	s.head.conductor, s.head.handingOver = m.newConductor(t), make(chan struct{}, 1)

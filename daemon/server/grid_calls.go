@@ -35,6 +35,7 @@ func (m *member) offerCalls() {
 	mux.Handle(tenantsPath, asHead(m, func(ctx context.Context, s *service, _ nothing) ([]api.Tenant, error) { return s.admin.Tenants(ctx) }))
 	mux.Handle(ratesPath, asHead(m, func(context.Context, *service, nothing) ([]api.Sample, error) { return m.daemon.metrics.Samples(), nil }))
 	mux.Handle(configPath, asHead(m, func(ctx context.Context, s *service, p proposal) (verdict, error) { return s.adopt(ctx, p) }))
+	mux.Handle(repairPath, link.Answer(m.repairAsHead))
 	m.offerHandover(mux)
 	m.node.Port().HandleHTTP(daemonService, link.Nodes, mux)
 }
@@ -67,6 +68,7 @@ func (m *member) routes() http.Handler {
 	admin.Handle(mux, api.RouteReload, func(ctx context.Context, asked api.Reload) (api.Reloaded, error) { return d.reload(ctx, asked, nil) })
 	admin.Handle(mux, api.RouteConfigApply, m.applyConfig)
 	admin.Report(mux, api.RouteConfigShow, m.showConfig)
+	admin.Report(mux, api.RouteRepair, m.repair)
 	admin.Handle(mux, api.RouteGridToken, m.newToken)
 	admin.Handle(mux, api.RouteMoveHead, m.moveHead)
 	admin.NameDrives(mux, m.node.Name(), m.nameDrives, toHead)

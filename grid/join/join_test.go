@@ -107,9 +107,13 @@ func TestARefusalNamesItsCauseAndSpendsNothing(t *testing.T) {
 	g := start(t)
 	g.refuses(g.joiner(time.Nanosecond), "has expired")
 	good := g.joiner(time.Hour)
+	good.Token.Pin([]trust.Peer{{Address: g.address, Key: g.Identity.KeyFingerprint()}})
+	good.Token = must(ParseToken(good.Token.Encode()))
+	other := []trust.Peer{{Address: g.address, Key: must(g.Identity.NewNode("n1")).KeyFingerprint()}}
 	for cause, spoil := range map[string]func(*Joiner){
 		"doesn't know this token": func(j *Joiner) { j.Token.Secret[0]++ },
 		"another grid":            func(j *Joiner) { j.Token.Authority[0]++ },
+		"none of the nodes that":  func(j *Joiner) { j.Token.Pin(other) },
 		"incompatible versions":   func(j *Joiner) { j.Link.Versions = link.Versions{Oldest: 9, Newest: 9} },
 		"the limit is 5s":         func(j *Joiner) { j.Link.Now = func() time.Time { return time.Now().Add(50 * time.Second) } },
 		"a node's name":           func(j *Joiner) { j.Name = "N/2" },

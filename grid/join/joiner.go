@@ -82,6 +82,7 @@ func (j Joiner) call(ctx context.Context, path string) (reply, error) {
 func (j Joiner) callOne(ctx context.Context, address, path string, r request) (reply, error) {
 	ctx, cancel := context.WithTimeout(ctx, cmp.Or(j.Timeout, 15*time.Second))
 	defer cancel()
+	j.Link.Admit = j.Token.Admit
 	client := link.NewAnonymousDialer(j.Token.Authority, address, j.Link).Client(service)
 	defer client.Close()
 	return link.Call[reply](ctx, client, "grid", path, r)

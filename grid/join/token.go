@@ -17,6 +17,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"slices"
 	"strings"
 	"time"
 
@@ -32,14 +33,15 @@ const (
 	mountPrefix   = "basaltmount1_"
 	secretBytes   = 24
 	maxAddresses  = 5
-	maxTokenBytes = 2048
+	keyDigits     = 32
+	maxTokenBytes = 2560
 )
 
 // ErrMalformed means that a word is not a token.
 var ErrMalformed = errors.New("the token is malformed")
 
 // Token admits one node. As a word it is "basalt1_" and, in URL-safe base64, the fingerprint, the secret,
-// the addresses with commas between them, and a CRC-32 that tells a typing error from a refusal.
+// the addresses and after a space the keys, with commas between them, and a CRC-32 that tells a typing error from a refusal.
 //
 // A token for a mount's client is written in the same way, after "basaltmount1_". Its secret is recorded in the
 // pool and not in etcd, so neither kind can be made into the other.
@@ -48,6 +50,27 @@ type Token struct {
 	Authority trust.Fingerprint
 	Secret    [secretBytes]byte
 	Addresses []string
+	// Keys has, for each address, the beginning of the fingerprint of its node's key. Without them any holder of the
+	// authority's key, such as a former node, could pose as the grid and be given the secret.
+	Keys []string
+}
+
+// Pin names the keys of the nodes at the token's addresses, the first of the list for each.
+func (t *Token) Pin(nodes []trust.Peer) {
+	t.Keys = make([]string, len(t.Addresses))
+	for _, node := range slices.Backward(nodes) {
+		if i := slices.Index(t.Addresses, node.Address); i >= 0 {
+			t.Keys[i] = node.Key[:min(len(node.Key), keyDigits)]
+		}
+	}
+}
+
+// Admit fails for a node whose key is none of those that the token names, if it names any.
+func (t Token) Admit(holder trust.Holder) error {
+	if len(t.Keys) > 0 && !slices.Contains(t.Keys, holder.Key[:min(len(holder.Key), keyDigits)]) {
+		return errors.New("it is none of the nodes that the token names")
+	}
+	return nil
 }
 
 // NewToken records a token. It names the first five of the addresses, so pass this node's first.
@@ -79,7 +102,11 @@ func (t Token) prefix() string {
 
 // Encode returns the token as one word, which needs no quoting in a shell.
 func (t Token) Encode() string {
-	body := bytes.Join([][]byte{t.Authority[:], t.Secret[:], []byte(strings.Join(t.Addresses, ","))}, nil)
+	nodes := strings.Join(t.Addresses, ",")
+	if len(t.Keys) > 0 {
+		nodes += " " + strings.Join(t.Keys, ",")
+	}
+	body := bytes.Join([][]byte{t.Authority[:], t.Secret[:], []byte(nodes)}, nil)
 	return t.prefix() + base64.RawURLEncoding.EncodeToString(binary.BigEndian.AppendUint32(body, crc32.ChecksumIEEE(body)))
 }
 
@@ -104,7 +131,11 @@ func (t Token) parse(word, maker string) (Token, error) {
 	}
 	n := copy(t.Authority[:], raw)
 	n += copy(t.Secret[:], raw[n:])
-	if t.Addresses = strings.Split(string(raw[n:end]), ","); len(t.Addresses) > maxAddresses {
+	addresses, keys, pinned := strings.Cut(string(raw[n:end]), " ")
+	if pinned {
+		t.Keys = strings.Split(keys, ",")
+	}
+	if t.Addresses = strings.Split(addresses, ","); len(t.Addresses) > maxAddresses {
 		return Token{}, fmt.Errorf("%w: it has more than %d addresses", ErrMalformed, maxAddresses)
 	}
 	for _, address := range t.Addresses {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/basaltstore/basalt/disk/pool"
 	"github.com/basaltstore/basalt/grid/join"
+	"github.com/basaltstore/basalt/grid/trust"
 )
 
 // Invitation is what a node that joins is told before it spends its token.
@@ -27,6 +28,7 @@ func (n *Node) NewToken(ctx context.Context, lifetime time.Duration) (string, er
 		}
 	}
 	token, err := join.NewToken(ctx, n.registry, n.config.Identity, addresses, lifetime)
+	token.Pin(append([]trust.Peer{{Address: n.config.Address, Key: n.config.Identity.KeyFingerprint()}}, n.Peers()...))
 	return token.Encode(), err
 }
 

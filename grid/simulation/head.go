@@ -92,7 +92,7 @@ func (h *head) openCore() (err error) {
 	switch h.Core, err = appliance.Open(h.term, config); {
 	case err == nil:
 		w.failedTakeovers.Store(0)
-	case h.term.Err() != nil || p.alive.Err() != nil:
+	case h.term.Err() != nil || p.alive.Err() != nil || errors.Is(err, node.ErrRecovering):
 	case !unavailable(err), hadEnough && h.hasEnough() && w.failedTakeovers.Add(1) >= maxFailedTakeovers:
 		w.fail(fmt.Errorf("%w on %s in term %d: %w", errTakeover, m.name, h.takeover.Term(), err))
 	}

@@ -278,3 +278,18 @@ func TestAGridThatWasOffForYearsComesBackByItself(t *testing.T) {
 		}
 	})
 }
+
+// etcd is restored from a backup that is recent enough to have the root, and has missed only a configuration.
+func TestAHeadDoesNotServeWithAnOlderConfigurationThanThePools(t *testing.T) {
+	upkeep(t, func(w *world) {
+		w.onHead("only the pool takes a configuration", func(_ context.Context, h *head) error {
+			return h.KeepGridConfig(appliance.GridConfig{Revision: 7, Data: []byte("the newest")})
+		})
+		w.cutAllPower()
+		for _, m := range w.machines {
+			w.finish(m.name+" has ended", m.awaitExit)
+		}
+		w.heal()
+		w.expectConfig("the newest")
+	})
+}

@@ -115,6 +115,7 @@ func TestAGridIsRecoveredAfterLosingEtcdAndItsOldHeadDoesNoHarm(t *testing.T) {
 	t.Parallel()
 	for name, external := range map[string]bool{"most of the embedded one": false, "the user's own": true} {
 		t.Run(name, func(t *testing.T) {
+			t.Parallel()
 			options := hasty(3)
 			options.ExternalEtcd = external
 			g := gridtest.Start(t, options)
@@ -236,4 +237,33 @@ func TestKeysAndCertificatesChangeWhileTheGridServes(t *testing.T) {
 	c.stop()
 	c.readEverything(head)
 	c.check(t)
+}
+
+func TestAGridIsRepairedAndRecoveredWithoutItsMasterKey(t *testing.T) {
+	t.Parallel()
+	g := gridtest.Start(t, hasty(3))
+	first, object := g.Nodes[0], harness.Noise(1, 1<<20)
+	storeSecret(t, first)
+	harness.Must(t, through(first, "secrets").Put("plain", object))
+	harness.Contains(t, g.Insist("check", "--repair"), "The pool is consistent")
+	expectSecret(t, first)
+
+	for _, n := range g.Nodes {
+		n.Kill()
+		harness.Must(t, os.RemoveAll(n.StateDir))
+	}
+	first.Try("grid", "recover").Expect(t, 1, "master key", "backup")
+	g.Nodes[1].Try("grid", "recover", "--lost-master-key").Expect(t, 2, "tenants")
+	first.Run("grid", "recover", "--lost-master-key")
+	first.Launch()
+	for _, n := range g.Others(first) {
+		g.Join(n)
+	}
+	g.AwaitWhole()
+	expectObject(t, through(first, "secrets"), "plain", object)
+	if _, err := (harness.Bucket{Client: first.Client(), Name: "secrets"}).Get("secret"); err == nil {
+		t.Error("an encrypted object is read without its key")
+	}
+	storeSecret(t, first)
+	expectSecret(t, first)
 }
