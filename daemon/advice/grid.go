@@ -97,6 +97,10 @@ func headless(s api.Status) string {
 	g := s.Grid
 	away, majority := nodesWhere(g, isAway), len(g.Nodes)/2+1
 	switch {
+	case g.RecordsLost:
+		return "etcd has no records of this grid. Check grid.etcd, and if they are lost, see `basalt grid recover --help`."
+	case g.Recovering:
+		return "The grid is being recovered. On each node that has yet to, stop the daemon, run `basalt node join TOKEN` with a token from `basalt grid token` here, and start it."
 	case len(g.Nodes) == 0:
 		return "This node has not reached etcd since it started. Start the other nodes, or check the network to them and to etcd."
 	case hasSites(g) && !quorum(g, func(n api.Node) bool { return !isAway(n) }):
@@ -109,7 +113,8 @@ func headless(s api.Status) string {
 	case g.Etcd.External && g.Etcd.Voters > 0 && len(g.Etcd.Unreachable) == g.Etcd.Voters:
 		return "No head can be elected, because etcd doesn't answer. Check that cluster, and the keys grid.etcd*."
 	case !g.Etcd.External && g.Etcd.Voters > 0 && 2*len(g.Etcd.Unreachable) >= g.Etcd.Voters:
-		return fmt.Sprintf("No head can be elected, because etcd lacks a majority without %s. Check the daemon there, and the two ports after its grid.listen.", list(g.Etcd.Unreachable))
+		return fmt.Sprintf("No head can be elected, because etcd lacks a majority without %s. Check the daemon there, and the two ports after its grid.listen. "+
+			"If their state directories are lost, see `basalt grid recover --help`.", list(g.Etcd.Unreachable))
 	case g.Head != "":
 		return fmt.Sprintf("%s is taking over as the head. If that lasts, its log says what it is doing.", g.Head)
 	}

@@ -58,6 +58,9 @@ type Grid struct {
 	OneSite *OneSite `json:"one_site,omitempty"`
 	// CanLoseDrives is how many drives it could lose instead, whichever they are.
 	CanLoseDrives int `json:"can_lose_drives"`
+	// Recovering says that the grid is being recovered, and RecordsLost that etcd answers and knows nothing of it.
+	Recovering  bool `json:"recovering,omitempty"`
+	RecordsLost bool `json:"records_lost,omitempty"`
 	// AwaitsNodes says that a new grid has too few nodes to take its first write.
 	AwaitsNodes    bool   `json:"awaits_nodes"`
 	Etcd           Etcd   `json:"etcd"`

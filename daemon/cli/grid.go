@@ -84,7 +84,7 @@ func (a *app) initGrid(command *cobra.Command, flags initFlags) error {
 		return report(command, result, printGridInit)
 	}
 	if occupied := occupied(result.Drives); occupied != "" && !flags.force {
-		return fmt.Errorf("nothing was changed, because:\n%s\nA grid is made of blank drives, or of a single machine's pool. If all of that may be erased, run `basalt grid init --force`", occupied)
+		return fmt.Errorf("nothing was changed, because:\n%s\nA grid is made of blank drives, or of a single machine's pool. To bring back a grid that has lost its etcd, run `basalt grid recover`. If all of that may be erased, run `basalt grid init --force`", occupied)
 	}
 	made, err := stopped.FoundGrid(command.Context(), drives, flags.force, currentVersion())
 	if made.KeyAdvice != "" {

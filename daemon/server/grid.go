@@ -70,7 +70,8 @@ func (d *daemon) joinGrid(ctx context.Context) error {
 		return ErrRemoved
 	case errors.Is(err, trust.ErrNoIdentity):
 		return fmt.Errorf("%w yet. On a grid's first node run `basalt grid init`. On a further one, or if the state directory "+
-			"was lost, run `basalt node join TOKEN` with a token from `basalt grid token` on a running node", err)
+			"was lost, run `basalt node join TOKEN` with a token from `basalt grid token` on a running node. "+
+			"If most nodes have lost theirs, see `basalt grid recover --help`", err)
 	case err != nil:
 		return err
 	case id.Name != c.Grid.Node:

@@ -171,6 +171,8 @@ func (m *member) status(ctx context.Context) api.Status {
 			status.Reason += "; this node is not the head because " + setback.Error()
 		}
 		status.Grid = m.describe(m.node.Survey(ctx))
+		state, _ := m.node.State()
+		status.Grid.Recovering, status.Grid.RecordsLost = m.node.Recovering(ctx), state.Err == nil && len(state.Nodes) == 0
 		for i, n := range status.Grid.Nodes {
 			if n.Name == m.node.Name() {
 				m.report().addTo(&status.Grid.Nodes[i])

@@ -20,6 +20,17 @@ import (
 // ErrRecovering is why a term ends while the grid is being recovered.
 var ErrRecovering = errors.New("the grid is being recovered")
 
+// Recovering reports whether etcd says that a recovery is pending.
+func (n *Node) Recovering(ctx context.Context) bool {
+	if state, _ := n.observer.State(); state.Err != nil {
+		return false
+	}
+	ctx, cancel := context.WithTimeout(ctx, n.config.Timeouts.Silence)
+	defer cancel()
+	recovery, _ := n.registry.Recovery(ctx) // Without an answer, that is the greater problem.
+	return recovery.Pending
+}
+
 // recoverStep does the next step of a recovery, and returns why the term is over.
 func (t *Takeover) recoverStep(preparing context.Context, recovery registry.Recovery) error {
 	if err := t.awaitLinks(preparing); err != nil {

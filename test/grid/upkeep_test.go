@@ -89,7 +89,8 @@ func TestAGridIsRecoveredAfterEveryStateDirectoryIsLost(t *testing.T) {
 	late.Run("grid", "recover")
 	late.Launch()
 	harness.Eventually(t, "the first node to say what it waits for", func() bool {
-		return strings.Contains(late.Try("status").Stdout, "to be sure of the newest root")
+		status := late.Try("status").Stdout
+		return strings.Contains(status, "to be sure of the newest root") && strings.Contains(status, "basalt node join")
 	})
 	g.Join(second)
 	c.awaitProgress(late, second)
