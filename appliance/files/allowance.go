@@ -56,7 +56,7 @@ func (s *Session) setUncounted(n *node, bytes int64) {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	add(s.tenant.uncounted, n.bucket.id, bytes-n.uncounted)
+	add(s.uncounted, n.bucket.id, bytes-n.uncounted)
 	n.uncounted = bytes
 }
 
@@ -65,8 +65,8 @@ func (s *Session) setUncounted(n *node, bytes int64) {
 func (s *Session) checkUncounted(tx *store.Tx, b *catalog.Bucket) error {
 	var inTenant int64
 	s.mu.Lock()
-	inBucket := s.tenant.uncounted[b.ID]
-	for _, bytes := range s.tenant.uncounted {
+	inBucket := s.uncounted[b.ID]
+	for _, bytes := range s.uncounted {
 		inTenant += bytes
 	}
 	s.mu.Unlock()

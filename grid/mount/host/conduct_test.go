@@ -126,8 +126,9 @@ func TestANewSessionDoesNotClearAPeersDelays(t *testing.T) {
 	if h.mount("client", ours).renew() != lease {
 		t.Fatal("one delay cost it its lease")
 	}
-	for i := range time.Duration(3) {
-		a.charge(began.Add((i+1)*lease), began.Add((i+2)*lease))
+	for range 3 {
+		began = began.Add(lease)
+		a.charge(began, began.Add(lease))
 	}
 	if h.mount("client", ours).renew() != 0 || h.mount("other", ours).renew() != lease {
 		t.Fatal("the wrong peer has a lease")

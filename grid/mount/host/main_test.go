@@ -16,6 +16,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/files/filelock"
 	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/appliance/storage/engine/enginetest"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 	"github.com/basaltstore/basalt/grid/mount/protocol"
 )
 
@@ -34,9 +35,10 @@ const (
 // head is a host over a real core on simulated drives. The core's upkeep doesn't run.
 type head struct {
 	*Host
-	t    *testing.T
-	pool *enginetest.Pool
-	core *appliance.Core
+	t     *testing.T
+	pool  *enginetest.Pool
+	core  *appliance.Core
+	store *store.Store
 }
 
 func newHead(t *testing.T) *head {
@@ -46,8 +48,12 @@ func newHead(t *testing.T) *head {
 	return h
 }
 
-// skip is a callback that does nothing, of types that this package can't import.
-func skip[A, B any](callback *func(A, B)) { *callback = func(A, B) {} }
+// capture sets a callback that keeps its first argument, whose type this package can't import.
+func capture[A, B any](callback *func(A, B)) *A {
+	kept := new(A)
+	*callback = func(first A, _ B) { *kept = first }
+	return kept
+}
 
 func (h *head) start() {
 	config := appliance.Config{Storage: h.pool.Config, RemoteMounts: true}
@@ -55,9 +61,10 @@ func (h *head) start() {
 		{ID: ours, Name: "ours"}, {ID: theirs, Name: "theirs"},
 		{ID: limited, Name: "limited", TenantSettings: identity.TenantSettings{QuotaBytes: quotaBytes}},
 	}
-	skip(&config.Stepped)
+	parts := capture(&config.Stepped)
 	core, err := appliance.Open(h.t.Context(), config)
 	expect(h.t, err, nil)
+	h.store = (*parts).Store
 	h.core, h.Host = core, New(Config{Files: core.Files, Lease: lease, Grace: graceTicks * lease / ticksPerLease, MemoryBytes: 256 << 20})
 }
 

@@ -8,6 +8,7 @@ import (
 
 	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/files"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 	"github.com/basaltstore/basalt/grid/mount/protocol"
 )
 
@@ -171,15 +172,20 @@ func TestAFailedCreationLeavesNoInode(t *testing.T) {
 	m := h.mount("client", ours)
 	bucket := m.mkdir(m.Root, "bucket")
 	next := m.mkdir(bucket, "taken") + 1
-	for range 200 {
-		create, reclaim := m.frame(&protocol.Create{Name: "taken", Spec: regular}, 1, bucket), m.frame(&protocol.Reclaim{Inode: next}, 0)
-		reclaim.Tag = 1
-		expect(t, m.wire.Send(create, reclaim), nil)
-		if a, b := <-m.replies, <-m.replies; a.Err == nil || b.Err == nil {
-			t.Fatalf("got %v and %v", a.Err, b.Err)
-		}
-		m.calls--
-	}
+	s, number := h.sessionOf(m), m.calls
+	known, release := s.KnownInodes(), func() {}
+	// The creation waits for this transaction.
+	expect(t, h.store.UpdateNoWait(func(*store.Tx) error {
+		m.send(m.frame(&protocol.Create{Name: "taken", Spec: regular}, 1, bucket))
+		until(func() bool { return s.KnownInodes() > known })
+		release, _ = s.Hold([]files.Inode{next})
+		return s.Reclaim(next, files.Name{})
+	}), fault.Stale)
+	expect(t, (<-m.replies).Err, fault.Exists)
+	m.calls = number
+	expect(t, m.ask(&protocol.Make{Name: "dir", Spec: directory}, bucket).Err, fault.InvalidArgument)
+	release()
+	m.calls = number
 	if id := m.mkdir(bucket, "dir"); id != next {
 		t.Fatalf("got inode %d, want %d", id, next)
 	}
