@@ -100,9 +100,15 @@ func (r *Remote) Write(ctx context.Context, s Stripe, buf *buffer.Buffer, carry 
 	return sums, err
 }
 
-// Read is [IO.ReadAround] from the shards in up. Where it needs as many shards as hold data
-// anyway, it takes those in near first, since working a shard out costs less than fetching it.
-func (r *Remote) Read(ctx context.Context, s Stripe, up, near Set, offset int, dst []byte, carry Carry) error {
+// Read is [IO.ReadAround] from the shards in sources, which has the easiest to fetch first. Where it needs as many
+// shards as hold data anyway, it takes the first ones, since working a shard out costs less than waiting for it.
+func (r *Remote) Read(ctx context.Context, s Stripe, sources []int, offset int, dst []byte, carry Carry) error {
+	var up, easiest Set
+	for n, i := range sources {
+		if up = up.With(i); n < s.Data {
+			easiest = up
+		}
+	}
 	bands, room := s.bands(offset, dst), 0
 	for i := range bands {
 		b := &bands[i]
@@ -110,7 +116,7 @@ func (r *Remote) Read(ctx context.Context, s Stripe, up, near Set, offset int, d
 			return device.ErrGone
 		}
 		if b.choose(s, up); b.read.Count() == s.Data {
-			b.read = firstOf(s.Data, up&near&b.wanted, up&near, up&b.wanted, up)
+			b.read = easiest
 		}
 		room += (b.read &^ b.wanted).Count() * b.width
 	}
@@ -151,16 +157,4 @@ func (s Stripe) bandTransfers(bands []band, free []byte) (transfers []Transfer) 
 		}
 	}
 	return transfers
-}
-
-// firstOf returns n shards, taken from one set after the other.
-func firstOf(n int, sets ...Set) (chosen Set) {
-	for _, set := range sets {
-		for i := 0; i < MaxData+MaxParity && chosen.Count() < n; i++ {
-			if set.Has(i) {
-				chosen = chosen.With(i)
-			}
-		}
-	}
-	return chosen
 }

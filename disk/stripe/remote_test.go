@@ -46,9 +46,13 @@ func TestRemoteWritesWhatThePoolReadsAndReadsFromAnyShardsThatSuffice(t *testing
 		for range 40 {
 			from := random.IntN(size) * random.IntN(2)
 			offset, length := Span(from, max(from+1+random.IntN(size-from), size*random.IntN(2)))
-			up := s.All() &^ (1 << random.IntN(8)) &^ (1 << random.IntN(8))
+			sources := random.Perm(len(s.Shards))[random.IntN(3):]
+			var up Set
+			for _, i := range sources {
+				up = up.With(i)
+			}
 			got, used := buffer.Aligned(length), Set(0)
-			err := remote.Read(t.Context(), s, up, Set(random.Uint32()), offset, got, f.carry(s, &used))
+			err := remote.Read(t.Context(), s, sources, offset, got, f.carry(s, &used))
 			if err != nil || !bytes.Equal(got, data[offset:][:length]) || used&^up != 0 {
 				t.Fatalf("%d bytes at %d of %d, from the shards %b of %b: error %v", length, offset, size, used, up, err)
 			}
@@ -62,11 +66,11 @@ func TestRemoteTakesNearParityForAWholeStripeButNotForARange(t *testing.T) {
 	s, _ := f.write(1 << 20)
 	for length, want := range map[int]Set{1 << 20: 0b110011, 1 << 19: 0b000011, block: 0b000001} {
 		var used Set
-		if err := remote.Read(t.Context(), s, s.All(), 0b110000, 0, buffer.Aligned(length), f.carry(s, &used)); err != nil || used != want {
+		if err := remote.Read(t.Context(), s, []int{4, 5, 0, 1, 2, 3}, 0, buffer.Aligned(length), f.carry(s, &used)); err != nil || used != want {
 			t.Errorf("%d bytes came from the shards %06b, and not %06b: error %v", length, used, want, err)
 		}
 	}
-	if err := remote.Read(t.Context(), s, 0b111000, 0, 0, buffer.Aligned(block), f.carry(s, new(Set))); !errors.Is(err, device.ErrGone) {
+	if err := remote.Read(t.Context(), s, []int{3, 4, 5}, 0, buffer.Aligned(block), f.carry(s, new(Set))); !errors.Is(err, device.ErrGone) {
 		t.Errorf("three shards of 4+2 gave %v", err)
 	}
 }

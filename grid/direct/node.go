@@ -1,9 +1,11 @@
 package direct
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -183,17 +185,21 @@ func (t *transfer) carry(loan gate.Loan, failed func(shard int, err error)) stri
 	}
 }
 
-// shards returns those of a loan that this node can ask for, and those that are its own.
-func (t *transfer) shards(loan gate.Loan) (up, near stripe.Set) {
+// sources returns the shards of a loan that this node can ask for. Its own come first. The
+// others follow by how long they would wait behind what it has asked of their nodes, and data before parity.
+func (t *transfer) sources(loan gate.Loan, shardBytes int64) (shards []int) {
+	waits, queued := make([]int64, len(loan.Drives)), map[string]int64{}
 	for i, a := range loan.Drives {
-		if t.borrower.Reaches(a) {
-			up = up.With(i)
+		if !t.borrower.Reaches(a) {
+			continue
 		}
-		if t.borrower.Near(a) {
-			near = near.With(i)
+		if shards = append(shards, i); !t.borrower.Near(a) {
+			queued[a.Node] += shardBytes
+			waits[i] = t.borrower.Backlog(a) + queued[a.Node]
 		}
 	}
-	return up, near
+	slices.SortStableFunc(shards, func(a, b int) int { return cmp.Compare(waits[a], waits[b]) })
+	return shards
 }
 
 // isDrives reports whether a request has failed because of its drive, and not of a node, the network or the transfer.

@@ -121,8 +121,8 @@ func (d *downloader) load(s *step, loan gate.Loan) {
 		if len(loan.Drives) != len(st.Shards) {
 			return device.ErrInvalid
 		}
-		up, near := d.shards(loan)
-		return d.memory.stripes.Read(d.ctx, st, up, near, offset, dst, d.carry(loan, func(_ int, err error) {
+		sources := d.sources(loan, int64(st.Size/st.Data))
+		return d.memory.stripes.Read(d.ctx, st, sources, offset, dst, d.carry(loan, func(_ int, err error) {
 			s.damaged = s.damaged || d.isDrives(err)
 		}))
 	})

@@ -102,7 +102,7 @@ func (u *uploader) writeChunk(data chunks.Data, c *call) error {
 		return err
 	}
 	s := chunk.Stripe()
-	if up, _ := u.shards(lent.Loan); up != s.All() {
+	if len(u.sources(lent.Loan, 0)) != len(s.Shards) {
 		return nil
 	}
 	c.Sums, err = u.memory.stripes.Write(u.ctx, s, data.Buffer, u.carry(lent.Loan, func(shard int, err error) {

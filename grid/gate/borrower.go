@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/semaphore"
@@ -17,7 +18,7 @@ const (
 	connectionsPerGate = 24
 	// driveWindowBytes bounds those for one drive, of which a larger one runs alone. The rest wait in their order
 	// of arrival, so that transfers end one after the other, and don't all wait for the head at the same time.
-	driveWindowBytes = 1 << 20
+	driveWindowBytes = 512 << 10
 )
 
 // Borrower reads and writes the space that a head has lent to this node. It is safe for concurrent use.
@@ -33,6 +34,7 @@ type Borrower struct {
 type lendingGate struct {
 	session sessionID
 	turns   chan struct{} // has a token for each request under way
+	backlog atomic.Int64  // bytes of the requests that are under way or waiting
 
 	// Guarded by Borrower.mu.
 	windows map[uint32]*semaphore.Weighted // of each drive
@@ -61,6 +63,16 @@ func (b *Borrower) Reaches(a Address) bool {
 	return a.Node != "" && (g == nil || g.session != a.Session || time.Since(g.failed) > b.local.options.Timeouts.Idle)
 }
 
+// Backlog returns the bytes that this node is waiting for another node's gate to move.
+func (b *Borrower) Backlog(a Address) int64 {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if g := b.gates[a.Node]; g != nil {
+		return g.backlog.Load()
+	}
+	return 0
+}
+
 // Do carries out one read or write of a loan. A write is durable when it succeeds. After a failure it may yet land,
 // until the loan has been recalled. The error is an ErrUnreachable or ctx's own, unless the drive has failed.
 func (b *Borrower) Do(ctx context.Context, loan LoanID, a Address, op device.Op, offset int64, data []byte) error {
@@ -72,6 +84,8 @@ func (b *Borrower) Do(ctx context.Context, loan LoanID, a Address, op device.Op,
 		return s.runBorrowed(loan, a.Drive, device.Request{Op: op, Offset: offset, Data: data})
 	}
 	g, window := b.gate(a)
+	g.backlog.Add(int64(len(data)))
+	defer g.backlog.Add(-int64(len(data)))
 	share := min(int64(len(data)), driveWindowBytes)
 	if err := window.Acquire(ctx, share); err != nil {
 		return err
