@@ -22,6 +22,8 @@ const (
 	reclaimPatience = 10 * time.Minute
 	// sweepBatch is how many traces one transaction drops.
 	sweepBatch = 32
+	// resendSweeps is for how many calls of FinishRecovery a session that has resumed may keep its tenant's drafts held.
+	resendSweeps = 24
 )
 
 // recovery is the time after a start in which recorded sessions are absent.
@@ -33,20 +35,33 @@ type recovery struct {
 	absent  map[*Remote]bool // true for those that may hold locks
 	changed chan struct{}
 	held    []*Handle // keep the drafts that absent sessions may go on with
-	// sweepIn counts down the calls of FinishRecovery until its next sweep. Zero is none.
-	sweepIn int
+	// resending has the sessions that may yet send a call again that an earlier service made, and didn't answer.
+	// If that created or truncated a file, only its draft says so.
+	resending map[*Remote]*resend
+	sweepDue  bool
+}
+
+type resend struct {
+	call   uint64 // the last that has a receipt; the session's floor passes it once it is answered
+	sweeps int    // that have waited for it
 }
 
 func (r *recovery) begin(generation uint64) {
-	r.generation, r.absent, r.changed, r.sweepIn = generation, map[*Remote]bool{}, make(chan struct{}), 1
+	r.generation, r.absent, r.changed = generation, map[*Remote]bool{}, make(chan struct{})
+	r.resending, r.sweepDue = map[*Remote]*resend{}, true
 }
 
 func (r *recovery) expect(session *Remote, locking bool) {
 	r.absent[session] = locking
+	for floor, call := session.floor.Load(), uint64(0); call < CallWindow; call++ {
+		if session.begun.has(floor + call) {
+			r.resending[session] = &resend{call: floor + call}
+		}
+	}
 	r.pending.Store(true)
 }
 
-// settle notes that a session is back, or gone for good. The sweep leaves it time to send again the calls that were under way.
+// settle notes that a session is back, or gone for good.
 func (r *recovery) settle(session *Remote) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -54,14 +69,46 @@ func (r *recovery) settle(session *Remote) {
 		delete(r.absent, session)
 		r.pending.Store(len(r.absent) > 0)
 		close(r.changed)
-		r.changed, r.sweepIn = make(chan struct{}), 2
+		r.changed, r.sweepDue = make(chan struct{}), true
 	}
 }
 
 func (r *recovery) sweepAgain() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.sweepIn = max(r.sweepIn, 1)
+	r.sweepDue = true
+}
+
+// beginSweep reports whether there may be something to sweep.
+func (r *recovery) beginSweep() (due bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for session, last := range r.resending {
+		if _, absent := r.absent[session]; absent {
+			continue
+		}
+		if last.sweeps++; last.sweeps > resendSweeps || session.ended.Load() || session.floor.Load() > last.call {
+			delete(r.resending, session)
+			r.sweepDue = true
+		}
+	}
+	due, r.sweepDue = r.sweepDue, false
+	return due
+}
+
+// keeps reports whether a tenant's held drafts and its traces may still be needed.
+func (r *recovery) keeps(tenant record.TenantID) bool {
+	if r.awaits(tenant) {
+		return true
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for session := range r.resending {
+		if session.scope.Tenant == tenant {
+			return true
+		}
+	}
+	return false
 }
 
 // find returns a channel that is closed at the next change if an absent session matches, and otherwise nil.
@@ -122,23 +169,33 @@ func (s *Service) holdDraft(id Inode) (held bool, _ error) {
 	if !s.recovery.pending.Load() {
 		return false, nil
 	}
-	var session *Session
 	n := &node{id: id}
-	err := s.view(func(tx *store.Tx) (err error) {
-		if n.file != nil {
-			n.file.release()
-		}
-		session, err = s.loadDraft(tx, n)
-		return err
-	})
-	if session == nil || err != nil {
-		if n.file != nil {
-			n.file.release()
-		}
+	session, err := s.readDraft(n)
+	if session == nil {
 		return false, err
 	}
 	s.recovery.held = append(s.recovery.held, session.newHandle(n, OpenOptions{}, storage{}))
 	return true, nil
+}
+
+// readDraft is loadDraft in a transaction of its own. It returns no session if it fails.
+func (s *Service) readDraft(n *node) (session *Session, _ error) {
+	discard := func() {
+		if n.file != nil {
+			n.file.release()
+			n.file = nil
+		}
+	}
+	err := s.view(func(tx *store.Tx) (err error) {
+		discard()
+		session, err = s.loadDraft(tx, n)
+		return err
+	})
+	if session == nil || err != nil {
+		discard()
+		return nil, err
+	}
+	return session, nil
 }
 
 // loadDraft gives a node its location and its file. It returns no session if the draft is not to be held.
@@ -186,15 +243,11 @@ func (s *Service) loadDraft(tx *store.Tx, n *node) (*Session, error) {
 // needs, for each tenant that has no absent session left. Run calls it.
 func (s *Service) FinishRecovery() {
 	r := &s.recovery
-	r.mu.Lock()
-	due := r.sweepIn == 1
-	r.sweepIn = max(r.sweepIn-1, 0)
-	r.mu.Unlock()
-	if !due {
+	if !r.beginSweep() {
 		return
 	}
 	r.held = slices.DeleteFunc(r.held, func(h *Handle) bool {
-		if r.awaits(h.session.scope.Tenant) {
+		if r.keeps(h.session.scope.Tenant) {
 			return false
 		}
 		if err := h.closeAsWriter(); err != nil {
@@ -227,7 +280,7 @@ func (s *Service) sweepTraces() error {
 				id := Inode(binary.BigEndian.Uint64(cursor.Key()[1:]))
 				if len(ids) == sweepBatch {
 					from = traceKey(id)
-				} else if !s.recovery.awaits(decodeTrace(cursor.Value()).tenant) {
+				} else if !s.recovery.keeps(decodeTrace(cursor.Value()).tenant) {
 					ids = append(ids, id)
 				}
 			}

@@ -95,6 +95,9 @@ func (s *Service) locate(tx *store.Tx, id Inode, hint location) (*node, error) {
 			return nodeIn(tx, at.dir, &node{id: id, location: at})
 		}
 	}
+	if n, err := s.locateOrphan(tx, id, t); n != nil || err != nil {
+		return n, err
+	}
 	if linked, err := tree.Linked(tx, id); err != nil || linked == nil || t.bucket == "" {
 		return nil, errors.Join(err, errStale())
 	}

@@ -68,8 +68,9 @@ func (s *Service) trace(e *catalog.Edit, id Inode, change func(*trace)) error {
 }
 
 // traceChange is part of each transaction that changes an inode's bytes or attributes.
+// A session without a kernel only publishes a held draft, which overtakes nobody.
 func (s *Session) traceChange(e *catalog.Edit, id Inode) error {
-	if !s.recovery.awaits(e.Bucket.Tenant) {
+	if s.listener == nil || !s.recovery.awaits(e.Bucket.Tenant) {
 		return nil
 	}
 	return s.trace(e, id, func(t *trace) {
@@ -162,12 +163,28 @@ func (s *Session) untrace(n *node) {
 	traced := n.traced
 	n.traced = false
 	s.mu.Unlock()
-	if !traced || s.recovery.awaits(s.scope.Tenant) {
+	if !traced {
+		return
+	}
+	f := n.file
+	if s.recovery.awaits(s.scope.Tenant) {
+		// A mount that is resuming may have yet to open it again.
+		if f.gone && f.saved < f.changes && f.draft != nil {
+			if err := f.author.session.commit(&commit{node: n, draftOnly: true}); err != nil && !errors.Is(err, fault.Stale) {
+				s.config.Log.Error("the changes to a file without a name could not be kept for its mount", "inode", n.id, "error", err)
+			}
+		}
 		return
 	}
 	s.names.RLock()
 	defer s.names.RUnlock()
-	if err := s.store.UpdateNoWait(func(tx *store.Tx) error { return s.dropTrace(tx, n.id) }); err != nil {
+	err := s.store.UpdateNoWait(func(tx *store.Tx) error {
+		if f.gone { // its changes go with it, and couldn't be made again
+			f.putReceipts(tx, n.id)
+		}
+		return s.dropTrace(tx, n.id)
+	})
+	if err != nil {
 		s.recovery.sweepAgain()
 	}
 }
