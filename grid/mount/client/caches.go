@@ -47,6 +47,8 @@ type inode struct {
 	pagesReset uint64
 	// plain is when it was last found to have no extended attributes.
 	plain cacheState
+	// sizeUnknown says that the head has counted it anew by a lookup, and so doesn't know that the kernel may have an older size.
+	sizeUnknown bool
 	// openedLocked is handles.lockTime, if it was opened while the mount held a lock.
 	openedLocked uint64
 }
@@ -104,7 +106,7 @@ func (c *Client) found(attr *files.Attr, name files.Name, asked cacheState) {
 		known = &inode{pagesReset: c.resets}
 		c.inodes[attr.Inode] = known
 	}
-	known.at = name
+	known.at, known.sizeUnknown = name, known.sizeUnknown || known.lookups > 0 && known.headLookups == 0
 	known.lookups++
 	known.headLookups++
 	c.offer(attr, name, asked)

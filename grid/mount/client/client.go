@@ -244,6 +244,9 @@ func (c *Client) Close() error {
 
 // Abandon stops the client as a crash would, without a word to the head.
 func (c *Client) Abandon() {
+	c.mu.Lock()
+	c.closing = true // Stopping must begin no task while they are waited for
+	c.mu.Unlock()
 	c.end(errors.New("it was abandoned"))
 	c.notifier.Stop()
 	c.tasks.Wait()

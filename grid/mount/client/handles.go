@@ -1,6 +1,7 @@
 package client
 
 import (
+	"errors"
 	"slices"
 
 	"github.com/basaltstore/basalt/appliance/base/fault"
@@ -168,7 +169,29 @@ func (c *Client) Open(id files.Inode, o files.OpenOptions) (files.File, error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := c.reportSize(f); err != nil {
+		return nil, errors.Join(err, f.Close())
+	}
 	return f, nil
+}
+
+// reportSize tells the head of a writable file that the kernel has known since an earlier connection. The kernel ignores
+// a lookup's attributes if a notice has come meanwhile, and would have an append overwrite what others have added.
+func (c *Client) reportSize(f *file) error {
+	c.mu.Lock()
+	known := c.inodes[f.inode]
+	due, at := f.write && known != nil && known.sizeUnknown, c.lastSeen(f.inode)
+	c.mu.Unlock()
+	if !due {
+		return nil
+	}
+	k := on(&protocol.Reclaim{Inode: f.inode, At: at}, files.Caller{})
+	k.then = func(*protocol.Reply) {
+		known.headLookups++
+		known.sizeUnknown = false
+	}
+	_, err := c.do(k)
+	return err
 }
 
 // Create implements files.Mount.

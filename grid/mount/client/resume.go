@@ -271,7 +271,7 @@ func (r *resumption) replay(receipts []files.Receipt) error {
 			continue
 		}
 		if err := r.replayOne(r.current); err != nil {
-			return fmt.Errorf("a change could not be made again: %w", err)
+			return fmt.Errorf("a change could not be made again (%T, call %d): %w", r.current.Args, r.current.number, err)
 		}
 	}
 	return nil
