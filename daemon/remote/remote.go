@@ -47,10 +47,26 @@ func Open(ctx context.Context, options fs.Options, gates *direct.Node, dial func
 			return conn, err
 		},
 	}
-	if m.Server, err = fs.Mount(source, options); err != nil {
+	if m.Server, err = fs.Mount(head{source}, options); err != nil {
 		return nil, err
 	}
 	return m, nil
+}
+
+// SessionError is a failure of Open that comes from the head, such as a missing bucket, and not from this machine.
+type SessionError struct{ error }
+
+func (e SessionError) Unwrap() error { return e.error }
+
+// head is a files.Source whose errors are of the type SessionError.
+type head struct{ source files.Source }
+
+func (h head) Mount(name string, scope files.Scope, cache files.Cache) (files.Mount, error) {
+	mount, err := h.source.Mount(name, scope, cache)
+	if err != nil {
+		return nil, SessionError{err}
+	}
+	return mount, nil
 }
 
 // refusal tells the client that an error is final, and keeps its words.

@@ -20,11 +20,14 @@ import (
 	"github.com/basaltstore/basalt/grid/trust"
 )
 
-// A mount that has failed is tried again after a pause that grows from the first of these to the second,
-// since its tenant or its bucket may be made through another node.
+// A mount that lacks its tenant or its bucket is tried again, since those may be made through another
+// node. The pause grows from the first of these to the second.
 const firstMountPause, lastMountPause = 100 * time.Millisecond, 5 * time.Second
 
-var errNoHead = errors.New("it waits for the grid to have a head")
+var (
+	errNoHead   = errors.New("it waits for the grid to have a head")
+	errNoTenant = errors.New("the grid has no such tenant")
+)
 
 // nodeMount is a [[mount]] of a grid's node. It is a client of whichever node is the head, and lives as long as the daemon.
 type nodeMount struct {
@@ -68,7 +71,7 @@ func (n *nodeMount) wake() {
 	}
 }
 
-// run keeps the folder mounted until ctx ends. After an unmount from outside, it waits for a reload.
+// run keeps the folder mounted until ctx ends. After an unmount from outside, or a failure of this machine's own, it waits for a reload.
 func (n *nodeMount) run(ctx context.Context) error {
 	log := n.member.daemon.log.With("path", n.settings.Path)
 	for pause, logged := firstMountPause, ""; ctx.Err() == nil; {
@@ -87,7 +90,10 @@ func (n *nodeMount) run(ctx context.Context) error {
 			if n.setDown(err); err.Error() != logged {
 				log.Error("serving without a mount", "error", err)
 			}
-			retry, pause, logged = time.After(pause), min(2*pause, lastMountPause), err.Error()
+			logged = err.Error()
+			if _, fromHead := errors.AsType[remote.SessionError](err); fromHead || errors.Is(err, errNoTenant) {
+				retry, pause = time.After(pause), min(2*pause, lastMountPause)
+			}
 		}
 		select {
 		case <-retry:
@@ -139,7 +145,7 @@ func (n *nodeMount) tenant() (record.TenantID, error) {
 	if tenant := merged.Tenant(n.settings.Tenant); tenant != nil {
 		return record.TenantID(tenant.ID), nil
 	}
-	return "", fmt.Errorf("the grid has no tenant named %q", n.settings.Tenant)
+	return "", fmt.Errorf("%w as %q", errNoTenant, n.settings.Tenant)
 }
 
 func (n *nodeMount) mount(ctx context.Context) (*remote.Mount, error) {

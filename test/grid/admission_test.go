@@ -58,6 +58,14 @@ func expectOnlyTheMount(t *testing.T, c *gridtest.Client, n *gridtest.Node) {
 func TestEveryNodeMountsAndARevocationOutlastsTheHead(t *testing.T) {
 	t.Parallel()
 	g := gridtest.Start(t, gridtest.Options{Node: harness.Options{Mount: true, Grid: gridtest.Steady}})
+	late := g.Nodes[2]
+	config, err := os.OpenFile(late.Config, os.O_WRONLY|os.O_APPEND, 0)
+	harness.Must(t, err)
+	_, err = config.WriteString("[[mount]]\npath = 'one'\ntenant = 'main'\nbucket = 'files'\n")
+	harness.Must(t, errors.Join(err, config.Close()))
+	late.Restart()
+	harness.Eventually(t, "a mount to miss its bucket", func() bool { return strings.Contains(late.Try("status").Stdout, "has no bucket") })
+	g.AwaitWhole()
 	bucket := newBucket(t, g.Nodes[0], "files")
 	for _, n := range g.Nodes {
 		g.AwaitMounts(n)
@@ -66,7 +74,7 @@ func TestEveryNodeMountsAndARevocationOutlastsTheHead(t *testing.T) {
 	}
 	kept, revoked := g.StartClient("--name", "kept"), g.StartClient("--name", "revoked")
 	expectMountedFile(t, kept.Mount+"/files/n3", "n3")
-	if status := g.Nodes[1].Status(); len(status.Clients) != 2 || len(status.NodeSessions) != 3 {
+	if status := g.Nodes[1].Status(); len(status.Clients) != 2 || len(status.NodeSessions) != 4 {
 		t.Errorf("the clients are %+v, and the nodes' sessions %+v", status.Clients, status.NodeSessions)
 	}
 	expectOnlyTheMount(t, kept, g.Nodes[0])
@@ -104,7 +112,7 @@ func TestEveryNodeMountsAndARevocationOutlastsTheHead(t *testing.T) {
 	n := g.Others(head)[0]
 	harness.Run(t, "umount", n.Mount)
 	harness.Eventually(t, "the status to miss the mount", func() bool { return strings.Contains(n.Run("status"), "is down: it was unmounted") })
-	n.Reload()
+	n.Run("reload")
 	g.AwaitMounts(n)
 	expectMountedFile(t, n.Mount+"/files/n1", "n1")
 }
