@@ -15,6 +15,8 @@ import (
 // recheckInterval is how often, at most, a handshake looks whether the certificate's files have changed.
 const recheckInterval = time.Second
 
+const expiryNotice = 14 * 24 * time.Hour
+
 // Config says where a certificate comes from.
 type Config struct {
 	CertFile, KeyFile string // if empty, a certificate is generated in StateDir
@@ -53,6 +55,16 @@ func (s *Source) Cover(hosts []string) error {
 		s.files.Store(next)
 	}
 	return err
+}
+
+// CheckExpiry fails once the certificate is in its last two weeks, or in the last sixth of a life that is short.
+// Whatever renews it in time has done so by then.
+func (s *Source) CheckExpiry(now time.Time) error {
+	leaf := s.files.Load().get().Leaf
+	if leaf.NotAfter.Sub(now) < min(expiryNotice, leaf.NotAfter.Sub(leaf.NotBefore)/6) {
+		return fmt.Errorf("its certificate is valid only until %s, so renew it", leaf.NotAfter.UTC().Format(time.RFC3339))
+	}
+	return nil
 }
 
 // TLS returns a listener's settings. HTTP/2 isn't offered: its flow control throttles uploads, and Amazon's S3 lacks it too.

@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 )
 
 func must(t *testing.T, err error) {
@@ -76,4 +77,14 @@ func TestASuppliedCertificateIsFollowedButNeverToABadOne(t *testing.T) {
 	must(t, os.WriteFile(cert, []byte("\uFEFF"+strings.ReplaceAll(string(pem), "\n", "\r\n")), 0o600))
 	age()
 	must(t, verify(t, s, cert, "second.test"))
+}
+
+func TestACertificateIsReportedInItsLastTwoWeeks(t *testing.T) {
+	s, end := start(t, Config{}), time.Now().Add(generatedLifetime)
+	must(t, s.CheckExpiry(end.Add(-expiryNotice-time.Hour)))
+	for _, now := range []time.Time{end.Add(-expiryNotice + time.Hour), end.Add(time.Hour)} {
+		if s.CheckExpiry(now) == nil {
+			t.Errorf("nothing is reported at %v", now)
+		}
+	}
 }

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/basaltstore/basalt/daemon/api"
 	"github.com/basaltstore/basalt/daemon/certificate"
 	"github.com/basaltstore/basalt/daemon/config"
 )
@@ -29,6 +30,12 @@ func (d *daemon) offerCertificate(section string, of func(*config.Config) config
 			return nil, fmt.Errorf("%s.tls_cert: %w", section, err)
 		}
 		return apply, nil
+	})
+	d.onStatus(func(*api.Status) error {
+		if err := source.CheckExpiry(time.Now()); err != nil {
+			return fmt.Errorf("%s.tls_listen: %w", section, err)
+		}
+		return nil
 	})
 	if d.Config.Grid != nil {
 		d.coverGridDomains(source)
