@@ -20,7 +20,7 @@ var ErrUnsure = errors.New("too few of the pool's drives have been read to be su
 
 // Labels is what some drives say about a grid's pool.
 type Labels struct {
-	newest *label // a whole one, if there is any
+	newest *label          // a whole one, if there is any
 	epochs map[UUID]uint64 // of each drive that was read
 }
 

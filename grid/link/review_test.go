@@ -18,7 +18,11 @@ func holding(t *testing.T, id *trust.Identity, options Options) (*Server, string
 	server, listener, done := must(NewServer(id, options)), must(net.Listen("tcp", "127.0.0.1:0")), make(chan error)
 	server.Handle("hold", Nodes, func(_ context.Context, c *Conn) { _, _ = io.Copy(c, c) })
 	go func() { done <- server.Serve(t.Context(), listener) }()
-	t.Cleanup(func() { <-done })
+	t.Cleanup(func() {
+		if err := <-done; err != nil {
+			t.Error(err)
+		}
+	})
 	return server, listener.Addr().String()
 }
 

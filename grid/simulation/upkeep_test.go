@@ -267,10 +267,11 @@ func TestEveryNodeOpensThePoolAfterRotationsThatAreCutShort(t *testing.T) {
 
 func TestAGridThatWasOffForYearsComesBackByItself(t *testing.T) {
 	upkeep(t, func(w *world) {
-		for _, years := range []time.Duration{5, -20, 0} {
+		const year = 365 * 24 * time.Hour
+		for _, ahead := range []time.Duration{5 * year, -20 * year, 0} {
 			w.cutAllPower()
 			for _, m := range w.machines {
-				m.setClock(years * 365 * 24 * time.Hour)
+				m.setClock(ahead)
 				m.start()
 			}
 			w.etcd.SetDown(false)
