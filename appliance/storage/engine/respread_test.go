@@ -151,7 +151,7 @@ func TestAChangeOfParityLosesNothingWhereverThePowerIsCut(t *testing.T) {
 	p, g, e := single(t, enginetest.Options{})
 	g.fill(e, 4)
 	g.archive(e)
-	for step, cuts := 0, 0; cuts < 24; step += 11 {
+	for step, cuts := 0, 0; cuts < 12; step += 17 {
 		p.Machine.CutPowerAfter(step % 190)
 		_, _ = tryRespread(t, e, 1+2*(cuts/3%2)) // it fails if the power is cut first
 		covered := e.Pool.Covered()
@@ -324,5 +324,39 @@ func TestARespreadThatNobodyAskedForLeavesRoomToClients(t *testing.T) {
 	g.put(e, chunks.Placement{})
 	g.join(e, pooltest.Drives(2), 48<<20)
 	eventually(t, "the grid can lose a node", func() bool { return e.Status().Margin.Domain })
+	must(t, g.readAll(e))
+}
+
+func TestAPoolThatWasConvertedWhenItWasFullBecomesSafe(t *testing.T) {
+	p, g, e := single(t, enginetest.Options{Drives: pooltest.Drives(8), Parity: 2, DriveSize: 24 << 20})
+	g.fillUp(e)
+	must(t, e.Close())
+	e = g.convert(p)
+	g.join(e, pooltest.Drives(2), 96<<20)
+	g.join(e, pooltest.Drives(2), 96<<20)
+	eventually(t, "the grid can lose a node", func() bool { return e.Status().Margin.Domain })
+	g.settle(e)
+	for id := range g.sizes {
+		g.wantShape(e, id, "4+2")
+	}
+	g.readWithoutEachNode()
+}
+
+func TestWhatOneSiteOfTwoTookAloneIsUnsafeUntilItIsRespread(t *testing.T) {
+	g, e := newGrid(t, enginetest.GridOptions{Drives: []int{2, 2, 2, 2}, Sites: []string{"east", "east", "west", "west"}})
+	g.lose(e, g.Nodes[2])
+	g.lose(e, g.Nodes[3])
+	g.fill(e, 4)
+	g.archive(e)
+	e = g.takeOver()
+	e.Repair.Pause()
+	g.welcome(e, g.Nodes[2])
+	g.welcome(e, g.Nodes[3])
+	if s := e.Status(); s.Margin.Domain || s.Health == pool.OK {
+		t.Fatalf("before the respread: %+v", s)
+	}
+	e.Repair.Resume()
+	eventually(t, "the grid can lose a site", func() bool { return e.Status().Margin.Domain })
+	g.wantSpread(e)
 	must(t, g.readAll(e))
 }

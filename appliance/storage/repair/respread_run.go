@@ -60,9 +60,10 @@ type round struct {
 }
 
 func (u *unsafeBytes) add(verdict stripe.Verdict, bytes int64) {
-	if verdict == stripe.Crowded {
+	switch {
+	case verdict == stripe.Crowded:
 		u.crowded += bytes
-	} else if verdict == stripe.Thin {
+	case verdict.Unsafe():
 		u.thin += bytes
 	}
 }
