@@ -9,6 +9,15 @@ type Stats struct {
 	Errors                                  uint64
 }
 
+// Plus returns the sum of both.
+func (s Stats) Plus(other Stats) Stats {
+	return Stats{
+		Reads: s.Reads + other.Reads, Writes: s.Writes + other.Writes, Flushes: s.Flushes + other.Flushes, Discards: s.Discards + other.Discards,
+		ReadBytes: s.ReadBytes + other.ReadBytes, WrittenBytes: s.WrittenBytes + other.WrittenBytes,
+		DiscardedBytes: s.DiscardedBytes + other.DiscardedBytes, Errors: s.Errors + other.Errors,
+	}
+}
+
 // Counters gathers the Stats of one drive for a Queue. It is safe for concurrent use.
 type Counters struct {
 	reads, writes, flushes, discards        atomic.Uint64

@@ -18,8 +18,9 @@ type drive struct {
 	path   string
 	opener *session
 	users  int // guarded by gate.mu; more than one only without a fence
-	// borrowed counts the requests of borrowers that are under way.
+	// borrowed counts the requests of borrowers that are under way, and lent those that have ended.
 	borrowed atomic.Int32
+	lent     device.Counters
 
 	held    chan struct{} // closed when device is set, or known to stay nil
 	device  device.Device

@@ -58,6 +58,9 @@ func TestBorrowedWriteIsDurableAndCanBeRead(t *testing.T) {
 		l.must(l.write(7))
 		got := filled(0, block)
 		l.must(l.borrower.Do(l.Context(), l.loan.ID, l.loan.Drives[0], device.Read, 0, got))
+		if time.Sleep(time.Second); l.device.Stats() != (device.Stats{Reads: 1, Writes: 1, ReadBytes: block, WrittenBytes: block}) {
+			l.Errorf("the head counts %+v", l.device.Stats())
+		}
 		l.nodes[drive[:1]].machine.Crash()
 		if !bytes.Equal(got, filled(7, block)) || !l.holds(drive, 7) {
 			l.Fatal("the write is not on the drive")

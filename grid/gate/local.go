@@ -80,7 +80,7 @@ type localDrive struct {
 func (d *localDrive) Path() string              { return d.name }
 func (d *localDrive) Size() int64               { return d.drive.device.Size() }
 func (d *localDrive) SectorSize() int           { return d.drive.device.SectorSize() }
-func (d *localDrive) Stats() device.Stats       { return d.counters.Stats() }
+func (d *localDrive) Stats() device.Stats       { return d.counters.Stats().Plus(d.drive.lent.Stats()) }
 func (d *localDrive) TakeTiming() device.Timing { return d.drive.device.TakeTiming() }
 func (d *localDrive) AbandonHedged()            { d.drive.device.AbandonHedged() }
 func (d *localDrive) Claimed() bool             { return !d.closed.Load() || d.drive.device.Claimed() }

@@ -57,8 +57,14 @@ type report struct {
 	// Timings leaves out the drives that have been idle since the last report.
 	Timings map[uint32]device.Timing `json:"timings,omitempty"`
 	Lanes   [lanes]progress          `json:"lanes"`
-	// Borrowed lists the drives that have requests of borrowers.
-	Borrowed []uint32 `json:"borrowed,omitempty"`
+	// Borrowed leaves out the drives that no borrower has used.
+	Borrowed map[uint32]borrowing `json:"borrowed,omitempty"`
+}
+
+// borrowing is the borrowers' use of a drive since it was opened.
+type borrowing struct {
+	Busy  bool         `json:"busy,omitempty"` // they have requests under way
+	Stats device.Stats `json:"stats"`
 }
 
 // progress counts the bytes of a connection at the gate.

@@ -2,7 +2,6 @@ package gate
 
 import (
 	"fmt"
-	"slices"
 	"sync"
 	"time"
 
@@ -119,7 +118,7 @@ func (l *remoteLink) takeReport(f frame) error {
 	l.reports, l.progress, l.overdue = l.reports+1, r.Lanes, false
 	for id, d := range l.drives {
 		d.addTiming(r.Timings[id])
-		d.borrowed = slices.Contains(r.Borrowed, id)
+		d.borrowed = r.Borrowed[id]
 	}
 	return nil
 }

@@ -15,14 +15,20 @@ type remoteDrive struct {
 	windows      [lanes]window
 	timing       device.Timing
 	closed, hung bool
-	borrowed     bool         // it had requests of borrowers at the last ping
+	borrowed     borrowing    // as of the last ping
 	closeReply   <-chan frame // gets a value when the gate has released the drive
 }
 
-func (d *remoteDrive) Path() string        { return d.name }
-func (d *remoteDrive) Size() int64         { return d.opening.Size }
-func (d *remoteDrive) SectorSize() int     { return d.opening.SectorSize }
-func (d *remoteDrive) Stats() device.Stats { return d.counters.Stats() }
+func (d *remoteDrive) Path() string    { return d.name }
+func (d *remoteDrive) Size() int64     { return d.opening.Size }
+func (d *remoteDrive) SectorSize() int { return d.opening.SectorSize }
+
+// Stats includes the borrowers' requests.
+func (d *remoteDrive) Stats() device.Stats {
+	d.link.mu.Lock()
+	defer d.link.mu.Unlock()
+	return d.counters.Stats().Plus(d.borrowed.Stats)
+}
 
 // addTiming takes in what the gate has measured since its last report.
 func (d *remoteDrive) addTiming(latest device.Timing) {
@@ -38,7 +44,7 @@ func (d *remoteDrive) TakeTiming() device.Timing {
 	defer d.link.mu.Unlock()
 	timing := d.timing
 	d.timing.Work, d.timing.Longest = device.Work{}, 0
-	if !d.busy() && (!d.borrowed || d.link.cause != nil) || timing.Waiting == 0 {
+	if !d.busy() && (!d.borrowed.Busy || d.link.cause != nil) || timing.Waiting == 0 {
 		d.timing = device.Timing{}
 		return device.Timing{Work: timing.Work, Longest: timing.Longest}
 	}

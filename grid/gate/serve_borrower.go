@@ -154,5 +154,6 @@ func (s *session) runBorrowed(loan LoanID, number uint32, r device.Request) erro
 	r.Device = d.device
 	requests := []device.Request{r}
 	s.run(d, requests)
+	d.lent.Count(&requests[0])
 	return requests[0].Err
 }

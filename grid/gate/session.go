@@ -98,7 +98,7 @@ func (s *session) goodbye(noLeaseLeft bool) {
 
 // report gathers the answer to a ping.
 func (s *session) report() report {
-	r := report{Timings: make(map[uint32]device.Timing)}
+	r := report{Timings: make(map[uint32]device.Timing), Borrowed: make(map[uint32]borrowing)}
 	s.gate.mu.Lock()
 	drives, connections := maps.Clone(s.drives), s.connections
 	s.gate.mu.Unlock()
@@ -106,8 +106,8 @@ func (s *session) report() report {
 		if timing := d.device.TakeTiming(); timing != (device.Timing{}) {
 			r.Timings[id] = timing
 		}
-		if d.borrowed.Load() > 0 {
-			r.Borrowed = append(r.Borrowed, id)
+		if b := (borrowing{d.borrowed.Load() > 0, d.lent.Stats()}); b != (borrowing{}) {
+			r.Borrowed[id] = b
 		}
 	}
 	for l, c := range connections {
