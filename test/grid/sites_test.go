@@ -101,7 +101,7 @@ func TestTwoSitesAndAWitnessLoseEitherSite(t *testing.T) {
 	options.Witness, options.Node.S3 = true, "default_consistency = 'strong-global'"
 	g := gridtest.Start(t, options)
 	witness := g.Nodes[4]
-	strict, body := newBucket(t, witness, "strict"), harness.Noise(1, 300<<10)
+	strict, body := newBucket(t, witness, "strict"), harness.Noise(1, 12<<20)
 	harness.Must(t, strict.Put("key", body))
 	if n := witness.Status().Grid.Nodes[4]; n.Role != api.RoleWitness || !n.Voter {
 		t.Errorf("the witness is %+v", n)

@@ -161,7 +161,7 @@ func (s *Store) Usable(p Placement) int64 {
 // Fits reports whether a placement has room for so many bytes, and the drives and sites for all the shards that it asks for.
 func (s *Store) Fits(p Placement, size int64) bool {
 	shape, room := s.shape(p), s.stripes.Space()
-	return room.Width(shape.Class, shape.Parity) >= max(1, shape.Data)+shape.Parity && !s.confined(shape) && room.HasRoom(shape.Class, shape.Parity, max(size, 0))
+	return room.Width(shape.Class, shape.Parity) >= max(1, shape.Data)+shape.Parity && !s.lacksSite(p, shape) && room.HasRoom(shape.Class, shape.Parity, max(size, 0))
 }
 
 // Unplaced reports whether a write failed because its placement lacks drives or room.

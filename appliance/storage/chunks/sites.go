@@ -58,8 +58,15 @@ func (s *Store) Layout(p Placement) Layout {
 	return l
 }
 
-// confined reports whether a shape's drives are in several sites, of which all but one are away.
-func (s *Store) confined(shape stripe.Shape) bool {
+// lacksSite reports whether a placement can't write to a site that it names or, if it names none, to more than one of several.
+func (s *Store) lacksSite(p Placement, shape stripe.Shape) bool {
+	if p.Sites != "" {
+		return slices.ContainsFunc(p.Sites.Names(), func(site string) bool {
+			return !slices.ContainsFunc(s.pool.Drives(), func(d *pool.Drive) bool {
+				return d.Site() == site && d.Class() == cmp.Or(p.Class, pool.StandardClass) && d.Accepts()
+			})
+		})
+	}
 	room := s.stripes.Space()
 	return s.pool.InGrid() && !room.Reach(shape.Class).Sites && !room.Rule(shape.Class, shape.Parity).Attainable
 }

@@ -85,3 +85,53 @@ func TestANodeWithoutASiteIsOneOfItsOwn(t *testing.T) {
 	g.fill(e, 1)
 	must(t, g.readAll(e))
 }
+
+func (g *grid) wantSites(e *engine.Engine, id chunks.ID, want ...string) {
+	g.t.Helper()
+	var sites []string
+	for _, drive := range g.drivesOf(e, id) {
+		sites = append(sites, e.Pool.Drive(drive).Site())
+	}
+	if slices.Sort(sites); !slices.Equal(sites, want) {
+		g.t.Fatalf("chunk %d is in %v, want %v", id, sites, want)
+	}
+}
+
+func TestChunksStayInTheSitesThatTheirPlacementsName(t *testing.T) {
+	options := inSites("a", "a", "b", "b", "c", "c", "a")
+	g := &grid{enginetest.FormatGrid(t, options), t, map[chunks.ID]int{}}
+	e, late := g.takeOver(), g.Nodes[6]
+	for _, n := range g.Nodes[:6] {
+		g.welcome(e, n)
+	}
+	g.settle(e)
+	local, everywhere := chunks.Placement{Data: 2, Parity: 2, Sites: "a"}, chunks.Placement{Data: 1, Parity: 2, Sites: chunks.SitesOf("c", "b", "a")}
+	var locals, copies []chunks.ID
+	for range 8 {
+		id, err := g.write(e, large, local)
+		other, otherErr := g.write(e, large, everywhere)
+		must(t, errors.Join(err, otherErr))
+		locals, copies = append(locals, id), append(copies, other)
+	}
+
+	// A node joins and takes its share, and another is rebuilt.
+	g.welcome(e, late)
+	g.settle(e)
+	if !slices.ContainsFunc(locals, func(id chunks.ID) bool { return slices.Max(g.drivesOf(e, id)) > 12 }) {
+		t.Error("the new node has nothing of what is kept in its site")
+	}
+	e.Repair.SetSchedule(0, 0)
+	g.lose(e, g.Nodes[0])
+	g.settle(e)
+	for i := range locals {
+		g.wantSites(e, locals[i], "a", "a", "a", "a")
+		g.wantSites(e, copies[i], "a", "b", "c")
+	}
+	must(t, errors.Join(g.readAll(e), e.Check(t.Context())))
+
+	g.lose(e, g.Nodes[4])
+	g.lose(e, g.Nodes[5])
+	if !e.Chunks.Fits(local, large) || e.Chunks.Fits(everywhere, large) {
+		t.Error("a placement must fit just while all its sites are there")
+	}
+}

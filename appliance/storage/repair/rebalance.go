@@ -47,7 +47,7 @@ func (b balance) surplus() (bytes int64) {
 
 // move chooses a shard of the chunk and a drive for it, if that brings the two
 // drives nearer to each other, and counts it as moved.
-func (b balance) move(e chunks.Entry, domainOf func(pool.DriveID) pool.Domain) (from, to pool.DriveID, ok bool) {
+func (b balance) move(e chunks.Entry, allowed func(e chunks.Entry, from, to pool.DriveID) bool) (from, to pool.DriveID, ok bool) {
 	var length int64
 	for _, shard := range e.Stripe.Shards {
 		if b[shard.Drive].bytes > b[from].bytes {
@@ -56,7 +56,7 @@ func (b balance) move(e chunks.Entry, domainOf func(pool.DriveID) pool.Domain) (
 	}
 	for id, other := range b {
 		holds := e.Stripe.On(func(d pool.DriveID) bool { return d == id }) != 0
-		if !holds && other.class == b[from].class && other.bytes < b[to].bytes && mayMove(e.Stripe, from, domainOf(id), domainOf) {
+		if !holds && other.class == b[from].class && other.bytes < b[to].bytes && allowed(e, from, id) {
 			to = id
 		}
 	}
@@ -72,6 +72,24 @@ func (b balance) move(e chunks.Entry, domainOf func(pool.DriveID) pool.Domain) (
 // mayMove reports whether a failure domain can take the shard that a stripe has on a drive.
 func mayMove(st stripe.Stripe, from pool.DriveID, to pool.Domain, domainOf func(pool.DriveID) pool.Domain) bool {
 	return to == "" || st.On(func(id pool.DriveID) bool { return id != from && domainOf(id) == to }).Count() < st.Parity()
+}
+
+// allowedMoves returns the judge of whether a chunk's shard may go from one drive to another of its class.
+// If its placement names sites, the shard stays in the one that it is in.
+func (s *Service) allowedMoves() func(e chunks.Entry, from, to pool.DriveID) bool {
+	domainOf := s.domains()
+	nodeOf := func(id pool.DriveID) pool.Domain {
+		if d := s.pool.Drive(id); d != nil {
+			return pool.Domain(d.Node())
+		}
+		return ""
+	}
+	return func(e chunks.Entry, from, to pool.DriveID) bool {
+		if source := s.pool.Drive(from); source != nil && source.Class() != e.Shape.Class {
+			return source.Domain() == s.pool.Drive(to).Domain() && mayMove(e.Stripe, from, nodeOf(to), nodeOf)
+		}
+		return mayMove(e.Stripe, from, domainOf(to), domainOf)
+	}
 }
 
 // domains gives each drive's failure domain, as new stripes go by it. It is empty where there is no limit.
@@ -92,11 +110,11 @@ func (s *Service) rebalance(ctx context.Context, p plan) error {
 	b := s.balance()
 	s.reportLeft(Rebalance, b.surplus())
 	var failed failures
-	domainOf := s.domains()
+	allowed := s.allowedMoves()
 	err := s.walk(ctx, pass{
 		rest: idleRest,
 		choose: func(e chunks.Entry) task {
-			from, to, ok := b.move(e, domainOf)
+			from, to, ok := b.move(e, allowed)
 			if !ok {
 				return nil
 			}
