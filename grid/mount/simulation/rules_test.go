@@ -1,0 +1,234 @@
+package simulation
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"runtime"
+	"testing"
+	"time"
+
+	"github.com/basaltstore/basalt/appliance/files"
+	"github.com/basaltstore/basalt/appliance/files/filelock"
+	"github.com/basaltstore/basalt/appliance/objects"
+)
+
+// These tests take two mounts without programs through what a random run rarely reaches. Nobody is evicted unasked.
+
+const (
+	fileA = plainBucket + "/a"
+	fileB = plainBucket + "/b"
+)
+
+type scene struct {
+	*world
+	one, two *boot
+}
+
+// play has a step that fails end the scene, and then demands that the mounts leave nothing behind.
+func play(t *testing.T, steps func(*scene)) {
+	t.Parallel()
+	w := newWorld(t.Context(), 0, t.TempDir(), defects{})
+	w.grace = time.Hour
+	err := w.run(func() {
+		w.fleet.insist("the buckets are made", w.fleet.furnish)
+		s := &scene{w, w.clients[0].connect(true), w.clients[1].connect(true)}
+		ended := make(chan struct{})
+		go func() {
+			defer close(ended)
+			s.must(context.Cause(w.ctx))
+			steps(s)
+			s.must(errors.Join(s.one.mount.Close(), s.two.mount.Close()))
+		}()
+		w.finish("the scene has ended", func() { <-ended })
+		if h := w.head.Load(); h != nil {
+			w.fail(errors.Join(h.host.Evict("c1"), h.host.Evict("c2"))) // in case a farewell came too late
+		}
+		w.conclude()
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func (s *scene) must(err error) {
+	if err != nil {
+		_, _, line, _ := runtime.Caller(1)
+		s.fail(fmt.Errorf("line %d: %w", line, err))
+		runtime.Goexit()
+	}
+}
+
+func (s *scene) opened(d *descriptor, err error) *descriptor {
+	s.must(err)
+	return d
+}
+
+func (s *scene) put(name, text string) error {
+	return s.s3(func(ctx context.Context, s3 *objects.Service) error {
+		_, err := put(ctx, s3, name, []byte(text))
+		return err
+	})
+}
+
+func (s *scene) stores(name, want string) error {
+	return s.s3(func(ctx context.Context, s3 *objects.Service) error { return is(want)(get(ctx, s3, name)) })
+}
+
+func is(want string) func([]byte, error) error {
+	return func(got []byte, err error) error {
+		if err == nil && string(got) != want {
+			return fmt.Errorf("it holds %q, and should hold %q", got, want)
+		}
+		return err
+	}
+}
+
+func fails(err error) error {
+	if err == nil {
+		return errors.New("it has succeeded")
+	}
+	return nil
+}
+
+// holds reads an open file past the caches.
+func holds(d *descriptor, want string) error {
+	data := make([]byte, 100)
+	n, err := d.Read(data, 0, nil)
+	return is(want)(data[:n], err)
+}
+
+// lose has the first mount make changes that a crash then takes away. It stays cut off until the network is healed.
+func (s *scene) lose(changes func() error) {
+	s.must(s.one.mount.Sync())
+	s.stallDrives()
+	s.must(changes())
+	s.network.Isolate(s.one.machine.name)
+	s.powerDown()
+	s.startHead()
+}
+
+func readWrite() files.OpenOptions { return files.OpenOptions{Read: true, Write: true} }
+
+func TestALateReplayDoesNotOverwriteAnotherMountsWrite(t *testing.T) {
+	play(t, func(s *scene) {
+		s.must(s.put(fileA, "first"))
+		late := s.opened(s.one.open(fileA, readWrite()))
+		s.lose(func() error { return late.write([]byte("older"), 0) })
+		d := s.opened(s.two.open(fileA, readWrite()))
+		s.must(errors.Join(d.write([]byte("newer"), 0), d.close()))
+		s.network.HealAll()
+		s.must(errors.Join(fails(late.Sync()), fails(late.write([]byte("x"), 0)), fails(late.close())))
+		s.must(s.stores(fileA, "newer"))
+	})
+}
+
+func TestALateRenameDoesNotReplaceANewerObject(t *testing.T) {
+	play(t, func(s *scene) {
+		s.must(errors.Join(s.put(fileA, "older"), s.put(fileB, "first")))
+		s.lose(func() error { return s.one.rename(fileA, fileB, files.Replace) })
+		s.must(s.put(fileB, "newer"))
+		s.network.HealAll()
+		s.must(fails(s.one.mount.Sync()))
+		s.must(errors.Join(s.stores(fileA, "older"), s.stores(fileB, "newer")))
+	})
+}
+
+func TestAFileThatS3ReplacesWhileItsMountIsAwayKeepsItsBytes(t *testing.T) {
+	play(t, func(s *scene) {
+		s.must(s.put(fileA, "first"))
+		d := s.opened(s.one.open(fileA, readWrite()))
+		s.lose(func() error { return d.write([]byte("F"), 0) })
+		s.must(s.put(fileA, "newer"))
+		s.network.HealAll()
+		s.must(errors.Join(holds(d, "First"), d.close(), s.stores(fileA, "newer")))
+	})
+}
+
+func TestAnOpenFileOutlastsTheReplayOfItsRemoval(t *testing.T) {
+	play(t, func(s *scene) {
+		s.must(s.put(fileA, "first"))
+		reading, writing := s.opened(s.one.open(fileA, files.OpenOptions{Read: true})), s.opened(s.one.open(fileA, readWrite()))
+		s.lose(func() error { return errors.Join(s.one.remove(fileA), writing.write([]byte("F"), 0), writing.close()) })
+		s.network.HealAll()
+		s.must(errors.Join(holds(reading, "First"), reading.close()))
+	})
+}
+
+func TestTheWritesToARemovedFileAreNotReplayedOnceItIsClosed(t *testing.T) {
+	play(t, func(s *scene) {
+		d := s.opened(s.one.create(fileA))
+		s.must(errors.Join(s.one.remove(fileA), d.write([]byte("x"), 0), d.close()))
+		s.lose(func() error { return nil })
+		s.network.HealAll()
+		s.must(s.one.mount.Sync())
+	})
+}
+
+func TestAFileIsFoundAgainAfterLosingTheLinkThatItWasKnownBy(t *testing.T) {
+	play(t, func(s *scene) {
+		s.must(s.put(fileA, "first"))
+		s.must(s.one.on(fileA, func(_ *call, n *inode) error { return s.one.link(n, fileB) }))
+		s.must(s.one.remove(fileA))
+		d := s.opened(s.one.open(fileB, readWrite()))
+		s.lose(func() error { return d.write([]byte("F"), 0) })
+		s.network.HealAll()
+		s.must(errors.Join(d.close(), s.stores(fileB, "First")))
+	})
+}
+
+func TestAnAppendGoesToTheEndAlthoughTheKernelHasTheSizeFromAnEarlierConnection(t *testing.T) {
+	play(t, func(s *scene) {
+		s.must(s.put(fileA, "1"))
+		s.must(s.one.on(plainBucket, func(_ *call, dir *inode) error {
+			mount := s.one.mount
+			attr, err := mount.Lookup(dir.id, "a")
+			s.must(err)
+			s.restartCleanly()
+			other := s.opened(s.two.open(fileA, readWrite()))
+			s.must(errors.Join(other.append([]byte("2")), other.close()))
+			_, err = mount.Lookup(dir.id, "a") // a notice makes the kernel ignore these attributes
+			s.must(err)
+			f, err := mount.Open(attr.Inode, readWrite())
+			s.must(err)
+			return errors.Join(f.WriteAt([]byte("3"), attr.Size, files.WriteOptions{Append: true}), f.Close())
+		}))
+		s.must(s.stores(fileA, "123"))
+	})
+}
+
+func wholeFile() filelock.Lock {
+	return filelock.Lock{Owner: filelock.Owner{ID: processOwner}, End: math.MaxInt64, Mode: filelock.Exclusive}
+}
+
+func TestALockIsKeptForAMountThatIsAwayDuringARestart(t *testing.T) {
+	play(t, func(s *scene) {
+		s.must(s.put(fileA, "first"))
+		holder, rival := s.opened(s.one.open(fileA, readWrite())), s.opened(s.two.open(fileA, readWrite()))
+		s.must(holder.TryLock(wholeFile()))
+		s.lose(func() error { return holder.write([]byte("F"), 0) })
+		tried := make(chan error, 1)
+		go func() { tried <- rival.TryLock(wholeFile()) }()
+		s.must(s.two.mount.Sync()) // the head serves it
+		s.network.HealAll()
+		if err := <-tried; !errors.Is(err, filelock.ErrHeld) {
+			s.must(fmt.Errorf("the rival's attempt has ended with %w", err))
+		}
+		s.must(errors.Join(holder.close(), rival.TryLock(wholeFile()), is("First")(rival.readAll()), rival.close()))
+	})
+}
+
+func TestAMountThatHasLostALockCannotChangeWhatItOpenedUnderIt(t *testing.T) {
+	play(t, func(s *scene) {
+		s.must(errors.Join(s.put(fileA, "lock"), s.put(fileB, "data")))
+		lock := s.opened(s.one.open(fileA, files.OpenOptions{Read: true}))
+		s.must(lock.TryLock(wholeFile()))
+		s.must(is("data")(s.one.readFile(fileB)))
+		s.must(s.head.Load().host.Evict(s.one.machine.name))
+		s.must(fails(holds(lock, "lock")))
+		_, err := s.one.open(fileB, files.OpenOptions{Write: true, Truncate: true})
+		s.must(errors.Join(fails(err), fails(s.one.remove(fileB)), s.stores(fileB, "data")))
+		s.must(errors.Join(lock.close(), s.one.remove(fileB)))
+	})
+}
