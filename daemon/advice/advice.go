@@ -24,7 +24,7 @@ func Next(s api.Status) (next string, attention bool) {
 	for _, rule := range []func(api.Status) string{
 		onGrid(headless), onGrid(nodeAway), onGrid(awaitsNodes), readOnly, lost, stuck, onGrid(departing), down, refusing, failing, slow, onGrid(unfitNode),
 		problem, onGrid(nodeAlarm), machine, warning, full, shrunk, quota, parts, onGrid(nodeDisk),
-		unspread, otherParity, onGrid(fragile), exposed, worn, onGrid(filesDiffer), onGrid(drained), upkeep,
+		unspread, otherParity, onGrid(drained), onGrid(fragile), exposed, worn, onGrid(filesDiffer), upkeep,
 	} {
 		if next := rule(s); next != "" {
 			return next, true
