@@ -42,6 +42,8 @@ func (r *Remote) openOrphan(id Inode) (*Handle, error) {
 	if n.file != nil {
 		return nil, nil
 	}
+	r.names.RLock()
+	defer r.names.RUnlock()
 	loaded := &node{id: id}
 	session, err := r.readDraft(loaded)
 	if session == nil {

@@ -190,7 +190,7 @@ func (s *Service) bucketOf(tx *store.Tx, n *node) (*catalog.Bucket, error) {
 	return b, err
 }
 
-// view runs read in a transaction in which it may pin content. It is for the time before any mount can rename.
+// view runs read in a transaction in which it may pin content. The caller holds the tenant's names, unless no mount can rename yet.
 func (s *Service) view(read func(*store.Tx) error) error { return s.content.ViewNoWait(read) }
 
 // viewOf is view that keeps a tenant's names in place.
