@@ -258,6 +258,28 @@ func TestAClientKnowsTheNodesByTheirKeys(t *testing.T) {
 	g.expectService(must(c.Dial(t.Context())), "n2 serves laptop of 1") // n1 vouches for it.
 }
 
+func TestATokenGoesOnlyToTheNodesThatItNames(t *testing.T) {
+	g := newGrid(t)
+	h := g.lead(g.addNode("n1"))
+	g.peers[0].Key = "another"
+	word := must(h.NewToken("1", time.Hour))
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	var dials atomic.Int32
+	_, err := Open(ctx, Config{StateDir: t.TempDir(), Token: word, Log: slog.New(slog.DiscardHandler), Waiting: func(error) {}, Link: link.Options{
+		Handshake: time.Minute,
+		Dial: func(ctx context.Context, address string) (net.Conn, error) {
+			if dials.Add(1) == 2 { // The first has had its outcome.
+				cancel()
+			}
+			return new(net.Dialer).DialContext(ctx, "tcp", address)
+		},
+	}})
+	if admitted := must(g.clients.List()); len(admitted) > 0 || !strings.Contains(fmt.Sprint(err), "lacks the key") {
+		t.Errorf("the clients are %v, and the error is %v", admitted, err)
+	}
+}
+
 func TestAConnectedClientLearnsOfNodesThatJoin(t *testing.T) {
 	g := newGrid(t)
 	c := g.admit(g.lead(g.addNode("n1")), "laptop")

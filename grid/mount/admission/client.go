@@ -14,6 +14,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -113,8 +114,10 @@ func (c *Client) useToken(ctx context.Context) error {
 		return fmt.Errorf("%s is that of a client of another grid than the token's: choose another state directory, or remove this one", dir)
 	}
 	var nodes []trust.Peer
-	for _, address := range token.Addresses {
-		nodes = append(nodes, trust.Peer{Address: address})
+	for i, address := range token.Addresses {
+		if nodes = append(nodes, trust.Peer{Address: address}); i < len(token.Keys) {
+			nodes[i].Key = token.Keys[i]
+		}
 	}
 	digest := sha256.Sum256(token.Secret[:])
 	spent := hex.EncodeToString(digest[:])
@@ -208,16 +211,16 @@ func (c *Client) insist(ctx context.Context, nodes []trust.Peer, dial DialFunc, 
 }
 
 // dialing knows a node by its key, since a machine that has been removed can still sign certificates.
-// Neither a token nor a single machine names a key, and then the authority is enough.
+// A token has only the beginning of a key's fingerprint. A single machine names none, as nobody else has its authority.
 func dialing(dialer *link.Dialer, service link.Service) DialFunc {
 	return func(ctx context.Context, node trust.Peer) (net.Conn, error) {
 		conn, err := dialer.Dial(ctx, node.Address, service)
 		if err != nil {
 			return nil, err
 		}
-		if node.Key != "" && conn.Peer.Key != node.Key {
+		if !strings.HasPrefix(conn.Peer.Key, node.Key) {
 			conn.Close()
-			return nil, fmt.Errorf("%w: it lacks the key that the node %s had", link.ErrRefused, node.Name)
+			return nil, fmt.Errorf("%w: it lacks the key of the node that was at this address", link.ErrRefused)
 		}
 		return conn, nil
 	}

@@ -54,9 +54,7 @@ func search(ctx context.Context, nodes []trust.Peer, dial DialFunc, r request) (
 	}
 	for {
 		for _, node := range nodes {
-			// A node that has joined again has another key, and is dialed anew.
-			anyKey := obstacles[trust.Peer{Address: node.Address}] != nil
-			if obstacles[node] == nil && !anyKey && len(obstacles) < maxNodes {
+			if !isAmong(node, obstacles) && len(obstacles) < maxNodes {
 				obstacles[node] = errors.New("it doesn't answer")
 				go keepAsking(ctx, node, dial, r, tell)
 			}
@@ -75,6 +73,16 @@ func search(ctx context.Context, nodes []trust.Peer, dial DialFunc, r request) (
 			}
 		}
 	}
+}
+
+// isAmong reports whether a node is being asked already. One that has joined again has another key, and isn't.
+func isAmong(node trust.Peer, asked map[trust.Peer]error) bool {
+	for other := range asked {
+		if other.Address == node.Address && strings.HasPrefix(node.Key, other.Key) {
+			return true
+		}
+	}
+	return false
 }
 
 func explain(obstacles map[trust.Peer]error) error {

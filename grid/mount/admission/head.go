@@ -149,6 +149,7 @@ func (h *Head) NewToken(tenant record.TenantID, lifetime time.Duration) (string,
 		}
 	}
 	token := join.NewMountToken(h.duties.Identity.Authority, addresses)
+	token.Pin(h.server.nodes())
 	if err := h.duties.Clients.AddToken(token.Secret[:], tenant, lifetime); err != nil {
 		return "", err
 	}
