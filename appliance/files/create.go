@@ -71,6 +71,7 @@ func (s *Session) create(parent Inode, name string, spec *Spec, enter func(*cata
 	var how storage
 	generation := s.config.Protection.Generation()
 	err = s.edit(dir, func(e *catalog.Edit) (err error) {
+		spec.date(e)
 		if v, err = s.newVersion(e.Tx, parent, spec); err != nil {
 			return err
 		}
@@ -140,6 +141,7 @@ var errUnpublished = fault.New(fault.NotPermitted, "a file that can't be publish
 func (s *Session) link(n, dir *node, name string, event *auditEvent) error {
 	at := s.seek(dir.id, name)
 	return s.edit(dir, func(e *catalog.Edit) error {
+		event.by.date(e)
 		from, err := s.placeOf(e.Tx, n)
 		if errors.Is(err, fault.Stale) {
 			return errNoEntry()

@@ -67,6 +67,18 @@ func (s *Session) newVersion(tx *store.Tx, dir record.ID, spec *Spec) (*record.V
 	return v, nil
 }
 
+// date has the replay of a change to names give the directories the modification time that they had from its first run.
+// That time is the mount's word, so nothing else in the edit may go by it.
+func (c Caller) date(e *catalog.Edit) {
+	switch call := c.Call; {
+	case call == nil:
+	case call.Replay:
+		e.Modified = call.Time
+	default:
+		call.Time = e.Now
+	}
+}
+
 // freePlace returns the place of a name that must be free.
 func (s *Service) freePlace(tx *store.Tx, at sought) (*catalog.Place, error) {
 	p, err := s.placeIn(tx, at)
@@ -115,6 +127,7 @@ func (s *Session) Make(parent Inode, name string, spec Spec) (Attr, error) {
 		made, attr, err = s.makeBucket(dir, name, &spec)
 	} else {
 		err = s.apply(dir, func(e *catalog.Edit) (err error) {
+			spec.date(e)
 			made, attr, err = s.make(e, at, &spec, target, &event)
 			return err
 		})

@@ -35,6 +35,7 @@ type node struct {
 	location
 	remoteHandles int  // those of mounts on other machines
 	traced        bool // it may have a record in the table of traces
+	untraced      bool // a transaction that may not be visible yet has moved it without a trace
 	// staleSizes holds, by session, the sizes that a kernel may still take for the file's. It is usually nil.
 	staleSizes map[uint64]*sizeSet
 

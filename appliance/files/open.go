@@ -54,6 +54,9 @@ func (s *Session) open(n *node, o OpenOptions, event *auditEvent) (*Handle, erro
 			return nil, err
 		}
 	}
+	if s.remote != nil {
+		defer s.expectHandle(n)()
+	}
 	var held bytes
 	var how storage
 	var touch bool

@@ -114,6 +114,7 @@ func (s *Session) storeVersion(e *catalog.Edit, c *commit, change *content.Chang
 	} else {
 		p, err = s.freePlace(e.Tx, c.newName)
 		s.putReceipt(e.Tx, c.call, n.id, false)
+		Caller{Call: c.call}.date(e)
 	}
 	if errors.Is(err, fault.Stale) && c.draftOnly && f.gone {
 		p, err = &catalog.Place{Key: f.key}, s.trace(e, n.id, func(t *trace) { t.key = f.key })

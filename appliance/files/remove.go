@@ -46,6 +46,7 @@ func (s *Session) Unlink(by Caller, parent Inode, name string) error {
 	var last *Attr
 	at := s.seek(parent, name)
 	err = s.edit(dir, func(e *catalog.Edit) error {
+		by.date(e)
 		p, err := s.existingPlace(e.Tx, at)
 		switch {
 		case err != nil:
@@ -130,6 +131,7 @@ func (s *Session) Rmdir(by Caller, parent Inode, name string) error {
 	} else {
 		at := s.seek(parent, name)
 		err = s.edit(dir, func(e *catalog.Edit) error {
+			by.date(e)
 			p, err := s.existingPlace(e.Tx, at)
 			if err != nil {
 				return err

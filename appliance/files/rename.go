@@ -47,6 +47,7 @@ func (s *Session) renameIn(source *node, from, to sought, mode RenameMode, event
 	s.names.Lock()
 	defer s.names.Unlock()
 	err = s.apply(source, func(e *catalog.Edit) (err error) {
+		event.by.date(e)
 		if places[0], err = s.existingPlace(e.Tx, from); err != nil {
 			return err
 		}

@@ -113,11 +113,37 @@ func (s tracker) follows(e *catalog.Edit, id Inode) bool {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if n := s.nodes[id]; n != nil && (n.remoteHandles > 0 || n.traced) {
+	n := s.nodes[id]
+	if n != nil && n.remoteHandles > 0 {
 		n.traced = true
-		return n.remoteHandles > 0 || s.recovery.awaits(e.Bucket.Tenant)
+		return true
+	}
+	if n != nil {
+		n.untraced = true
 	}
 	return s.recovery.awaits(e.Bucket.Tenant)
+}
+
+// expectHandle counts a handle from before a mount on another machine looks at a file until done is called. So a
+// transaction that moves or removes the file either is seen by that look, or leaves a trace. The caller holds n.mu.
+func (s *Session) expectHandle(n *node) (done func()) {
+	s.mu.Lock()
+	n.remoteHandles++
+	untraced := n.untraced
+	n.untraced = false
+	s.mu.Unlock()
+	if untraced { // writers take turns, so this one follows it
+		_ = s.store.UpdateNoWait(func(*store.Tx) error { return nil }) // if the store can't be written, that one has failed
+	}
+	return func() {
+		s.mu.Lock()
+		n.remoteHandles--
+		needless := n.traced && n.file == nil
+		s.mu.Unlock()
+		if needless {
+			s.recovery.sweepAgain()
+		}
+	}
 }
 
 func (s tracker) Moved(e *catalog.Edit, to *catalog.Place) error {

@@ -1,6 +1,7 @@
 package tree
 
 import (
+	"cmp"
 	"github.com/basaltstore/basalt/appliance/base/table"
 	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/appliance/storage/store"
@@ -22,6 +23,8 @@ type Editor struct {
 	Changes []Change
 	// NextDirectory, unless it is zero, is an unused id that the next new directory takes.
 	NextDirectory record.ID
+	// Modified, unless it is zero, is the time that a directory gets in place of Now when its entries change.
+	Modified record.Time
 }
 
 // NewDirectory returns a directory that has no entries and no owner of its own.
@@ -147,7 +150,7 @@ func (e *Editor) recount(d *record.Directory, name string, old, entry Entry) {
 	d.Listed += one(entry.visible()) - one(old.visible())
 	// The empty name is no file to POSIX, so it doesn't modify the directory.
 	if name != "" && old.Inode() != entry.Inode() {
-		d.Attributes.Modified, d.Attributes.Changed = e.Now, e.Now
+		d.Attributes.Modified, d.Attributes.Changed = cmp.Or(e.Modified, e.Now), e.Now
 	}
 	e.PutDirectory(d)
 }

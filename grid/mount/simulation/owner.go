@@ -190,7 +190,9 @@ func (o *owner) anyName() string {
 
 // bind gives a name to a node, or to none.
 func (o *owner) bind(name string, n *node) {
-	children, base := o.at(path.Dir(name)).children, path.Base(name)
+	dir := o.at(path.Dir(name))
+	children, base := dir.children, path.Base(name)
+	dir.modified = 0
 	if old := children[base]; old != nil {
 		old.links--
 	}
@@ -215,8 +217,8 @@ func (o *owner) compare(what string, n *node, attr files.Attr) error {
 		n.modified = attr.Modified
 	}
 	got, want := attr, attr
-	if want.Inode, want.Mode = n.id, n.mode; n.children == nil {
-		want.Size, want.Links, want.Modified = int64(len(n.data)), n.links, n.modified
+	if want.Inode, want.Mode, want.Modified = n.id, n.mode, n.modified; n.children == nil {
+		want.Size, want.Links = int64(len(n.data)), n.links
 	}
 	if got != want {
 		return fmt.Errorf("%w: %s is\n%+v, and should be\n%+v", errUndone, what, got, want)

@@ -232,3 +232,29 @@ func TestAMountThatHasLostALockCannotChangeWhatItOpenedUnderIt(t *testing.T) {
 		s.must(errors.Join(lock.close(), s.one.remove(fileB)))
 	})
 }
+
+func TestAReplayKeepsTheInodesAndTheTimes(t *testing.T) {
+	play(t, func(s *scene) {
+		names := []string{plainBucket, fileA, fileA + "/moved"}
+		before := make([]files.Attr, len(names))
+		s.must(s.one.on(plainBucket, func(*call, *inode) error { return nil }))
+		s.lose(func() (err error) {
+			_, err = s.one.mkdir(fileA)
+			s.must(err)
+			d := s.opened(s.one.create(fileB))
+			s.must(errors.Join(d.write([]byte("x"), 0), d.close(), s.one.rename(fileB, names[2], files.Replace)))
+			for i := 0; i < len(names) && err == nil; i++ {
+				before[i], err = s.one.stat(names[i])
+			}
+			return err
+		})
+		s.network.HealAll()
+		s.must(s.one.mount.Sync())
+		for i, name := range names {
+			after, err := s.two.stat(name)
+			if s.must(err); after.Inode != before[i].Inode || after.Modified != before[i].Modified {
+				s.must(fmt.Errorf("%s was %+v, and is %+v", name, before[i], after))
+			}
+		}
+	})
+}
