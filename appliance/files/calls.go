@@ -200,7 +200,7 @@ func (s *Session) noteChanger(n *node, c *Call) {
 			n.changedBy.Store(severalSessions)
 		}
 	}
-	if f.changers[i].changes = f.changes; c != nil {
+	if f.changers[i].changes = f.changes; c != nil && c.Number != 0 {
 		f.changers[i].call = c.Number
 	}
 }

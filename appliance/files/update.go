@@ -24,7 +24,8 @@ type Optional[T any] struct {
 // To returns an Optional that is set.
 func To[T any](value T) Optional[T] { return Optional[T]{value, true} }
 
-func (o Optional[T]) assign(field *T) {
+// Assign stores the value in a field, if it is set.
+func (o Optional[T]) Assign(field *T) {
 	if o.Set {
 		*field = o.Value
 	}
@@ -52,10 +53,10 @@ func (u *Update) applyTo(v *record.Version) error {
 			setAccessACL(a, acl.WithPermissions(a.Mode))
 		}
 	}
-	u.UID.assign(&a.UID)
-	u.GID.assign(&a.GID)
-	u.Accessed.assign(&a.Accessed)
-	u.Modified.assign(&a.Modified)
+	u.UID.Assign(&a.UID)
+	u.GID.Assign(&a.GID)
+	u.Accessed.Assign(&a.Accessed)
+	u.Modified.Assign(&a.Modified)
 	return nil
 }
 

@@ -27,6 +27,10 @@ type call struct {
 
 	// then notes a success, with the client's lock held and before the connection can be replaced.
 	then func(*protocol.Reply)
+	// afterLog is like then, for a change that has been logged.
+	afterLog func()
+	// inOrder says that all that it must come after has been sent.
+	inOrder bool
 
 	// guarded says that it fails if the session that it began in is evicted.
 	guarded   bool
@@ -43,7 +47,7 @@ func errEvicted() error {
 
 // do makes a call, and returns its reply or its error.
 func (c *Client) do(k *call) (*protocol.Reply, error) {
-	if k.tags == nil {
+	if c.endGatherings(k); k.tags == nil {
 		k.tags = c.callTags
 	}
 	var tag protocol.Tag

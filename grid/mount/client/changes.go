@@ -123,12 +123,15 @@ func (c *Client) guard(k *call) {
 // change makes a call that changes something, and logs it. id is the inode whose bytes or attributes it changes, or zero.
 func (c *Client) change(k *call, id files.Inode) (*protocol.Reply, error) {
 	c.guard(k)
+	c.endGatherings(k)
 	then, wait := k.then, k.wait
 	k.wait, k.then = nil, func(reply *protocol.Reply) {
 		if then != nil {
 			then(reply)
 		}
-		c.logChange(k, id, reply)
+		if c.logChange(k, id, reply); k.afterLog != nil {
+			k.afterLog()
+		}
 	}
 	for {
 		reply, err := c.changeOnce(k, id)

@@ -81,11 +81,12 @@ type Client struct {
 	lastComplaint    time.Time // of the outage, in the log
 
 	caches
-	inodes  map[files.Inode]*inode
-	handles handles
-	changes changeLog
-	release protocol.Release // waits for company
-	sending *time.Timer      // sends it; nil unless it holds something
+	inodes    map[files.Inode]*inode
+	handles   handles
+	gathering []*gathering
+	changes   changeLog
+	release   protocol.Release // waits for company
+	sending   *time.Timer      // sends it; nil unless it holds something
 }
 
 // Mount implements files.Source.

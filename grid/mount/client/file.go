@@ -1,6 +1,8 @@
 package client
 
 import (
+	"cmp"
+
 	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/files"
 	"github.com/basaltstore/basalt/grid/mount/protocol"
@@ -18,6 +20,7 @@ type file struct {
 
 	// Under the client's lock.
 	lost        error // why every call fails
+	failed      error // why something that was gathered has been lost, so that every change and flush fails
 	written     bool  // it has ever changed the file
 	wrote       bool  // it has made a change that a flush publishes
 	unpublished bool  // its close may publish something
@@ -87,9 +90,14 @@ func (f *file) changedBy(thread uint32) {
 func (f *file) change(args protocol.Args, data []byte, o files.WriteOptions) (*protocol.Reply, error) {
 	k := f.call(args)
 	k.By, k.data, k.wait = o.Caller, data, o.Wait
+	f.client.endGatherings(k)
 	f.client.mu.Lock()
 	f.written = true // from now on, whatever becomes of the reply
+	failed := f.failed
 	f.client.mu.Unlock()
+	if failed != nil {
+		return nil, failed
+	}
 	k.then = func(reply *protocol.Reply) {
 		if o.Mapped {
 			o.PID = 0
@@ -103,6 +111,9 @@ func (f *file) change(args protocol.Args, data []byte, o files.WriteOptions) (*p
 func (f *file) WriteAt(data []byte, offset int64, o files.WriteOptions) error {
 	if len(data) > protocol.MaxBulkBytes {
 		return fault.Newf(fault.InvalidArgument, "one write has at most %d bytes", protocol.MaxBulkBytes)
+	}
+	if f.gatherWrite(data, offset, o) {
+		return nil
 	}
 	_, err := f.change(&protocol.Write{Offset: offset, Mapped: o.Mapped, Append: o.Append, DropPrivileges: o.DropPrivileges}, f.client.keep(data), o)
 	return err
@@ -128,7 +139,7 @@ func (f *file) CopyFrom(source files.File, from, to, length int64, o files.Write
 }
 
 func (f *file) Flush() error {
-	if !f.write {
+	if !f.write || f.flushGathered() {
 		return nil
 	}
 	return f.publish(&protocol.Flush{}, true)
@@ -139,16 +150,24 @@ func (f *file) Sync() error { return f.publish(&protocol.Flush{Sync: true}, fals
 // publish makes a call that may publish the file. If logged, a new head is given it again.
 func (f *file) publish(args protocol.Args, logged bool) error {
 	c, k := f.client, f.call(args)
-	_, closes := args.(*protocol.Close)
+	var failed error
 	k.then = func(*protocol.Reply) {
-		if logged && (closes || f.wrote && f.unpublished) {
-			c.logPublication(k)
-		}
-		if f.unpublished = f.unpublished && !f.wrote && logged; closes {
-			f.forget()
-		}
+		failed = f.failed
+		f.notePublication(k, logged)
 	}
+	c.endGatherings(k)
 	defer c.takeTurn(f.inode)()
 	_, err := c.do(k)
-	return err
+	return cmp.Or(err, failed)
+}
+
+// notePublication needs the client's lock.
+func (f *file) notePublication(k *call, logged bool) {
+	_, closes := k.Args.(*protocol.Close)
+	if logged && (closes || f.wrote && f.unpublished) {
+		f.client.logPublication(k)
+	}
+	if f.unpublished = f.unpublished && !f.wrote && logged; closes {
+		f.forget()
+	}
 }

@@ -208,6 +208,11 @@ func (c *Client) create(parent files.Inode, args *protocol.Create) (files.File, 
 	k := c.naming(on(args, args.Spec.Caller, parent), parent, args.Name)
 	f := &file{created: true, read: true, write: true, written: true, unpublished: true}
 	defer c.opening(k, f)()
+	opened := k.then
+	k.then = func(reply *protocol.Reply) {
+		opened(reply)
+		c.beginGathering(f, files.Name{Dir: parent, Name: args.Name}, reply.Attr.Value, k.asked)
+	}
 	attr, err := attrOf(c.change(k, 0))
 	if err != nil {
 		return nil, attr, err

@@ -108,6 +108,9 @@ func (c *Client) Stat(id files.Inode) (files.Attr, error) {
 
 // Update changes an inode's attributes.
 func (c *Client) Update(id files.Inode, u files.Update) (files.Attr, error) {
+	if attr, gathered := c.gatherUpdate(id, &u); gathered {
+		return attr, nil
+	}
 	k := on(&protocol.Update{
 		Mode: u.Mode, UID: u.UID, GID: u.GID, Size: u.Size, Accessed: u.Accessed, Modified: u.Modified, DropPrivileges: u.DropPrivileges,
 	}, u.Caller, id)

@@ -253,8 +253,12 @@ func (k *call) makeRoom() error {
 
 // finishChange waits for what must follow a change, also one that is repeated.
 func (k *call) finishChange() error {
-	switch k.Args.(type) {
-	case *protocol.Write, *protocol.Allocate, *protocol.Open: // others see these when the file is closed, synced or unlocked
+	switch args := k.Args.(type) {
+	case *protocol.Allocate, *protocol.Open: // others see these and writes when the file is closed, synced or unlocked
+	case *protocol.Write:
+		if args.Flush {
+			k.flushAfterWrite()
+		}
 	case *protocol.Copy:
 		h, err := k.handle(k.Handle)
 		if k.reply.Durable = true; err != nil {

@@ -38,9 +38,7 @@ func (k *call) useHandle() error {
 		}
 		return err
 	case *protocol.Write:
-		options := k.writeOptions(args.DropPrivileges)
-		options.Mapped, options.Append = args.Mapped, args.Append
-		return h.WriteAt(k.bulk, args.Offset, options)
+		return k.write(h, args)
 	case *protocol.Allocate:
 		return h.Allocate(args.Allocation, k.writeOptions(args.DropPrivileges))
 	case *protocol.Copy:
@@ -64,6 +62,29 @@ func (k *call) useHandle() error {
 
 func (k *call) writeOptions(dropPrivileges bool) files.WriteOptions {
 	return files.WriteOptions{Caller: k.By, DropPrivileges: dropPrivileges, Wait: k.awaitFetch}
+}
+
+func (k *call) write(h *handle, args *protocol.Write) error {
+	options := k.writeOptions(args.DropPrivileges)
+	options.Mapped, options.Append = args.Mapped, args.Append
+	if !args.Then.Set {
+		return h.WriteAt(k.bulk, args.Offset, options)
+	}
+	// Only the second step has the call's number, so that no receipt is written between the two.
+	if options.Call = (&files.Call{Outcome: k.By.Call.Outcome}); len(k.bulk) > 0 {
+		if err := h.WriteAt(k.bulk, args.Offset, options); err != nil {
+			return err
+		}
+	}
+	_, err := k.Update(h.Inode(), k.update(&args.Then.Value))
+	return err
+}
+
+// flushAfterWrite follows a write that asks for it, also one that is repeated.
+func (k *call) flushAfterWrite() {
+	h, err := k.handle(k.Handle)
+	k.reply.Flushed = err == nil && h.Flush() == nil
+	k.awaitOthers()
 }
 
 func errNotReadable() error { return fault.New(fault.Denied, "the file is not open for reading") }

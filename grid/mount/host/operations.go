@@ -196,16 +196,20 @@ func (k *call) changeAttributes() error {
 		}
 		return k.SetXattr(k.By, id, args.Name, args.Value, args.Options)
 	case *protocol.Update:
-		update := files.Update{
-			Caller: k.By, Mode: args.Mode, UID: args.UID, GID: args.GID, Size: args.Size, Accessed: args.Accessed, Modified: args.Modified,
-			DropPrivileges: args.DropPrivileges, Wait: k.awaitFetch,
-		}
+		update := k.update(args)
 		if h, err := k.handle(k.Handle); err == nil {
 			update.Through = h.Handle
 		}
 		return k.replyAttr(k.Update(id, update))
 	}
 	return protocol.ErrMalformed
+}
+
+func (k *call) update(args *protocol.Update) files.Update {
+	return files.Update{
+		Caller: k.By, Mode: args.Mode, UID: args.UID, GID: args.GID, Size: args.Size, Accessed: args.Accessed, Modified: args.Modified,
+		DropPrivileges: args.DropPrivileges, Wait: k.awaitFetch,
+	}
 }
 
 // repeat answers a change that has been made already, by this head or by an earlier one.

@@ -54,6 +54,7 @@ func samples() []Frame {
 		&Link{"a"}, &Remove{"a", true}, &Rename{"a", "b", files.Exchange},
 		&Update{Mode: files.To[uint32](0o600), Size: files.To[int64](1), Modified: files.To[record.Time](-1)},
 		&SetXattr{"user.a", "v", files.XattrOptions{MustBeNew: true}, false}, &Read{1, 2, true}, &Seek{1, true}, &Write{Offset: 1, Append: true},
+		&Write{Then: files.To(Update{UID: files.To[uint32](1)}), Flush: true},
 		&Allocate{files.Allocation{Offset: 1, Length: 2, Zero: true}, true}, &Copy{1, 2, 3, 4, true}, &Flush{true}, &Close{}, &Lock{lock, true}, &Unlock{8},
 		&Relock{[]filelock.Lock{lock}}, &Resumed{[]uint64{3}}, &Checkpoint{9}, &End{},
 	} {
@@ -139,7 +140,7 @@ func TestVersionOneKeepsItsBytes(t *testing.T) {
 
 func TestWhatNoKernelSendsIsMalformed(t *testing.T) {
 	for _, args := range []Args{
-		&Read{-1, 1, false}, &Read{0, MaxBulkBytes + 1, false}, &Read{1<<63 - 1, 1, false}, &Write{Offset: -1}, &Copy{Length: 1 << 31},
+		&Read{-1, 1, false}, &Read{0, MaxBulkBytes + 1, false}, &Read{1<<63 - 1, 1, false}, &Write{Offset: -1}, &Write{Append: true, Then: files.To(Update{})}, &Copy{Length: 1 << 31},
 		&Make{Name: "a"}, &Make{"a", files.Spec{Mode: syscall.S_IFMT}}, &Create{Name: "a", Spec: files.Spec{Mode: syscall.S_IFDIR}},
 		&Rename{Mode: files.Exchange + 1}, &Lock{Lock: filelock.Lock{Start: 2, End: 1}}, &Lock{Lock: filelock.Lock{Mode: 3}},
 		&ReadPage{Page: files.Page{Bytes: MaxPageBytes + 1, EntryBytes: 31}}, &ReadPage{Page: files.Page{Bytes: 4096}},

@@ -32,6 +32,8 @@ type Reply struct {
 	// StalePages says that the kernel hasn't yet dropped what others have changed in the file that was opened.
 	StalePages        bool
 	DroppedPrivileges bool
+	// Flushed says that a Write's flush has succeeded. If not, a Flush of its own tells why.
+	Flushed bool
 
 	Offset      int64 // that Seek found, or the length that was copied
 	Total, Free int64
@@ -49,7 +51,7 @@ func (r *Reply) code(c *coder) {
 		unsigned(c, &r.Unknown.Value)
 		return
 	}
-	c.flags(&r.Durable, &r.StalePages, &r.DroppedPrivileges, &r.Position.Ended)
+	c.flags(&r.Durable, &r.StalePages, &r.DroppedPrivileges, &r.Position.Ended, &r.Flushed)
 	if codeError(c, &r.Err); r.Err != nil {
 		return
 	}

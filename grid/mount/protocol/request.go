@@ -215,10 +215,12 @@ type (
 		Offset int64
 		Hole   bool
 	}
-	// Write takes bulk bytes.
+	// Write takes bulk bytes. For a new file it may Then change attributes other than the size, and may try to Flush.
 	Write struct {
 		Offset                         int64
 		Mapped, Append, DropPrivileges bool
+		Then                           files.Optional[Update]
+		Flush                          bool
 	}
 	// Allocate extends a file, or punches a hole.
 	Allocate struct {
@@ -370,7 +372,10 @@ func (a *Seek) code(c *coder) {
 
 func (a *Write) code(c *coder) {
 	sizes(c, &a.Offset)
-	c.flags(&a.Mapped, &a.Append, &a.DropPrivileges)
+	if c.flags(&a.Mapped, &a.Append, &a.DropPrivileges, &a.Then.Set, &a.Flush); a.Then.Set {
+		a.Then.Value.code(c)
+		c.require(!a.Then.Value.Size.Set && !a.Append) // so that the write can be made twice
+	}
 }
 
 func (a *Allocate) code(c *coder) {
