@@ -74,7 +74,7 @@ func (s *Service) confirm(began space.Reach) error {
 
 // checkPlacement refuses, before they are read, bytes that could not be stored at the call's level.
 func (s *Service) checkPlacement(c *Call, b *catalog.Bucket, p chunks.Placement) error {
-	if c.twoSites = s.needsTwoSites(c, b); c.twoSites && !(s.grid.Reach().Sites && s.grid.PlacementSpansSites(p)) {
+	if c.twoSites = s.needsTwoSites(c, b); c.twoSites && (!s.grid.Reach().Sites || !s.grid.PlacementSpansSites(p)) {
 		return errOneSite("the data would reach only one site")
 	}
 	return s.checkWhole(c, b, p.Class)

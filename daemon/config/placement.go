@@ -9,7 +9,6 @@ import (
 	"strconv"
 
 	"github.com/basaltstore/basalt/appliance/namespace/ilm"
-	"github.com/basaltstore/basalt/appliance/storage/chunks"
 	"github.com/basaltstore/basalt/disk/stripe"
 )
 
@@ -29,8 +28,8 @@ func (p Placement) namesDrives() bool {
 }
 
 func (p Placement) placement() ilm.Placement {
-	on := ilm.Placement{Cloud: p.CloudPool}
-	on.Class, on.Sites = p.Class, chunks.SitesOf(p.Sites...)
+	on := ilm.Placement{Cloud: p.CloudPool}.In(p.Sites...)
+	on.Class = p.Class
 	if p.Class == StandardClass {
 		on.Class = ""
 	}

@@ -137,7 +137,9 @@ func TestAPoolThatWasOnceFullAllocatesLongBeforeItIsLoaded(t *testing.T) {
 		}
 		var places []space.Place
 		var err error
-		go func() { places, err = s.Allocate(space.Request{Class: "c", Lengths: []int64{shard, shard, shard}, Parity: 2}) }()
+		go func() {
+			places, err = s.Allocate(space.Request{Class: "c", Lengths: []int64{shard, shard, shard}, Parity: 2})
+		}()
 		var loadedFrom int64
 		// Clients must leave a 256th of each drive, so a little more than that has to be known as free.
 		for range 5 {

@@ -51,7 +51,9 @@ func (m *Monitor) Offline(ctx context.Context, drive *pool.Drive) error {
 
 // canDoWithout fails unless the other drives of the class can hold a stripe with full parity.
 func (m *Monitor) canDoWithout(drive *pool.Drive) error {
-	isPeer := func(other *pool.Drive) bool { return other != drive && other.Accepts() && other.Class() == drive.Class() }
+	isPeer := func(other *pool.Drive) bool {
+		return other != drive && other.Accepts() && other.Class() == drive.Class()
+	}
 	parity, peers, width := m.Pool.Parity(), 0, m.Pool.Width(isPeer)
 	for _, other := range m.Pool.Drives() {
 		if isPeer(other) {

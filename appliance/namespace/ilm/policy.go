@@ -75,6 +75,12 @@ type Placement struct {
 	Cloud string // the name of a cloud pool, in place of the drives
 }
 
+// In returns the placement with only these sites, or with all if there are none.
+func (p Placement) In(sites ...string) Placement {
+	p.Sites = chunks.SitesOf(sites...)
+	return p
+}
+
 // String returns the placement as reports show it, and as versions record it.
 func (p Placement) String() string {
 	class := cmp.Or(p.Class, "standard")
