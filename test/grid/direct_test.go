@@ -23,6 +23,7 @@ import (
 	"github.com/aws/aws-sdk-go-v2/aws"
 	v4 "github.com/aws/aws-sdk-go-v2/aws/signer/v4"
 	"github.com/minio/minio-go/v7/pkg/signer"
+	"golang.org/x/sys/unix"
 
 	"github.com/basaltstore/basalt/test/harness"
 	"github.com/basaltstore/basalt/test/harness/gridtest"
@@ -277,7 +278,21 @@ func answersAreTheHeads(t *testing.T, head, node *gridtest.Node) {
 	}
 }
 
-// damageIsHealed changes a byte of a shard on one node after the other.
+// placesOf returns where a sparse image has a block.
+func placesOf(image *os.File, block []byte) (offsets []int64) {
+	piece := make([]byte, mib)
+	for at, err := image.Seek(0, unix.SEEK_DATA); err == nil; at, err = image.Seek(at+mib, unix.SEEK_DATA) {
+		n, _ := image.ReadAt(piece, at) // it is short at the end
+		for i := 0; i+len(block) <= n; i += len(block) {
+			if bytes.Equal(piece[i:][:len(block)], block) {
+				offsets = append(offsets, at+int64(i))
+			}
+		}
+	}
+	return offsets
+}
+
+// damageIsHealed changes a byte of a data shard on its drive.
 func damageIsHealed(t *testing.T, g *gridtest.Grid, node *gridtest.Node) {
 	b, body := through(node, "bucket"), harness.Noise(3, mib)
 	harness.Must(t, b.Put("damaged", body))
@@ -287,13 +302,9 @@ func damageIsHealed(t *testing.T, g *gridtest.Grid, node *gridtest.Node) {
 			for _, path := range n.Drives {
 				image, err := os.OpenFile(path, os.O_RDWR, 0)
 				harness.Must(t, err)
-				for block, at := make([]byte, len(shard)), int64(0); ; at += int64(len(block)) {
-					if _, err := image.ReadAt(block, at); err != nil {
-						break
-					} else if bytes.Equal(block, shard) {
-						copies++
-						visit(image, at)
-					}
+				for _, offset := range placesOf(image, shard) {
+					copies++
+					visit(image, offset)
 				}
 				harness.Must(t, image.Close())
 			}
