@@ -50,7 +50,7 @@ type Mark uint64
 
 // watch hears of every change to the tree. S3 gets its answer only after every
 // kernel has been told. A mount can't simply wait for that: two mounts could each hold
-// the directory that the other wants to change. See [Remote.AwaitOthers].
+// the directory that the other wants to change. See [Session.AwaitOthers].
 func (s *Service) watch(by catalog.Actor, b *catalog.Bucket, changes []tree.Change) {
 	s.treeChanges.Add(1)
 	mount, _ := by.(*actor)
@@ -91,9 +91,55 @@ func awaitAll(waits []func()) {
 
 // tell posts what another session's change means to this one's kernel. by may be nil. The caller holds s.mu.
 func (s *Session) tell(by *Session, notices ...Notice) {
-	if mark := s.listener.Post(notices...); mark != 0 && by != nil && by.remote != nil {
-		by.remote.unheard[s] = max(by.remote.unheard[s], mark)
+	if mark := s.listener.Post(notices...); mark != 0 && by != nil && (by.remote != nil || s.remote != nil) {
+		if by.unheard == nil {
+			by.unheard = map[*Session]Mark{}
+		}
+		by.unheard[s] = max(by.unheard[s], mark)
 	}
+}
+
+// KernelLock says whether a kernel holds an inode's lock during a request. It does for all that change
+// or sync something, and doesn't for a close.
+type KernelLock bool
+
+// The two cases.
+const (
+	Unlocked KernelLock = false
+	Locked   KernelLock = true
+)
+
+// AwaitOthers returns once the kernels of other machines have dropped what this session has changed. A request
+// that holds a lock leaves out those that are waiting so themselves, as each may hold what the other must drop.
+func (s *Session) AwaitOthers(held KernelLock) {
+	if s.remotes.Load() == 0 {
+		return
+	}
+	var waits []func()
+	s.mu.Lock()
+	for other, mark := range s.unheard {
+		if held == Locked && other.waits > 0 {
+			continue
+		}
+		waits = append(waits, func() {
+			other.listener.Await(mark)
+			s.mu.Lock()
+			defer s.mu.Unlock()
+			if s.unheard[other] == mark {
+				delete(s.unheard, other)
+			}
+		})
+	}
+	if len(waits) > 0 && held == Locked {
+		s.waits++
+		defer func() {
+			s.mu.Lock()
+			defer s.mu.Unlock()
+			s.waits--
+		}()
+	}
+	s.mu.Unlock()
+	awaitAll(waits)
 }
 
 // notices returns what changes mean to the session's kernel. The caller holds s.mu.

@@ -102,6 +102,7 @@ func (h *Handle) Flush() error {
 	if !h.write {
 		return nil
 	}
+	defer h.awaitRemotes(Unlocked)
 	if err := h.lock(); err != nil {
 		return err
 	}
@@ -119,7 +120,15 @@ func (h *Handle) Sync() error {
 	if err := h.publish(); err != nil {
 		return err
 	}
+	defer h.awaitRemotes(Locked)
 	return h.session.Sync()
+}
+
+// awaitRemotes lets other machines see what a mount of this process has closed or synced. A remote mount's host does the same for that.
+func (h *Handle) awaitRemotes(held KernelLock) {
+	if h.session.remote == nil {
+		h.session.AwaitOthers(held)
+	}
 }
 
 // publish publishes the file, whichever handle has changed it.

@@ -52,6 +52,8 @@ type node struct {
 	noExtendedAttrs atomic.Bool
 	// lastAttr holds the final attributes of an inode, once a mount has removed its last name.
 	lastAttr atomic.Pointer[Attr]
+	// removedBy is the session of that mount.
+	removedBy atomic.Uint64
 
 	mu   sync.RWMutex
 	file *file // nil unless it is open

@@ -120,8 +120,7 @@ func (s *Session) noteAccess(n *node) {
 func (s *Session) admit(tx *store.Tx, b *catalog.Bucket, n *node, o OpenOptions, event *auditEvent) error {
 	p, read, err := s.readablePlace(tx, n)
 	held, _ := o.Held.(*Handle)
-	if f := n.file; errors.Is(err, fault.Stale) && f != nil && (f.unnamed || o.Reopen || n.lastAttr.Load() != nil || held != nil && held.node == n) {
-		// What a mount unlinked can be opened again through /proc.
+	if f := n.file; errors.Is(err, fault.Stale) && f != nil && (f.unnamed || o.Reopen || s.mayOpenRemoved(n) || held != nil && held.node == n) {
 		p, err = &catalog.Place{Key: f.key}, nil
 		p.Version = f.version
 	}
@@ -144,6 +143,13 @@ func (s *Session) admit(tx *store.Tx, b *catalog.Bucket, n *node, o OpenOptions,
 		return fault.New(fault.InvalidArgument, "only a regular file can be written")
 	}
 	return catalog.CheckRewrite(s.actor, b, p)
+}
+
+// mayOpenRemoved reports whether a file that a mount has unlinked can be opened again, as through /proc.
+// A kernel on another machine may only be late in dropping the name, unless it has removed that itself.
+func (s *Session) mayOpenRemoved(n *node) bool {
+	by := n.removedBy.Load()
+	return by == s.id || by != 0 && s.remote == nil
 }
 
 // readablePlace is placeOf that also serves .asof, with the permission that reading needs.

@@ -60,15 +60,11 @@ type Remote struct {
 	record    sessionRecord // as it is on the drives
 	recorded  bool
 	begun     callSet
-
-	// Under Service.mu.
-	unheard map[*Session]Mark // what the other kernels must drop before they show its changes
-	waits   int               // its calls that are in AwaitOthers
 }
 
 func (s *Service) newRemote(id SessionID, record sessionRecord) *Remote {
 	name := record.Holder + ":" + record.Name
-	r := &Remote{Session: s.newSession(name, record.Scope), ID: id, Client: record.Client, record: record, unheard: map[*Session]Mark{}}
+	r := &Remote{Session: s.newSession(name, record.Scope), ID: id, Client: record.Client, record: record}
 	r.remote = r
 	r.floor.Store(record.floor)
 	r.locks.Limit(r.id, MaxRemoteLocks)
@@ -157,36 +153,6 @@ func (r *Remote) NameOf(id Inode) (at Name) {
 
 // CheckLease fails if another node may have taken the pool over. It must be called before any answer is sent.
 func (s *Service) CheckLease() error { return s.store.CheckLease() }
-
-// AwaitOthers returns once the other kernels have dropped what this session has changed. It leaves out
-// those that are waiting themselves, as each may hold the directory that the other must drop.
-func (r *Remote) AwaitOthers() {
-	var waits []func()
-	r.mu.Lock()
-	for other, mark := range r.unheard {
-		if other.remote != nil && other.remote.waits > 0 {
-			continue
-		}
-		waits = append(waits, func() {
-			other.listener.Await(mark)
-			r.mu.Lock()
-			defer r.mu.Unlock()
-			if r.unheard[other] == mark {
-				delete(r.unheard, other)
-			}
-		})
-	}
-	if len(waits) == 0 {
-		r.mu.Unlock()
-		return
-	}
-	r.waits++
-	r.mu.Unlock()
-	awaitAll(waits)
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.waits--
-}
 
 // SaveOthers makes other mounts' changes to an open file durable. It must follow each call that
 // has read or changed the file, before that is answered.

@@ -106,6 +106,7 @@ func (s *Session) markRemoved(last *Attr) {
 		return
 	}
 	n.lastAttr.Store(last)
+	n.removedBy.Store(s.id)
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if n.file == nil {

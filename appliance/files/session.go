@@ -43,6 +43,10 @@ type Session struct {
 	weight   int              // of those inodes; likewise
 	listener Listener
 	remote   *Remote // nil for a mount of this process
+
+	// Under Service.mu.
+	unheard map[*Session]Mark // what other kernels must drop before they show its changes
+	waits   int               // its calls that are in AwaitOthers while their kernel holds a lock
 }
 
 // actor is the catalog.Actor of a mount. Its type lets Service.watch tell a mount's changes from S3's.
@@ -107,9 +111,7 @@ func (s *Session) detach() {
 		s.uncount(id)
 	}
 	for _, other := range s.sessions {
-		if other.remote != nil {
-			delete(other.remote.unheard, s)
-		}
+		delete(other.unheard, s)
 	}
 	s.mu.Unlock()
 	if s.listener != nil {

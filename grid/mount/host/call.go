@@ -273,17 +273,17 @@ func (k *call) finishChange() error {
 				}
 			}
 		}
-		k.awaitOthers()
+		k.awaitOthers(files.Locked)
 	default:
-		k.awaitOthers()
+		k.awaitOthers(files.Locked)
 	}
 	return nil
 }
 
 // awaitOthers doesn't hold up a replay, which other mounts may be waiting for.
-func (k *call) awaitOthers() {
+func (k *call) awaitOthers(held files.KernelLock) {
 	if k.tag != protocol.ResumeTag {
-		k.AwaitOthers()
+		k.AwaitOthers(held)
 	}
 }
 

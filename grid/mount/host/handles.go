@@ -51,7 +51,7 @@ func (k *call) useHandle() error {
 		}
 		return err
 	case *protocol.Flush:
-		defer k.awaitOthers()
+		defer k.awaitOthers(files.KernelLock(args.Sync))
 		if args.Sync && !k.host.config.Defects.EarlyReply {
 			return h.Sync()
 		}
@@ -84,7 +84,7 @@ func (k *call) write(h *handle, args *protocol.Write) error {
 func (k *call) flushAfterWrite() {
 	h, err := k.handle(k.Handle)
 	k.reply.Flushed = err == nil && h.Flush() == nil
-	k.awaitOthers()
+	k.awaitOthers(files.Unlocked)
 }
 
 func errNotReadable() error { return fault.New(fault.Denied, "the file is not open for reading") }

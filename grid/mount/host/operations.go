@@ -52,7 +52,7 @@ func (k *call) dispatch() (err error) {
 	case *protocol.Checkpoint:
 		return k.checkpoint(args)
 	case *protocol.Close:
-		defer k.awaitOthers()
+		defer k.awaitOthers(files.Unlocked)
 		return k.closeHandle(k.Handle)
 	case *protocol.Create, *protocol.Make, *protocol.Link, *protocol.Remove, *protocol.Rename:
 		return k.changeName()
