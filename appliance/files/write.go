@@ -157,7 +157,9 @@ func (h *Handle) WriteAt(data []byte, offset int64, o WriteOptions) error {
 	f := h.node.file
 	switch size := f.size(); {
 	case o.Append && o.Call != nil && o.Call.Appended.Set:
-		offset = o.Call.Appended.Value
+		if offset = o.Call.Appended.Value; offset > size {
+			return fault.New(fault.Conflict, "the last head could not save what others had appended before this write")
+		}
 	case o.Append && h.session.appends(h.node, offset, int64(len(data)), size):
 		offset = size
 		defer h.session.listener.Post(Notice{Inode: h.node.id, Content: true})

@@ -26,6 +26,7 @@ type file struct {
 	unpublished bool  // its close may publish something
 	locks       bool  // a lock has been asked for through it
 	lostLock    bool
+	closing     bool // the head may have closed it already
 
 	lastWriter        uint32
 	droppedPrivileges bool

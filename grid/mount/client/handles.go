@@ -225,6 +225,7 @@ func (f *file) Close() error {
 	c, h := f.client, &f.client.handles
 	c.mu.Lock()
 	open, locked, unpublished := h.open[f.number] != nil, f.locks, f.unpublished
+	f.closing = true
 	c.mu.Unlock()
 	if !open {
 		return nil

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/base/pause"
 	"github.com/basaltstore/basalt/appliance/files"
 	"github.com/basaltstore/basalt/grid/mount/protocol"
@@ -232,9 +233,12 @@ func (r *resumption) restore(f *file, locked map[files.Inode]bool) error {
 		}
 		return err
 	}
-	r.log.Error("an open file could not be opened again", "inode", f.inode, "error", err)
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	if f.closing && errors.Is(err, fault.Stale) { // it had no name, and only the reply to its close is lost
+		return nil
+	}
+	r.log.Error("an open file could not be opened again", "inode", f.inode, "error", err)
 	r.loseHandle(f, err)
 	return nil
 }

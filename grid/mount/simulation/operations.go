@@ -31,7 +31,7 @@ func ownerOperations() []operation {
 		{20, withFile((*owner).writeTo)}, {5, withFile((*owner).appendTo)}, {3, withFile((*owner).resize)}, {3, withFile((*owner).allocate)},
 		{2, withFile((*owner).copyTo)}, {3, withFile((*owner).linkOpen)}, {2, withFile((*owner).sync)}, {10, withFile((*owner).close)},
 		{10, withFile((*owner).verifyOpen)}, {10, (*owner).verifyOne}, {1, (*owner).verifyAll}, {3, (*owner).shrink}, {1, (*owner).makeBucket},
-		{2, (*owner).syncWitness},
+		{2, (*owner).syncWitness}, {6, (*owner).extract},
 	}
 }
 
@@ -77,6 +77,27 @@ func (o *owner) create() error {
 		return o.createAt(name)
 	}
 	return nil
+}
+
+// extract makes a file as tar does, with no pause, so that the client can send all of it together.
+func (o *owner) extract() error {
+	name, found := o.freeName()
+	if !found {
+		return nil
+	}
+	if err := o.createAt(name); err != nil {
+		return err
+	}
+	f, data := o.files[len(o.files)-1], o.someBytes()
+	n := f.node
+	n.data, n.mode, n.modified = data, syscall.S_IFREG|0o600, record.Time(1+o.random.Uint32())
+	if err := o.tell("extract %d", n.id)(f.write(data, 0)); err != nil {
+		return err
+	}
+	if err := o.update(name, files.Update{Mode: files.To(n.mode), Modified: files.To(n.modified)}); err != nil {
+		return err
+	}
+	return o.close(f)
 }
 
 func (o *owner) createAt(name string) error {

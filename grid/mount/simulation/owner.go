@@ -2,6 +2,7 @@ package simulation
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -213,11 +214,11 @@ func (o *owner) touch(n *node) {
 }
 
 func (o *owner) compare(what string, n *node, attr files.Attr) error {
-	if n.modified == 0 {
+	if n.modified == 0 && !attr.Uncacheable { // a change that the client holds back has no time yet
 		n.modified = attr.Modified
 	}
 	got, want := attr, attr
-	if want.Inode, want.Mode, want.Modified = n.id, n.mode, n.modified; n.children == nil {
+	if want.Inode, want.Mode, want.Modified = n.id, n.mode, cmp.Or(n.modified, attr.Modified); n.children == nil {
 		want.Size, want.Links = int64(len(n.data)), n.links
 	}
 	if got != want {

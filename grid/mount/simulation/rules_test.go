@@ -12,6 +12,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/files"
 	"github.com/basaltstore/basalt/appliance/files/filelock"
 	"github.com/basaltstore/basalt/appliance/objects"
+	"github.com/basaltstore/basalt/grid/mount/host"
 )
 
 // These tests take two mounts without programs through what a random run rarely reaches. Nobody is evicted unasked.
@@ -256,5 +257,39 @@ func TestAReplayKeepsTheInodesAndTheTimes(t *testing.T) {
 				s.must(fmt.Errorf("%s was %+v, and is %+v", name, before[i], after))
 			}
 		}
+	})
+}
+
+func TestTheCloseOfAFileWithoutANameSucceedsAlthoughItsReplyIsLost(t *testing.T) {
+	play(t, func(s *scene) {
+		d, name := s.opened(s.one.createUnnamed(fileA)), s.one.machine.name
+		s.must(d.Flush())
+		s.network.Partition(headName, name)
+		closed := make(chan error, 1)
+		go func() { closed <- d.Close() }()
+		s.await("the head has closed it", func() error {
+			// If the connection has ended first, the close is simply sent later.
+			if session := s.head.Load().host.Sessions()[0]; session.OpenFiles > 0 && session.State == host.Connected {
+				return errors.New("it is open")
+			}
+			return nil
+		})
+		s.network.Reset(headName, name)
+		s.network.HealAll()
+		s.must(<-closed)
+	})
+}
+
+// That happens if a full pool kept the last head from saving another mount's appends.
+func TestTheReplayOfAnAppendLeavesNoHole(t *testing.T) {
+	play(t, func(s *scene) {
+		s.must(s.put(fileA, "1"))
+		k := newKernel(true)
+		mount, err := s.head.Load().Files.Mount("local", scope(), k)
+		s.must(err)
+		k.attach(mount)
+		d, replay := s.opened(k.open(fileA, readWrite())), &files.Call{Replay: true, Outcome: files.Outcome{Appended: files.To(int64(2))}}
+		s.must(fails(d.WriteAt([]byte("3"), 2, files.WriteOptions{Caller: files.Caller{Call: replay}, Append: true})))
+		s.must(errors.Join(d.close(), mount.Close(), s.stores(fileA, "1")))
 	})
 }
