@@ -13,6 +13,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/base/pause"
 	"github.com/basaltstore/basalt/appliance/storage/engine"
+	"github.com/basaltstore/basalt/grid/mount/host"
 	"github.com/basaltstore/basalt/grid/node"
 )
 
@@ -31,6 +32,7 @@ type head struct {
 	engine   *engine.Engine
 	takeover *node.Takeover
 	process  *process
+	host     *host.Host // nil unless the world has mounts
 	// term ends with the term, and open when the core is about to close.
 	term, open context.Context
 	requests   sync.RWMutex // shared by those under way
@@ -55,6 +57,7 @@ func (p *process) lead(ctx context.Context, t *node.Takeover) error {
 	h.open = open
 	var upkeep sync.WaitGroup
 	upkeep.Go(func() { t.Upkeep(open, h.Core) })
+	h.hostMounts(&upkeep)
 	var cause error
 	select {
 	case <-t.Born():
@@ -80,7 +83,7 @@ func (h *head) openCore() (err error) {
 	m, w := p.machine, p.machine.world
 	config := appliance.Config{
 		Storage:  appliance.Storage{StateDir: m.stateDir, Memory: memoryBytes, Log: p.log, Progress: w.trace.rebuilding},
-		Settings: w.settings, KeyFile: m.keyFile(), Now: p.Wall,
+		Settings: w.settings, KeyFile: m.keyFile(), Now: p.Wall, RemoteMounts: w.mounts != nil,
 	}
 	h.takeover.Equip(&config)
 	opened := config.Opened

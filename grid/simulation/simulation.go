@@ -27,6 +27,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/content/frame"
 	"github.com/basaltstore/basalt/appliance/coretest"
 	"github.com/basaltstore/basalt/grid/kv/kvtest"
+	mounts "github.com/basaltstore/basalt/grid/mount/simulation"
 	"github.com/basaltstore/basalt/grid/nettest"
 	"github.com/basaltstore/basalt/grid/node"
 )
@@ -89,6 +90,8 @@ type world struct {
 	etcd     *kvtest.Cluster
 	machines []*machine
 	views    []*kvtest.View // of all processes that there have been, since their requests may outlive them
+
+	mounts *mounts.Fleet // nil unless a test has added them
 
 	history *history
 	bodies  *bodies
