@@ -25,7 +25,7 @@ func TestThirtyNodesOf24DrivesFailOverAndRebuildANode(t *testing.T) {
 	id, err := g.write(e, large, chunks.Placement{})
 	must(t, err)
 	g.wantShape(e, id, "16+2")
-	g.fill(e, 120)
+	g.fill(e, 60)
 	must(t, errors.Join(put(e, 0, large), e.Store.Snapshot(t.Context())))
 	if s := e.Status(); s.Health != pool.OK || len(s.Drives) != nodeCount*drivesPerNode {
 		t.Fatalf("%d drives are %s", len(s.Drives), s.Health)

@@ -40,7 +40,7 @@ type Grid struct {
 func FormatGrid(t testing.TB, options GridOptions) *Grid {
 	t.Helper()
 	g := new(Grid)
-	intake := pool.Intake{ImageSize: cmp.Or(options.DriveSize, 1<<30)}
+	intake := pool.Intake{ImageSize: cmp.Or(options.DriveSize, 1<<30), Force: true} // which spares a look at each blank drive
 	for i, count := range options.Drives {
 		n := &Node{Name: fmt.Sprint("n", i+1), Machine: sim.New(options.Seed + uint64(i)), handles: map[string]*handle{}}
 		g.Nodes = append(g.Nodes, n)
