@@ -161,6 +161,7 @@ func (s *Session) abandon(n *node) error {
 		held.release()
 		stored = nil
 		e.Tx.Freeing()
+		f.putReceipts(e.Tx, n.id) // a replay must not bring back what is given up here
 		if err := dropDraft(e.Tx, s.content, n.id); err != nil {
 			return err
 		}

@@ -151,6 +151,9 @@ func (c *Client) endGatherings(k *call) {
 	}
 }
 
+// endAllGatherings must precede the release of a lock, whose next holder must see all that was written under it.
+func (c *Client) endAllGatherings() { c.endGatherings(on(&protocol.Unlock{}, files.Caller{})) }
+
 // sequel says what follows the sending of what has been gathered.
 type sequel int
 

@@ -230,6 +230,9 @@ func (f *file) Close() error {
 	if !open {
 		return nil
 	}
+	if locked {
+		c.endAllGatherings()
+	}
 	c.locks.ReleaseHandle(uint64(f.inode), f.number)
 	var err error
 	if locked || unpublished {
@@ -288,6 +291,7 @@ func (f *file) lock(tags chan protocol.Tag, cancel <-chan struct{}, lock fileloc
 	if lock.Mode != filelock.Unlocked {
 		k.tags, k.cancel = tags, cancel
 	}
+	c.endGatherings(k) // before a new connection can find the lock given up
 	c.mu.Lock()
 	if !f.locks {
 		if f.locks = true; c.handles.locking == 0 {
@@ -343,6 +347,7 @@ func (f *file) Unlock(owner uint64) {
 	if !slices.ContainsFunc(c.locks.Held(id), func(held filelock.Lock) bool { return held.Owner == process }) {
 		return
 	}
+	c.endAllGatherings()
 	c.locks.ReleaseOwner(id, process)
 	_, _ = c.do(f.call(&protocol.Unlock{Owner: owner})) // it fails only if the session, and so the locks, have been lost
 }

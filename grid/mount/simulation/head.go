@@ -37,6 +37,10 @@ func (w *world) storage() appliance.Storage {
 	}
 }
 
+func settings() appliance.Settings {
+	return appliance.Settings{Identities: identity.Config{Tenants: []identity.TenantConfig{{ID: coretest.Tenant, Name: "simulation"}}}}
+}
+
 // ignoreParts is an appliance.Config.Stepped. The head does the mounts' upkeep itself, at the pace of its short leases.
 func ignoreParts[Parts, Scanner any](Parts, Scanner) {}
 
@@ -48,7 +52,7 @@ func (w *world) startHead() {
 	h := new(head)
 	config := appliance.Config{
 		Storage: w.storage(), KeyFile: w.keyFile(), RemoteMounts: true,
-		Settings: appliance.Settings{Identities: identity.Config{Tenants: []identity.TenantConfig{{ID: coretest.Tenant, Name: "simulation"}}}},
+		Settings: settings(),
 		Opened: func(_ context.Context, e *engine.Engine) error {
 			h.engine = e
 			return nil

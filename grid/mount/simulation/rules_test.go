@@ -293,3 +293,32 @@ func TestTheReplayOfAnAppendLeavesNoHole(t *testing.T) {
 		s.must(errors.Join(d.close(), mount.Close(), s.stores(fileA, "1")))
 	})
 }
+
+func TestWritesThatACloseHasRefusedAreNotReplayedOverNewerOnes(t *testing.T) {
+	play(t, func(s *scene) {
+		s.must(s.put(fileA, "1"))
+		refused, other := s.opened(s.one.open(fileA, readWrite())), s.opened(s.two.open(fileA, files.OpenOptions{Read: true}))
+		s.must(refused.write([]byte("older"), 0))
+		core, limited := s.head.Load().Core, settings()
+		limited.Identities.Tenants[0].QuotaBytes = 2
+		s.must(errors.Join(core.Apply(limited), fails(refused.close()), core.Apply(settings()), other.close()))
+		d := s.opened(s.two.open(fileA, readWrite()))
+		s.must(errors.Join(d.write([]byte("newer"), 0), d.Sync(), d.close()))
+		s.lose(func() error { return nil })
+		s.network.HealAll()
+		s.must(errors.Join(s.one.mount.Sync(), s.stores(fileA, "newer")))
+	})
+}
+
+func TestTheNextHolderOfALockSeesAFileThatWasCreatedUnderIt(t *testing.T) {
+	play(t, func(s *scene) {
+		s.must(s.put(fileA, "lock"))
+		lock := wholeFile()
+		lock.Owner.Flock = true
+		holder, next := s.opened(s.one.open(fileA, readWrite())), s.opened(s.two.open(fileA, readWrite()))
+		s.must(holder.TryLock(lock))
+		d := s.opened(s.one.create(fileB))
+		s.must(errors.Join(d.write([]byte("data"), 0), holder.close(), next.TryLock(lock)))
+		s.must(errors.Join(is("data")(s.two.readFile(fileB)), next.close(), d.close()))
+	})
+}
