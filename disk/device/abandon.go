@@ -37,9 +37,16 @@ func Hedged(err error) bool {
 
 // Quarantine keeps the buffers from being used again for as long as the request
 // that failed with err may touch them. It reports whether err calls for that.
+// The failures of several calls may be joined, and then the last to end counts.
 func Quarantine(err error, buffers ...*buffer.Buffer) bool {
 	if err == nil || !errors.Is(err, ErrTimeout) {
 		return false
+	}
+	if joined, ok := errors.AsType[joinedError](err); ok {
+		for _, each := range joined.Unwrap() {
+			Quarantine(each, buffers...)
+		}
+		return true
 	}
 	var ended <-chan struct{}
 	if abandoned, ok := errors.AsType[*AbandonedError](err); ok {
@@ -49,4 +56,9 @@ func Quarantine(err error, buffers ...*buffer.Buffer) bool {
 		b.QuarantineUntil(ended)
 	}
 	return true
+}
+
+type joinedError interface {
+	error
+	Unwrap() []error
 }

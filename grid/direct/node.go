@@ -175,10 +175,10 @@ func (t *transfer) carry(loan gate.Loan, failed func(shard int, err error)) stri
 			if outcome == nil {
 				continue
 			}
-			// Only a drive of this node can still touch the buffers.
+			// Only a drive of this node can still touch the buffers, and each such request ends in its own time.
 			shard := transfers[i].Shard
 			if failed(shard, outcome); err == nil || errors.Is(outcome, device.ErrTimeout) && t.borrower.Near(loan.Drives[shard]) {
-				err = outcome
+				err = errors.Join(err, outcome)
 			}
 		}
 		return err
