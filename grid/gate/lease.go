@@ -26,9 +26,10 @@ type Lease struct {
 	answered map[string]time.Duration // when the latest ping that each node has answered was sent
 	// olderEnds has, for each node that was attached, when any lease that it gave to an older head is over.
 	olderEnds map[string]time.Duration
-	ring      []string      // what the older heads' leases rested on; nil until it is known
-	ended     error         // why there will be no lease again
-	changed   chan struct{} // closed at the next change; nil unless somebody waits
+	// The older heads' leases rested on the ring, or else on the guarantors. Both are nil until they are known.
+	ring, guarantors []string
+	ended            error         // why there will be no lease again
+	changed          chan struct{} // closed at the next change; nil unless somebody waits
 }
 
 func newLease(clock Clock, timeouts Timeouts) *Lease {
@@ -108,12 +109,12 @@ func (l *Lease) PredecessorWait(ring []string, guarantors ...string) (time.Durat
 	if !known {
 		return 0, fmt.Errorf("%w: none of the journal's nodes (%s) has been attached", ErrNoLease, strings.Join(ring, ", "))
 	}
-	if other, known := l.olderEnd(guarantors); known && other > end {
-		end, ring = other, guarantors
-	} else if !known && len(guarantors) > 0 {
+	if other, known := l.olderEnd(guarantors); known {
+		end = max(end, other)
+	} else if len(guarantors) > 0 {
 		return 0, fmt.Errorf("%w: none of the last head's guarantors (%s) has been attached", ErrNoLease, strings.Join(guarantors, ", "))
 	}
-	l.ring = slices.Clone(ring)
+	l.ring, l.guarantors = slices.Clone(ring), slices.Clone(guarantors)
 	return max(0, end-l.clock.Boot()), nil
 }
 
@@ -171,6 +172,9 @@ func (l *Lease) OutlivesOlder() bool {
 
 func (l *Lease) outlivesOlder() bool {
 	end, known := l.olderEnd(l.ring)
+	if other, guaranteed := l.olderEnd(l.guarantors); guaranteed {
+		end = max(end, other)
+	}
 	if !known {
 		end = longAgo
 		for _, at := range l.olderEnds {

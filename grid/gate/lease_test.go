@@ -158,3 +158,15 @@ func TestNewHeadOutwaitsALeaseThatRestsOnGuarantors(t *testing.T) {
 		}
 	})
 }
+
+func TestALateGuarantorDoesNotEndALeaseThatMayRestOnTheRing(t *testing.T) {
+	lease := newLease(SystemClock{}, Timeouts{Lease: time.Hour})
+	lease.attached("a", 0, welcome{OlderPing: time.Minute})
+	lease.attached("b", 0, welcome{})
+	if _, err := lease.PredecessorWait([]string{"a"}, "b", "c"); err != nil {
+		t.Fatal(err)
+	}
+	if lease.attached("c", 0, welcome{OlderPing: 2 * time.Hour}); lease.OutlivesOlder() {
+		t.Fatal("a goodbye would spare the next head its wait")
+	}
+}
