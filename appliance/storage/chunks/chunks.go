@@ -84,8 +84,6 @@ type Store struct {
 	overflow chan struct{}
 	activity atomic.Uint64
 	writers  writers
-	// firstMended is zero, or what [Store.Undisturbed] goes by.
-	firstMended atomic.Uint64
 	// ownTransactions counts those that this store runs itself.
 	ownTransactions atomic.Uint64
 	// salvage lends the one buffer in which a chunk is put together frame by frame.

@@ -3,7 +3,6 @@ package chunks
 import (
 	"context"
 	"errors"
-	"math"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -108,21 +107,4 @@ func (w *writers) await(ctx context.Context) error {
 		}
 	}
 	return context.Cause(ctx)
-}
-
-// noteMended remembers the first of the chunks that were repaired while a node was away, and so may lie worse than they did.
-func (s *Store) noteMended(id ID) {
-	for len(s.pool.NodesAway()) > 0 {
-		if first := s.firstMended.Load(); first != 0 && first <= uint64(id) || s.firstMended.CompareAndSwap(first, uint64(id)) {
-			return
-		}
-	}
-}
-
-// Undisturbed returns the id up to which no chunk has been repaired while a node was away, since the last call.
-func (s *Store) Undisturbed() ID {
-	if first := s.firstMended.Swap(0); first != 0 {
-		return ID(first - 1)
-	}
-	return math.MaxUint64
 }

@@ -47,9 +47,7 @@ type Order struct {
 // the error is then fault.Unavailable or fault.Full, unless there were other shards to replace.
 func (s *Store) Mend(ctx context.Context, id ID, order Order) (damaged int, err error) {
 	err = s.rewrite(ctx, id, func(c *Chunk) (next *Chunk, err error) {
-		if next, damaged, err = s.mend(ctx, c, order); next != nil {
-			s.noteMended(id)
-		}
+		next, damaged, err = s.mend(ctx, c, order)
 		return next, err
 	})
 	return damaged, err
@@ -186,7 +184,7 @@ func (s *Store) prepare(id ID, write func(*Chunk) (*Chunk, error)) (old, next *C
 
 func (s *Store) swap(old, next *Chunk, began moment) error {
 	fresh, given := next.stripe.Without(old.stripe), old.stripe.Without(next.stripe)
-	applied := false
+	applied, worse := false, s.worsens(old, next)
 	s.ownTransactions.Add(1)
 	err := s.store.Update(func(tx *store.Tx) error {
 		current, refs, err := getRecord(tx, old.id)
@@ -197,6 +195,11 @@ func (s *Store) swap(old, next *Chunk, began moment) error {
 			return errOvertaken
 		}
 		tx.Freeing()
+		if worse {
+			if err := noteWorsened(tx, old.id); err != nil {
+				return err
+			}
+		}
 		tx.Put(recordKey(old.id), next.encode(refs))
 		tx.OnApplied(func() {
 			applied = true

@@ -10,6 +10,7 @@ import (
 
 	"github.com/basaltstore/basalt/appliance/base/fault"
 	"github.com/basaltstore/basalt/appliance/storage/chunks"
+	"github.com/basaltstore/basalt/appliance/storage/store"
 	"github.com/basaltstore/basalt/disk/journal"
 	"github.com/basaltstore/basalt/disk/pool"
 	"github.com/basaltstore/basalt/disk/stripe"
@@ -77,11 +78,12 @@ func (found *round) add(verdict stripe.Verdict, st stripe.Stripe) {
 
 func (r *respread) run(ctx context.Context) error {
 	layout := r.layout()
-	if r.place.layout != layout {
+	changed := r.place.layout != layout
+	if r.newest = 0; changed {
 		r.place.through, r.place.layout = 0, layout
 	}
-	r.place.through, r.newest = min(r.place.through, r.chunks.Undisturbed()), 0
-	if r.place.demanded {
+	// The old place would pass for valid if the layout changed back, although chunks have moved meanwhile.
+	if r.place.demanded || changed && r.saved.through > 0 {
 		r.savePlace()
 	}
 	found, err := r.count(ctx)
@@ -112,6 +114,9 @@ func (r *respread) begin(ctx context.Context, judge *stripe.Judge) (*round, erro
 	if err != nil {
 		return nil, cmp.Or(ctx.Err(), errBusy)
 	}
+	if err := r.stepBack(); err != nil { // only now have the repairs that were under way been recorded
+		return nil, err
+	}
 	found.horizon, r.newest = next, cmp.Or(r.newest, next)
 	for _, e := range pending {
 		if verdict := judge.Of(e.Stripe, e.Shape); verdict != stripe.Right {
@@ -122,6 +127,32 @@ func (r *respread) begin(ctx context.Context, judge *stripe.Judge) (*round, erro
 	err = r.journal.Survey(func(st stripe.Stripe, shape stripe.Shape) { found.add(judge.Of(st, shape), st) })
 	found.busy = found.busy || errors.Is(err, journal.ErrSnapshotting)
 	return found, nil
+}
+
+// stepBack moves the place before the chunks that repairs have left worse than they were.
+func (r *respread) stepBack() error {
+	var first chunks.ID
+	err := r.store.ViewNoWait(func(tx *store.Tx) (err error) {
+		first, err = chunks.FirstWorsened(tx)
+		return err
+	})
+	if err != nil || first == 0 {
+		return err
+	}
+	err = r.store.Update(func(tx *store.Tx) (err error) {
+		if first, err = chunks.FirstWorsened(tx); err != nil {
+			return err
+		}
+		r.place.through = min(r.place.through, first-1)
+		tx.Freeing()
+		tx.Put(keyRespread.key(), r.place.encode())
+		chunks.ForgetWorsened(tx)
+		return nil
+	})
+	if err == nil {
+		r.saved = r.place
+	}
+	return err
 }
 
 // verdictOn passes over a chunk whose record is malformed, which `basalt check` reports, and a new one that is only narrow.

@@ -11,7 +11,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/storage/store"
 )
 
-// stateKey is the byte that follows the table's. The values are part of the format.
+// stateKey is the byte that follows the table's. The values are part of the format, and 18 is the package chunks' own.
 type stateKey byte
 
 const (
