@@ -31,6 +31,7 @@ type guard struct {
 	keys     *keys
 	silence  time.Duration
 	refusals *link.RefusalLog
+	lobby    link.Lobby
 	folder   *os.File // of the sockets, whose full paths could be too long for their addresses
 	name     string   // is unique, since a member that has failed may remove its sockets late
 
@@ -116,10 +117,16 @@ func (g *guard) pass(raw net.Conn, config *tls.Config, port int) {
 	ctx, end := context.WithCancel(g.life)
 	defer end()
 	context.AfterFunc(ctx, func() { raw.Close() })
-	outer := tls.Server(raw, config)
+	rationed, leave, err := g.lobby.Enter(raw)
+	if err != nil {
+		g.refusals.Note("refused a connection to etcd", raw.RemoteAddr().String(), err)
+		return
+	}
+	outer := tls.Server(rationed, config)
 	handshake, cancel := context.WithTimeout(ctx, handshakePatience)
 	defer cancel()
-	if err := outer.HandshakeContext(handshake); err != nil {
+	err = outer.HandshakeContext(handshake)
+	if leave(); err != nil {
 		if errors.Is(err, errRefused) {
 			g.refusals.Note("refused a connection to etcd", raw.RemoteAddr().String(), err)
 		}

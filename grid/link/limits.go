@@ -1,6 +1,7 @@
 package link
 
 import (
+	"errors"
 	"fmt"
 	"log/slog"
 	"net"
@@ -26,6 +27,21 @@ const (
 )
 
 var errLongHandshake = fmt.Errorf("its handshake has more than %d bytes", maxHandshakeBytes)
+
+// Lobby bounds what callers can make a port hold before they have been admitted. Its zero value is ready for use.
+type Lobby struct{ handshakes tally[string] }
+
+// Enter counts a caller's handshake, and rations the bytes that are read through the result, until leave is
+// called. No read may be under way then.
+func (l *Lobby) Enter(raw net.Conn) (_ net.Conn, leave func(), _ error) {
+	host, _, _ := net.SplitHostPort(raw.RemoteAddr().String())
+	done := l.handshakes.take(host, maxHandshakesPerHost, maxHandshakes)
+	if done == nil {
+		return nil, nil, errors.New("too many handshakes are under way")
+	}
+	rationed := &rationedConn{Conn: raw, left: maxHandshakeBytes}
+	return rationed, func() { rationed.admitted = true; done() }, nil
+}
 
 // rationedConn reads only so many bytes until its peer has been admitted.
 type rationedConn struct {

@@ -37,10 +37,10 @@ type Server struct {
 	options Options
 	tls     *tls.Config
 
-	open       admitted
-	handshakes tally[string]
-	conns      tally[trust.Role]
-	clients    tally[string] // by key
+	open    admitted
+	lobby   Lobby
+	conns   tally[trust.Role]
+	clients tally[string] // by key
 	// Strangers have an allowance of their own, so that they can't hide why a member is refused.
 	strangers, members *RefusalLog
 
@@ -132,17 +132,15 @@ func (s *Server) serve(ctx context.Context, raw net.Conn) {
 }
 
 func (s *Server) handshake(conn *Conn) (*service, error) {
-	host, _, _ := net.SplitHostPort(conn.raw.RemoteAddr().String())
-	done := s.handshakes.take(host, maxHandshakesPerHost, maxHandshakes)
-	if done == nil {
-		return nil, errors.New("too many handshakes are under way")
+	rationed, leave, err := s.lobby.Enter(conn.raw)
+	if err != nil {
+		return nil, err
 	}
-	defer done()
+	defer leave()
 	began := s.options.Now()
 	if err := conn.raw.SetDeadline(time.Now().Add(s.options.Handshake)); err != nil {
 		return nil, err
 	}
-	rationed := &rationedConn{Conn: conn.raw, left: maxHandshakeBytes}
 	conn.cork = newCorkedConn(rationed, s.options.corks)
 	secure := tls.Server(conn.cork, s.tls)
 	if err := secure.Handshake(); err != nil {
@@ -163,7 +161,6 @@ func (s *Server) handshake(conn *Conn) (*service, error) {
 	if err := reply.write(secure); err != nil {
 		return nil, err
 	}
-	rationed.admitted = true
 	return wanted, conn.raw.SetDeadline(time.Time{})
 }
 
