@@ -28,7 +28,7 @@ import (
 const Service link.Service = "keys"
 
 const (
-	fetchPath = "/v1/fetch" // a fingerprint → the key, or null
+	fetchPath = "/v1/fetch" // fingerprints → those of the keys that the node has
 	syncPath  = "/v1/sync"  // nothing → the fingerprints in the node's file, once that follows the record
 )
 
@@ -52,13 +52,7 @@ type Keeper struct {
 // Register adds the service to a node's port.
 func (k *Keeper) Register(port *link.Server) {
 	mux := http.NewServeMux()
-	mux.Handle("POST "+fetchPath, link.Answer(func(_ context.Context, _ link.Peer, fingerprint string) (*keyring.Key, error) {
-		keys, err := keyring.Load(k.File)
-		if i := slices.Index(keys.Fingerprints(), fingerprint); i >= 0 {
-			return &keys[i], nil
-		}
-		return nil, err
-	}))
+	mux.Handle("POST "+fetchPath, link.Answer(k.give))
 	mux.Handle("POST "+syncPath, link.Answer(func(ctx context.Context, _ link.Peer, _ struct{}) ([]string, error) {
 		if _, err := k.Sync(ctx); err != nil {
 			return nil, err
@@ -67,6 +61,22 @@ func (k *Keeper) Register(port *link.Server) {
 		return keys.Fingerprints(), err
 	}))
 	port.HandleHTTP(Service, link.Nodes, mux)
+}
+
+// give asks etcd about the caller, since the port goes by the nodes as last known. A key
+// that was made to shut a removed node out must not reach it through one that lags.
+func (k *Keeper) give(ctx context.Context, caller link.Peer, fingerprints []string) (keyring.Keys, error) {
+	keys, err := keyring.Load(k.File)
+	keys = slices.DeleteFunc(keys, func(key keyring.Key) bool { return !slices.Contains(fingerprints, key.String()) })
+	if len(keys) == 0 {
+		return nil, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, k.Patience)
+	defer cancel()
+	if err := k.Records.CheckMember(ctx, caller.Name, caller.Key); err != nil {
+		return nil, err
+	}
+	return keys, nil
 }
 
 // Run follows the record until ctx ends.
@@ -94,33 +104,38 @@ func (k *Keeper) Sync(ctx context.Context) (registry.MasterKeys, error) {
 	}
 	// A file that is missing or damaged stays so. It may be on a volume that has yet to be mounted.
 	present, err := keyring.Load(k.File)
+	// The older keys count too: the pool is still under one of them if a rotation was cut short.
+	held := present.Fingerprints()
+	lacking := slices.DeleteFunc(append([]string{record.Current, record.Next}, record.Old...), func(wanted string) bool {
+		return wanted == "" || slices.Contains(held, wanted)
+	})
 	var fetched keyring.Keys
-	for _, wanted := range []string{record.Current, record.Next} {
-		if err == nil && wanted != "" && !slices.Contains(present.Fingerprints(), wanted) {
-			fetched = append(fetched, k.fetch(ctx, wanted)...)
-		}
+	if err == nil && len(lacking) > 0 {
+		fetched = k.fetch(ctx, lacking)
 	}
 	return record, k.follow(record, fetched)
 }
 
-// fetch asks all nodes for a key. The result is empty if none gives it.
-func (k *Keeper) fetch(ctx context.Context, fingerprint string) keyring.Keys {
+// fetch asks all nodes for some keys, and returns those that any gives.
+func (k *Keeper) fetch(ctx context.Context, fingerprints []string) (fetched keyring.Keys) {
 	ctx, cancel := context.WithTimeout(ctx, k.Patience/2)
 	defer cancel()
 	nodes := k.Nodes()
-	answers := make(chan *keyring.Key, len(nodes))
+	answers := make(chan keyring.Keys, len(nodes))
 	for _, node := range nodes {
 		go func() {
-			key, _ := link.Call[*keyring.Key](ctx, k.Client, node, fetchPath, fingerprint) // another may have it
-			answers <- key
+			keys, _ := link.Call[keyring.Keys](ctx, k.Client, node, fetchPath, fingerprints) // another may have them
+			answers <- keys
 		}()
 	}
-	for range nodes {
-		if key := <-answers; key != nil && key.String() == fingerprint {
-			return keyring.Keys{*key}
+	for i := 0; i < len(nodes) && len(fetched) < len(fingerprints); i++ {
+		for _, key := range <-answers {
+			if slices.Contains(fingerprints, key.String()) {
+				fetched = fetched.With(key)
+			}
 		}
 	}
-	return nil
+	return fetched
 }
 
 func (k *Keeper) follow(record registry.MasterKeys, fetched keyring.Keys) error {
