@@ -3,6 +3,7 @@ package node
 import (
 	"context"
 	"encoding/json"
+	"os"
 	"time"
 
 	"github.com/basaltstore/basalt/disk/pool"
@@ -21,6 +22,9 @@ type Invitation struct {
 
 // NewToken returns a word that admits one node, once.
 func (n *Node) NewToken(ctx context.Context, lifetime time.Duration) (string, error) {
+	if err := n.checkSponsor(ctx); err != nil {
+		return "", err
+	}
 	addresses := []string{n.config.Address}
 	for _, member := range n.members() {
 		if member.Name != n.name && member.Address != "" {
@@ -32,7 +36,24 @@ func (n *Node) NewToken(ctx context.Context, lifetime time.Duration) (string, er
 	return token.Encode(), err
 }
 
+// checkSponsor fails unless this node may admit others. With the user's own etcd, one that has been replaced, or has
+// yet to join a recovered grid, still reaches the records. It would register nodes under an authority that is void.
+func (n *Node) checkSponsor(ctx context.Context) error {
+	return n.pool.CheckMember(ctx, n.name, n.config.Identity.KeyFingerprint())
+}
+
+// masterKeysForJoiner is called before a token is spent.
+func (n *Node) masterKeysForJoiner(ctx context.Context) ([]byte, error) {
+	if err := n.checkSponsor(ctx); err != nil {
+		return nil, err
+	}
+	return os.ReadFile(n.config.KeyFile)
+}
+
 func (n *Node) describe(ctx context.Context) ([]byte, error) {
+	if err := n.checkSponsor(ctx); err != nil {
+		return nil, err
+	}
 	root, err := n.pool.Root(ctx)
 	if err != nil {
 		return nil, err

@@ -14,7 +14,6 @@ import (
 	"errors"
 	"log/slog"
 	"net"
-	"os"
 	"sync/atomic"
 	"time"
 
@@ -174,7 +173,7 @@ func (n *Node) offerServices() {
 	n.keys.Register(n.port)
 	join.Server{
 		Identity: n.config.Identity, Registry: n.registry, Describe: n.describe, Log: n.log,
-		MasterKey: func(context.Context) ([]byte, error) { return os.ReadFile(n.config.KeyFile) },
+		MasterKey: n.masterKeysForJoiner,
 		Answering: func(ctx context.Context, member registry.Node) bool {
 			_, err := n.probe(ctx, member.Name, n.config.Timeouts.Lease)
 			return err == nil || errors.Is(err, gate.ErrVersion)

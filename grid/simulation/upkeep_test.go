@@ -164,6 +164,14 @@ func TestAnOldHeadDoesNoHarmToARecoveredGrid(t *testing.T) {
 				w.awaitProgress()
 				w.linger(3 * lease)
 				w.awaitProgress()
+				if !ownEtcd {
+					w.await("the old head refuses to admit a node", func(ctx context.Context) error {
+						if _, err := old.process.node.NewToken(ctx, time.Hour); !errors.Is(err, registry.ErrNotMember) {
+							return errors.Join(errors.New("it takes itself for a member"), err)
+						}
+						return nil
+					})
+				}
 				old.kill()
 				w.expectConfig("the newest")
 				old.join(rest[0])
