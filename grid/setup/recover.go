@@ -134,26 +134,41 @@ func (m Machine) checkGone(ctx context.Context, renewed *trust.Identity, configu
 		}
 		return configured, nil
 	}
-	state, current, err := m.askEtcd(ctx, asking, epoch)
+	found, err := m.askEtcd(ctx, asking, epoch)
+	// Records are of no use if no node has its identity, or the master key that they name. Only a head shows that another has.
+	usable := lost == nil && m.hasMasterKey(found.masterKey) || found.Head != ""
 	switch {
 	case errors.Is(err, kv.ErrUnavailable) && len(asking.Etcd.Endpoints) == 0:
 	case err != nil:
 		return configured, fmt.Errorf("ask etcd: %w", err)
-	case current && (lost == nil || state.Head != ""): // Records are of no use if no node has its identity.
+	case found.current && usable:
 		return configured, fmt.Errorf("%w: etcd answers and has its records, %s", ErrAlive, advice)
 	}
 	return asking.Etcd, nil
 }
 
-// askEtcd reports whether etcd has records from which the grid could serve, given the epoch of this node's
-// drives. It runs the node's own member meanwhile, which may be the one that a quorum needs.
-func (m Machine) askEtcd(ctx context.Context, id *trust.Identity, epoch uint64) (state registry.State, current bool, err error) {
+// hasMasterKey reports whether the machine's file has a key. No fingerprint, as before the first rotation, asks for none.
+func (m Machine) hasMasterKey(fingerprint string) bool {
+	keys, err := keyring.Load(m.KeyFile)
+	return fingerprint == "" || err != nil || slices.Contains(keys.Fingerprints(), fingerprint) // An unread file proves nothing.
+}
+
+// etcdRecords is what etcd says of a grid.
+type etcdRecords struct {
+	registry.State
+	current   bool   // the root is no older than this node's drives
+	masterKey string // the fingerprint of the one that a head must have
+}
+
+// askEtcd reads the grid's records, given the epoch of this node's drives. It
+// runs the node's own member meanwhile, which may be the one that a quorum needs.
+func (m Machine) askEtcd(ctx context.Context, id *trust.Identity, epoch uint64) (found etcdRecords, err error) {
 	cluster, err := etcd.Open(etcd.Config{Identity: id, Folder: m.Folder, Address: m.Address})
 	if err != nil {
 		if len(id.Etcd.Endpoints) == 0 {
 			err = fmt.Errorf("%w: %w", kv.ErrUnavailable, err) // its files are damaged
 		}
-		return state, false, err
+		return found, err
 	}
 	defer func() { err = errors.Join(err, cluster.Close()) }()
 	asking, cancel := context.WithTimeout(ctx, answerPatience)
@@ -161,19 +176,24 @@ func (m Machine) askEtcd(ctx context.Context, id *trust.Identity, epoch uint64) 
 	records := registry.New(cluster.Store(), id.Grid, registry.Options{})
 	recovery, err := records.Recovery(asking)
 	if err != nil || recovery.Pending {
-		return state, false, cmp.Or(ctx.Err(), err)
+		return found, cmp.Or(ctx.Err(), err)
 	}
 	// Now that it has answered, it is given more time.
 	asking, cancel = context.WithTimeout(ctx, etcdPatience)
 	defer cancel()
 	root, err := records.Pool(id.Pool).Root(asking)
 	if err == nil {
-		state, err = records.Pool(id.Pool).State(asking)
+		found.State, err = records.Pool(id.Pool).State(asking)
+	}
+	var keys registry.MasterKeys
+	if err == nil {
+		keys, err = records.Pool(id.Pool).MasterKeys(asking)
 	}
 	if err != nil && !errors.Is(err, kv.ErrUnavailable) {
-		return state, false, ctx.Err() // A damaged record is a reason to recover.
+		return found, ctx.Err() // A damaged record is a reason to recover.
 	}
-	return state, root.Epoch > 0 && root.Epoch >= epoch, cmp.Or(ctx.Err(), err)
+	found.current, found.masterKey = root.Epoch > 0 && root.Epoch >= epoch, keys.Current
+	return found, cmp.Or(ctx.Err(), err)
 }
 
 func (m Machine) forgetEtcd() error { return os.RemoveAll(filepath.Join(string(m.Folder), "etcd")) }
@@ -218,8 +238,8 @@ func (m Machine) checkFreeToJoin(ctx context.Context) (*trust.Identity, error) {
 	if labels, err := m.readLabels(id.Pool); err == nil {
 		epoch = labels.Epoch()
 	}
-	state, current, _ := m.askEtcd(ctx, id, epoch) // Without an answer, nothing confirms it.
-	if member, _ := state.Node(id.Name); current && member.Key == id.KeyFingerprint() {
+	found, _ := m.askEtcd(ctx, id, epoch) // Without an answer, nothing confirms it.
+	if member, _ := found.Node(id.Name); found.current && member.Key == id.KeyFingerprint() {
 		return nil, CheckNoNode(m.Folder)
 	}
 	return id, ctx.Err()
