@@ -251,16 +251,19 @@ func (r *respread) round(ctx context.Context, left *int64) (*round, error) {
 		return nil, err
 	}
 	headroom := map[stripe.Shape]int64{}
+	var batched int64 // the bytes of the chunks that have been chosen, and have yet to take their room
 	choose := func(e chunks.Entry) task {
 		switch verdict := r.verdictOn(judge, e); {
 		case verdict == stripe.Right:
 			return nil
-		case verdict >= stripe.Wide && !r.place.demanded && !r.leavesHeadroom(headroom, e.Shape):
+		case verdict >= stripe.Wide && !r.place.demanded && !r.leavesHeadroom(headroom, e.Shape, batched+int64(e.Stripe.Size)):
 			return func(context.Context) (int, error) { return 0, errHeadroom }
 		}
+		batched += int64(e.Stripe.Size)
 		return func(ctx context.Context) (int, error) { return 0, r.chunks.Respread(ctx, e.ID) }
 	}
 	return found, r.look(ctx, found, choose, func(o outcome) {
+		batched = 0
 		verdict, bytes := judge.Of(o.Stripe, o.Shape), o.Stripe.Bytes(o.Stripe.All())
 		if o.err != nil {
 			found.note(o, verdict)
@@ -294,14 +297,14 @@ func (found *round) note(o outcome, verdict stripe.Verdict) {
 	}
 }
 
-// leavesHeadroom reports whether a class has more room than the clients' share, which it keeps in known.
-func (r *respread) leavesHeadroom(known map[stripe.Shape]int64, shape stripe.Shape) bool {
+// leavesHeadroom reports whether a class can take so many bytes and still have the clients' share, which it keeps in known.
+func (r *respread) leavesHeadroom(known map[stripe.Shape]int64, shape stripe.Shape, bytes int64) bool {
 	allocator := r.stripes.Space()
 	if _, ok := known[shape]; !ok {
 		_, capacity := allocator.Forecast(shape.Class, r.pool.Parity(), 0)
 		known[shape] = capacity / clientsShare
 	}
-	return allocator.HasRoom(shape.Class, shape.Parity, known[shape])
+	return allocator.HasRoom(shape.Class, shape.Parity, known[shape]+bytes)
 }
 
 // conclude tells the labels that all stripes are safe, if the last look has shown that.
