@@ -188,6 +188,10 @@ func (d *Draft) Punch(ctx context.Context, offset, length int64) error {
 func (d *Draft) CloneRange(ctx context.Context, offset int64, piece Piece) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	return d.cloneRange(ctx, offset, piece)
+}
+
+func (d *Draft) cloneRange(ctx context.Context, offset int64, piece Piece) error {
 	if err := d.prepare(ctx, offset, piece.Length); err != nil {
 		return err
 	}

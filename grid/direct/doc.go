@@ -9,6 +9,7 @@
 // goes round a failed drive and has damage healed. So the node needs to know no more of a failure than that there was one.
 //
 // A node's mount has a protocol of its own, which carries a plan in place of a large read's bytes: see [LendRead].
+// For a large write its calls carry the line of an upload: see [Node.Write].
 //
 // # Protocol
 //

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"hash"
 	"io"
 	"slices"
 	"sync"
@@ -101,6 +102,10 @@ type Client struct {
 	Answer    io.Writer
 	// AwaitRoom returns once Answer can take a piece without waiting.
 	AwaitRoom func() error
+
+	// plain says that Body has no framing and needs no receipt, and is only fed to hashes.
+	plain  bool
+	hashes []hash.Hash
 }
 
 // Serve carries out the transfer that the head offers on a line. It fails only if the line or the head does: the head is

@@ -9,6 +9,7 @@ import (
 
 	"github.com/basaltstore/basalt/appliance/content"
 	"github.com/basaltstore/basalt/appliance/storage/chunks"
+	"github.com/basaltstore/basalt/s3api"
 	"github.com/basaltstore/basalt/s3api/s3err"
 )
 
@@ -29,9 +30,7 @@ func (t *transfer) upload(o offer) error {
 		defer close(interrupted)
 		t.client.Interrupt()
 	})
-	receipt, err := o.Upload.Read(t.client.Body, &t.digests, func(plain io.Reader, hashes []hash.Hash) error {
-		return t.memory.agent.Cut(t.ctx, plain, o.Upload.Size, hashes, u.take)
-	})
+	receipt, err := u.readBody(o.Upload)
 	if !stop() {
 		<-interrupted
 	}
@@ -45,6 +44,17 @@ func (t *transfer) upload(o offer) error {
 	}
 	_, err = t.ask(end, nil, nil)
 	return err
+}
+
+func (u *uploader) readBody(body *s3api.Upload) (s3api.Receipt, error) {
+	cut := func(plain io.Reader, hashes []hash.Hash) error {
+		return u.memory.agent.Cut(u.ctx, plain, body.Size, hashes, u.take)
+	}
+	if !u.client.plain {
+		return body.Read(u.client.Body, &u.digests, cut)
+	}
+	err := cut(u.client.Body, u.client.hashes)
+	return s3api.Receipt{Received: u.done.Load()}, err
 }
 
 // take starts a run on its way. One without a lease is stored before the next is read.

@@ -22,6 +22,7 @@ import (
 
 	"github.com/aws/aws-sdk-go-v2/aws"
 	v4 "github.com/aws/aws-sdk-go-v2/aws/signer/v4"
+	"github.com/aws/aws-sdk-go-v2/service/s3"
 	"github.com/minio/minio-go/v7/pkg/signer"
 	"golang.org/x/sys/unix"
 
@@ -75,6 +76,9 @@ func sentBy(t *testing.T, n *gridtest.Node) (sent float64) {
 func bypassShowsInCounters(t *testing.T, head, node *gridtest.Node) {
 	const size = 16 * mib
 	b, body := through(node, "bucket"), harness.Noise(1, size)
+	// A mount sends the start of a file through the head.
+	source, longer := t.TempDir()+"/source", harness.Noise(2, size+2*mib+12345)
+	harness.Must(t, os.WriteFile(source, longer, 0o600))
 	// Through the head, each of these would have it send the whole size or more. It has a third of the shards.
 	for _, step := range []struct {
 		name, counter, total string
@@ -82,6 +86,9 @@ func bypassShowsInCounters(t *testing.T, head, node *gridtest.Node) {
 	}{
 		{"a PUT", writtenBytes, "basalt_s3_received_bytes_total", func() { harness.Must(t, b.Put("large", body)) }},
 		{"a GET", readBytes, "basalt_s3_sent_bytes_total", func() { expectObject(t, b, "large", body) }},
+		{"a write of the mount", writtenBytes, "", func() {
+			harness.Run(t, "dd", "if="+source, "of="+node.Mount+"/bucket/written", "bs=100K", "conv=fsync")
+		}},
 		{"a read of the mount", readBytes, "", func() {
 			harness.Must(t, b.Put("file", body))
 			if got, err := os.ReadFile(node.Mount + "/bucket/file"); err != nil || !bytes.Equal(got, body) {
@@ -96,6 +103,11 @@ func bypassShowsInCounters(t *testing.T, head, node *gridtest.Node) {
 			return sentBy(t, head)-sent < 0.7*size && metric(node, step.counter)-direct > 0.9*size &&
 				(step.total == "" || metric(head, step.total)-total == size)
 		})
+	}
+	expectObject(t, b, "written", longer)
+	written, err := b.Client.HeadObject(t.Context(), &s3.HeadObjectInput{Bucket: &b.Name, Key: new("written")})
+	if harness.Must(t, err); *written.ETag != fmt.Sprintf(`"%x"`, md5.Sum(longer)) {
+		t.Fatalf("the ETag of what the mount wrote in order is %s, and not its MD5", *written.ETag)
 	}
 	harness.Eventually(t, "the loans to end", func() bool { return metric(head, "basalt_grid_loans") == 0 })
 }

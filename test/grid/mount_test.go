@@ -81,6 +81,7 @@ func TestProgramsOnlyPauseWhileTheHeadIsKilledOrCutOff(t *testing.T) {
 	for i := range 12 {
 		harness.Must(t, os.WriteFile(fmt.Sprint(source, "/", i), harness.Noise(uint64(i), 1<<(i+9)), 0o644))
 	}
+	harness.Must(t, os.WriteFile(source+"/stream", harness.Noise(12, 20<<20), 0o644)) // the node stores this one itself
 	sh(onNode, `echo 0 > counter; sqlite3 db 'create table t(padding)'; git init -q repo; git -C repo config user.name t; git -C repo config user.email t@example.com`)
 
 	const count = `flock lock sh -ec 'was=$(cat counter); echo $((was+1)) > counter'; sleep 0.01`

@@ -16,8 +16,9 @@ const releaseDelay = 5 * time.Millisecond
 // call is one request of the kernel's, over as many connections as it takes.
 type call struct {
 	protocol.Request
-	file      *file  // through which it is made, or which it opens
-	data, dst []byte // the bulk bytes of the request and of the reply
+	file      *file    // through which it is made, or which it opens
+	data, dst []byte   // the bulk bytes of the request and of the reply
+	pieces    [][]byte // the bytes of a write that has been uploaded, each of which the log takes as a write
 	tags      chan protocol.Tag
 
 	// cancel ends a wait for a lock, and wait one for a cloud pool. gaveUp is then wait's error.

@@ -161,11 +161,25 @@ func (c *Client) changeOnce(k *call, id files.Inode) (*protocol.Reply, error) {
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		if k.evictions == c.evictions {
-			delete(c.changes.underWay, k.By.Call.Number)
-			c.changes.bytes -= len(k.data)
+			delete(c.changes.underWay, k.firstNumber())
+			c.changes.bytes -= k.bytes()
 		}
 	}
 	return reply, err
+}
+
+// numbers returns how many a change takes. Its own is the last.
+func (k *call) numbers() uint64 { return uint64(max(len(k.pieces), 1)) }
+
+func (k *call) firstNumber() uint64 { return k.By.Call.Number + 1 - k.numbers() }
+
+// bytes returns what a change takes of the log.
+func (k *call) bytes() int {
+	bytes := len(k.data)
+	for _, piece := range k.pieces {
+		bytes += len(piece)
+	}
+	return bytes
 }
 
 // number gives a change its number, once the log has room for it.
@@ -173,7 +187,7 @@ func (c *Client) number(k *call) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	l := &c.changes
-	for l.next-l.floor >= files.CallWindow || l.bytes+len(k.data) > maxLogBytes {
+	for l.next+k.numbers()-l.floor > files.CallWindow || l.bytes+k.bytes() > maxLogBytes {
 		if l.hurry(); l.failure != nil {
 			return l.failure
 		}
@@ -188,10 +202,10 @@ func (c *Client) number(k *call) error {
 	if err := c.handles.checkFence(k); err != nil {
 		return err
 	}
-	k.By.Call = &files.Call{Number: l.next}
+	k.By.Call = &files.Call{Number: l.next + k.numbers() - 1}
 	l.underWay[l.next] = struct{}{}
-	l.next++
-	if l.bytes += len(k.data); l.bytes > maxLogBytes/2 || l.next-l.checkpointed >= checkpointCalls {
+	l.next += k.numbers()
+	if l.bytes += k.bytes(); l.bytes > maxLogBytes/2 || l.next-l.checkpointed >= checkpointCalls {
 		l.hurry()
 	}
 	for _, id := range k.Inodes {
@@ -204,17 +218,28 @@ func (c *Client) number(k *call) error {
 
 // logChange needs c.mu.
 func (c *Client) logChange(k *call, id files.Inode, reply *protocol.Reply) {
-	l, number := &c.changes, k.By.Call.Number
+	l, number := &c.changes, k.firstNumber()
 	delete(l.underWay, number)
 	if reply.Durable {
-		l.bytes -= len(k.data)
+		l.bytes -= k.bytes()
 		return
 	}
 	entry := &change{Request: k.Request, number: number, data: k.data, file: k.file, inode: id, at: reply.At}
 	if entry.By.Call = (&files.Call{Number: number, Replay: true, Outcome: reply.Outcome}); entry.at.Name == "" {
 		entry.at = c.lastSeen(id)
 	}
-	l.answered = append(l.answered, entry)
+	upload, ok := k.Args.(*protocol.Write)
+	if !ok || upload.Upload == 0 {
+		l.answered = append(l.answered, entry)
+		return
+	}
+	for i, data := range k.pieces {
+		piece := *entry
+		piece.Args = &protocol.Write{Offset: upload.Offset + int64(i)*protocol.MaxBulkBytes, DropPrivileges: upload.DropPrivileges}
+		piece.number, piece.data = number+uint64(i), data
+		piece.By.Call = &files.Call{Number: piece.number, Replay: true, Outcome: reply.Outcome}
+		l.answered = append(l.answered, &piece)
+	}
 }
 
 // logPublication logs a flush or a close. The caller holds c.mu.
@@ -228,11 +253,16 @@ func (c *Client) keep(data []byte) []byte {
 	if len(data) < pooledBytes {
 		return slices.Clone(data)
 	}
+	return append(c.sparePiece(), data...)
+}
+
+// sparePiece returns room for the largest write.
+func (c *Client) sparePiece() []byte {
 	spare, _ := c.spareWrites.Get().(*[protocol.MaxBulkBytes]byte)
 	if spare == nil {
 		spare = new([protocol.MaxBulkBytes]byte)
 	}
-	return append(spare[:0], data...)
+	return spare[:0]
 }
 
 // keepCheckpointing empties the log twice in each period, and sooner when it fills.

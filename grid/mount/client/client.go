@@ -84,6 +84,7 @@ type Client struct {
 	inodes    map[files.Inode]*inode
 	handles   handles
 	gathering []*gathering
+	streams   []*stream
 	changes   changeLog
 	release   protocol.Release // waits for company
 	sending   *time.Timer      // sends it; nil unless it holds something

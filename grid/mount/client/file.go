@@ -28,6 +28,10 @@ type file struct {
 	lostLock    bool
 	closing     bool // the head may have closed it already
 
+	// runStart and runEnd are the range that the latest writes have covered in order.
+	runStart, runEnd int64
+	stream           *stream
+
 	lastWriter        uint32
 	droppedPrivileges bool
 }
@@ -113,7 +117,7 @@ func (f *file) WriteAt(data []byte, offset int64, o files.WriteOptions) error {
 	if len(data) > protocol.MaxBulkBytes {
 		return fault.Newf(fault.InvalidArgument, "one write has at most %d bytes", protocol.MaxBulkBytes)
 	}
-	if f.gatherWrite(data, offset, o) {
+	if f.streamWrite(data, offset, o) || f.gatherWrite(data, offset, o) {
 		return nil
 	}
 	_, err := f.change(&protocol.Write{Offset: offset, Mapped: o.Mapped, Append: o.Append, DropPrivileges: o.DropPrivileges}, f.client.keep(data), o)

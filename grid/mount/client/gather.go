@@ -126,10 +126,17 @@ func (g *gathering) concerns(k *call) bool {
 		return g.name == files.Name{Dir: k.Inodes[0], Name: args.Name}
 	case *protocol.ReadPage:
 		return g.name.Dir == k.Inodes[0]
+	}
+	return k.concerns(g.attr.Inode)
+}
+
+// concerns reports whether a call names an inode, or may promise something about any.
+func (k *call) concerns(id files.Inode) bool {
+	switch k.Args.(type) {
 	case *protocol.Lock, *protocol.Unlock, *protocol.Sync, *protocol.Rename, *protocol.Remove, *protocol.Copy, *protocol.End:
 		return true
 	}
-	return k.file != nil && k.file.inode == g.attr.Inode || slices.Contains(k.Inodes, g.attr.Inode)
+	return k.file != nil && k.file.inode == id || slices.Contains(k.Inodes, id)
 }
 
 // endGatherings sends what a call must come after. It must precede the call's turn and its number.
@@ -145,9 +152,13 @@ func (c *Client) endGatherings(k *call) {
 			concerned = append(concerned, g)
 		}
 	}
+	streams := len(c.streams) > 0
 	c.mu.Unlock()
 	for _, g := range concerned {
 		c.sendGathered(g, endGathering)
+	}
+	if streams {
+		c.endStreams(k)
 	}
 }
 

@@ -40,7 +40,10 @@ func (c *Client) noteDirectory(k *call, reply *protocol.Reply) {
 
 // Lookup finds a name.
 func (c *Client) Lookup(parent files.Inode, name string) (files.Attr, error) {
-	return attrOf(c.do(c.naming(on(&protocol.Lookup{Name: name}, files.Caller{}, parent), parent, name)))
+	correct := c.streaming()
+	attr, err := attrOf(c.do(c.naming(on(&protocol.Lookup{Name: name}, files.Caller{}, parent), parent, name)))
+	correct(&attr)
+	return attr, err
 }
 
 // Make creates anything but an open file.
@@ -229,9 +232,15 @@ func (d *directory) Read(page files.Page) ([]files.Entry, error) {
 			}
 		}
 	}
+	correct := d.client.streaming()
 	reply, err := d.client.do(k)
 	if err != nil {
 		return nil, err
+	}
+	for i := range reply.Entries {
+		if entry := &reply.Entries[i]; entry.LookedUp {
+			correct(&entry.Attr)
+		}
 	}
 	d.position = reply.Position
 	return reply.Entries, nil

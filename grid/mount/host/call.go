@@ -63,7 +63,8 @@ func (k *call) receive(header protocol.Header) (err error) {
 	if err != nil || header.BulkBytes == 0 {
 		return err
 	}
-	if _, writes := k.Args.(*protocol.Write); !writes || k.memory.bytes != nil {
+	_, writes := k.Args.(*protocol.Write)
+	if _, carries := k.Args.(*protocol.Carry); !writes && !carries || k.memory.bytes != nil {
 		return protocol.ErrMalformed
 	}
 	return k.receiveBulk(header.BulkBytes)

@@ -35,6 +35,7 @@ type connection struct {
 	renewals  chan protocol.Renew
 
 	lentReads lentReads
+	uploads   uploads
 
 	tags  sync.Mutex
 	calls map[protocol.Tag]*call
@@ -86,6 +87,7 @@ func (c *connection) serve(peer Peer) error {
 	c.feed.connect(false)
 	c.tasks.Wait()
 	c.lentReads.recall()
+	c.uploads.discard()
 	if leaving, ok := errors.AsType[farewell](err); ok {
 		c.feed.release()
 		err = c.wire.Send(protocol.Frame{Kind: protocol.KindReply, Tag: protocol.Tag(leaving), Message: &protocol.Reply{Err: c.leave()}})

@@ -19,6 +19,10 @@ func (k *call) useHandle() error {
 	switch args := k.Args.(type) {
 	case *protocol.Lock:
 		return k.lock(h, args)
+	case *protocol.BeginUpload:
+		return k.beginUpload(h, args)
+	case *protocol.Carry:
+		return k.carry(args)
 	case *protocol.Unlock:
 		h.Unlock(args.Owner)
 		return nil
@@ -65,6 +69,9 @@ func (k *call) writeOptions(dropPrivileges bool) files.WriteOptions {
 }
 
 func (k *call) write(h *handle, args *protocol.Write) error {
+	if args.Upload != 0 {
+		return k.finishUpload(args)
+	}
 	options := k.writeOptions(args.DropPrivileges)
 	options.Mapped, options.Append = args.Mapped, args.Append
 	if !args.Then.Set {

@@ -57,6 +57,7 @@ func samples() []Frame {
 		&Write{Then: files.To(Update{UID: files.To[uint32](1)}), Flush: true},
 		&Allocate{files.Allocation{Offset: 1, Length: 2, Zero: true}, true}, &Copy{1, 2, 3, 4, true}, &Flush{true}, &Close{}, &Lock{lock, true}, &Unlock{8},
 		&Relock{[]filelock.Lock{lock}}, &Resumed{[]uint64{3}}, &Checkpoint{9}, &End{},
+		&BeginUpload{1, 2, 3}, &Carry{1, true}, &Write{Upload: 1, Digest: "md5"},
 	} {
 		frames = append(frames, Frame{Kind: KindRequest, Message: request(args)})
 	}
@@ -140,7 +141,7 @@ func TestVersionOneKeepsItsBytes(t *testing.T) {
 
 func TestWhatNoKernelSendsIsMalformed(t *testing.T) {
 	for _, args := range []Args{
-		&Read{-1, 1, false}, &Read{0, MaxBulkBytes + 1, false}, &Read{1<<63 - 1, 1, false}, &Write{Offset: -1}, &Write{Append: true, Then: files.To(Update{})}, &Copy{Length: 1 << 31},
+		&Read{-1, 1, false}, &Read{0, MaxBulkBytes + 1, false}, &Read{1<<63 - 1, 1, false}, &Write{Offset: -1}, &BeginUpload{1, 0, MaxUploadBytes + 1}, &Write{Append: true, Then: files.To(Update{})}, &Copy{Length: 1 << 31},
 		&Make{Name: "a"}, &Make{"a", files.Spec{Mode: syscall.S_IFMT}}, &Create{Name: "a", Spec: files.Spec{Mode: syscall.S_IFDIR}},
 		&Rename{Mode: files.Exchange + 1}, &Lock{Lock: filelock.Lock{Start: 2, End: 1}}, &Lock{Lock: filelock.Lock{Mode: 3}},
 		&ReadPage{Page: files.Page{Bytes: MaxPageBytes + 1, EntryBytes: 31}}, &ReadPage{Page: files.Page{Bytes: 4096}},

@@ -15,6 +15,9 @@ const (
 	MaxPageBytes       = 64 << 10
 	MaxXattrValueBytes = 64 << 10
 	maxXattrNameBytes  = 255
+	MaxUploadBytes     = 16 << 20
+	MaxUploads         = 8 // on one connection
+	maxDigestBytes     = 256
 	minEntryBytes      = 24
 )
 
@@ -47,7 +50,7 @@ var kinds = [...]func() Args{
 	8: args[Space], 9: args[Sync], 10: args[Reclaim], 11: args[Open], 12: args[Create], 13: args[Make], 14: args[Link],
 	15: args[Remove], 16: args[Rename], 17: args[Update], 18: args[SetXattr], 19: args[Read], 20: args[Seek], 21: args[Write],
 	22: args[Allocate], 23: args[Copy], 24: args[Flush], 25: args[Close], 26: args[Lock], 27: args[Unlock], 28: args[Relock],
-	29: args[Resumed], 30: args[Checkpoint], 31: args[End],
+	29: args[Resumed], 30: args[Checkpoint], 31: args[End], 32: args[BeginUpload], 33: args[Carry],
 }
 
 func args[T any, P interface {
@@ -221,6 +224,19 @@ type (
 		Mapped, Append, DropPrivileges bool
 		Then                           files.Optional[Update]
 		Flush                          bool
+		// Upload, unless it is zero, has the bytes instead. Digest is then the file's MD5 up to their end.
+		Upload uint64
+		Digest string
+	}
+	// BeginUpload lets a node store the bytes of a Write itself. It returns the file's MD5 up to them, if that is known.
+	BeginUpload struct {
+		Upload         uint64
+		Offset, Length int64
+	}
+	// Carry writes its bulk bytes to an upload's line, which package direct describes. Without any it returns what it reads there.
+	Carry struct {
+		Upload uint64
+		HangUp bool
 	}
 	// Allocate extends a file, or punches a hole.
 	Allocate struct {
@@ -254,37 +270,39 @@ type (
 	End struct{}
 )
 
-func (*Lookup) operation() operation     { return operation{code: 1, inodes: 1} }
-func (*Stat) operation() operation       { return operation{code: 2, inodes: 1} }
-func (*Readlink) operation() operation   { return operation{code: 3, inodes: 1} }
-func (*Xattr) operation() operation      { return operation{code: 4, inodes: 1} }
-func (*Xattrs) operation() operation     { return operation{code: 5, inodes: 1} }
-func (*List) operation() operation       { return operation{code: 6, inodes: 1} }
-func (*ReadPage) operation() operation   { return operation{code: 7, inodes: 1} }
-func (*Space) operation() operation      { return operation{code: 8} }
-func (*Sync) operation() operation       { return operation{code: 9} }
-func (*Reclaim) operation() operation    { return operation{code: 10} }
-func (a *Open) operation() operation     { return operation{code: 11, inodes: 1, changes: a.Truncate} }
-func (*Create) operation() operation     { return operation{code: 12, inodes: 1, changes: true} }
-func (*Make) operation() operation       { return operation{code: 13, inodes: 1, changes: true} }
-func (*Link) operation() operation       { return operation{code: 14, inodes: 2, changes: true} }
-func (*Remove) operation() operation     { return operation{code: 15, inodes: 1, changes: true} }
-func (*Rename) operation() operation     { return operation{code: 16, inodes: 2, changes: true} }
-func (*Update) operation() operation     { return operation{code: 17, inodes: 1, changes: true} }
-func (*SetXattr) operation() operation   { return operation{code: 18, inodes: 1, changes: true} }
-func (*Read) operation() operation       { return operation{code: 19} }
-func (*Seek) operation() operation       { return operation{code: 20} }
-func (*Write) operation() operation      { return operation{code: 21, changes: true} }
-func (*Allocate) operation() operation   { return operation{code: 22, changes: true} }
-func (*Copy) operation() operation       { return operation{code: 23, changes: true} }
-func (*Flush) operation() operation      { return operation{code: 24} }
-func (*Close) operation() operation      { return operation{code: 25} }
-func (*Lock) operation() operation       { return operation{code: 26} }
-func (*Unlock) operation() operation     { return operation{code: 27} }
-func (*Relock) operation() operation     { return operation{code: 28, inodes: 1} }
-func (*Resumed) operation() operation    { return operation{code: 29} }
-func (*Checkpoint) operation() operation { return operation{code: 30} }
-func (*End) operation() operation        { return operation{code: 31} }
+func (*Lookup) operation() operation      { return operation{code: 1, inodes: 1} }
+func (*Stat) operation() operation        { return operation{code: 2, inodes: 1} }
+func (*Readlink) operation() operation    { return operation{code: 3, inodes: 1} }
+func (*Xattr) operation() operation       { return operation{code: 4, inodes: 1} }
+func (*Xattrs) operation() operation      { return operation{code: 5, inodes: 1} }
+func (*List) operation() operation        { return operation{code: 6, inodes: 1} }
+func (*ReadPage) operation() operation    { return operation{code: 7, inodes: 1} }
+func (*Space) operation() operation       { return operation{code: 8} }
+func (*Sync) operation() operation        { return operation{code: 9} }
+func (*Reclaim) operation() operation     { return operation{code: 10} }
+func (a *Open) operation() operation      { return operation{code: 11, inodes: 1, changes: a.Truncate} }
+func (*Create) operation() operation      { return operation{code: 12, inodes: 1, changes: true} }
+func (*Make) operation() operation        { return operation{code: 13, inodes: 1, changes: true} }
+func (*Link) operation() operation        { return operation{code: 14, inodes: 2, changes: true} }
+func (*Remove) operation() operation      { return operation{code: 15, inodes: 1, changes: true} }
+func (*Rename) operation() operation      { return operation{code: 16, inodes: 2, changes: true} }
+func (*Update) operation() operation      { return operation{code: 17, inodes: 1, changes: true} }
+func (*SetXattr) operation() operation    { return operation{code: 18, inodes: 1, changes: true} }
+func (*Read) operation() operation        { return operation{code: 19} }
+func (*Seek) operation() operation        { return operation{code: 20} }
+func (*Write) operation() operation       { return operation{code: 21, changes: true} }
+func (*Allocate) operation() operation    { return operation{code: 22, changes: true} }
+func (*Copy) operation() operation        { return operation{code: 23, changes: true} }
+func (*Flush) operation() operation       { return operation{code: 24} }
+func (*Close) operation() operation       { return operation{code: 25} }
+func (*Lock) operation() operation        { return operation{code: 26} }
+func (*Unlock) operation() operation      { return operation{code: 27} }
+func (*Relock) operation() operation      { return operation{code: 28, inodes: 1} }
+func (*Resumed) operation() operation     { return operation{code: 29} }
+func (*Checkpoint) operation() operation  { return operation{code: 30} }
+func (*End) operation() operation         { return operation{code: 31} }
+func (*BeginUpload) operation() operation { return operation{code: 32} }
+func (*Carry) operation() operation       { return operation{code: 33} }
 
 func (*Stat) code(*coder)     {}
 func (*Readlink) code(*coder) {}
@@ -370,8 +388,22 @@ func (a *Seek) code(c *coder) {
 	c.flags(&a.Hole)
 }
 
+func (a *BeginUpload) code(c *coder) {
+	unsigned(c, &a.Upload)
+	codeSpan(c, &a.Offset, &a.Length)
+	c.require(a.Upload != 0 && a.Length > 0 && a.Length <= MaxUploadBytes)
+}
+
+func (a *Carry) code(c *coder) {
+	unsigned(c, &a.Upload)
+	c.flags(&a.HangUp)
+}
+
 func (a *Write) code(c *coder) {
 	sizes(c, &a.Offset)
+	if unsigned(c, &a.Upload); a.Upload != 0 {
+		text(c, &a.Digest, maxDigestBytes)
+	}
 	if c.flags(&a.Mapped, &a.Append, &a.DropPrivileges, &a.Then.Set, &a.Flush); a.Then.Set {
 		a.Then.Value.code(c)
 		c.require(!a.Then.Value.Size.Set && !a.Append) // so that the write can be made twice
