@@ -16,9 +16,15 @@ import (
 const (
 	// connectionsPerGate bounds the requests that a borrower has at one gate.
 	connectionsPerGate = 24
-	// driveWindowBytes bounds those for one drive, of which a larger one runs alone. The rest wait in their order
-	// of arrival, so that transfers end one after the other, and don't all wait for the head at the same time.
-	driveWindowBytes = 512 << 10
+	// The windows bound those for one drive. The rest wait in their order of arrival, so that transfers end
+	// one after the other, and don't all wait for the head at the same time. That for reads is narrow,
+	// since the answers of all gates meet on this node's link, where the switch drops what is too much.
+	readWindowBytes  = maxShareBytes
+	writeWindowBytes = 2 * maxShareBytes
+	// maxShareBytes is the most that one request counts for in a window.
+	maxShareBytes = 512 << 10
+	// maxDials bounds the attempts to connect to a gate that is answering other requests.
+	maxDials = 3
 )
 
 // Borrower reads and writes the space that a head has lent to this node. It is safe for concurrent use.
@@ -35,11 +41,24 @@ type lendingGate struct {
 	session sessionID
 	turns   chan struct{} // has a token for each request under way
 	backlog atomic.Int64  // bytes of the requests that are under way or waiting
+	answers atomic.Uint64
 
 	// Guarded by Borrower.mu.
-	windows map[uint32]*semaphore.Weighted // of each drive
+	windows map[driveUse]*semaphore.Weighted
 	idle    []idleConnection
 	failed  time.Time // when a connection last did
+}
+
+type driveUse struct {
+	drive uint32
+	op    device.Op
+}
+
+func (u driveUse) windowBytes() int64 {
+	if u.op == device.Read {
+		return readWindowBytes
+	}
+	return writeWindowBytes
 }
 
 type idleConnection struct {
@@ -83,10 +102,11 @@ func (b *Borrower) Do(ctx context.Context, loan LoanID, a Address, op device.Op,
 		}
 		return s.runBorrowed(loan, a.Drive, device.Request{Op: op, Offset: offset, Data: data})
 	}
-	g, window := b.gate(a)
+	use := driveUse{a.Drive, op}
+	g, window := b.gate(a, use)
 	g.backlog.Add(int64(len(data)))
 	defer g.backlog.Add(-int64(len(data)))
-	share := min(int64(len(data)), driveWindowBytes)
+	share := min(int64(len(data)), maxShareBytes)
 	if err := window.Acquire(ctx, share); err != nil {
 		return err
 	}
@@ -100,7 +120,13 @@ func (b *Borrower) Do(ctx context.Context, loan LoanID, a Address, op device.Op,
 	if !b.Reaches(a) {
 		return fmt.Errorf("%w: node %q has not answered lately", device.ErrUnreachable, a.Node)
 	}
+	// A failure is held against the gate only if it has answered nothing else meanwhile, as a busy link loses some connections.
+	answers := g.answers.Load()
 	c, err := b.connection(ctx, g, a)
+	for dials := 1; err != nil && dials < maxDials && g.answers.Load() != answers; dials++ {
+		answers = g.answers.Load()
+		c, err = b.connection(ctx, g, a)
+	}
 	var outcome error
 	if err == nil {
 		h := header{kind: kindBorrowed, op: op, drive: a.Drive, offset: offset, span: int64(len(data))}
@@ -109,15 +135,18 @@ func (b *Borrower) Do(ctx context.Context, loan LoanID, a Address, op device.Op,
 	if err != nil && ctx.Err() != nil {
 		return ctx.Err()
 	}
-	b.putBack(g, a, c, err)
+	if err == nil || g.answers.Load() == answers {
+		b.putBack(g, a, c, err)
+	}
 	if err != nil {
 		return unreachable(err)
 	}
+	g.answers.Add(1)
 	return outcome
 }
 
 // gate returns a drive's gate and its window. What was known of another session there is forgotten.
-func (b *Borrower) gate(a Address) (*lendingGate, *semaphore.Weighted) {
+func (b *Borrower) gate(a Address, use driveUse) (*lendingGate, *semaphore.Weighted) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	g := b.gates[a.Node]
@@ -125,13 +154,13 @@ func (b *Borrower) gate(a Address) (*lendingGate, *semaphore.Weighted) {
 		if g != nil {
 			g.closeIdle()
 		}
-		g = &lendingGate{session: a.Session, turns: make(chan struct{}, connectionsPerGate), windows: make(map[uint32]*semaphore.Weighted)}
+		g = &lendingGate{session: a.Session, turns: make(chan struct{}, connectionsPerGate), windows: make(map[driveUse]*semaphore.Weighted)}
 		b.gates[a.Node] = g
 	}
-	if g.windows[a.Drive] == nil {
-		g.windows[a.Drive] = semaphore.NewWeighted(driveWindowBytes)
+	if g.windows[use] == nil {
+		g.windows[use] = semaphore.NewWeighted(use.windowBytes())
 	}
-	return g, g.windows[a.Drive]
+	return g, g.windows[use]
 }
 
 // connection returns the one that was used last, or a new one.

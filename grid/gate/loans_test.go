@@ -2,6 +2,8 @@ package gate
 
 import (
 	"bytes"
+	"context"
+	"net"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -158,6 +160,24 @@ func TestBorrowerLearnsOfTheDrivesOwnFailure(t *testing.T) {
 		l.drive(drive).Intercept(func(device.Request) error { return syscall.EIO })
 		if l.fails(l.write(1), syscall.EIO); !l.borrower.Reaches(l.loan.Drives[0]) {
 			l.Fatal("the node is blamed for its drive")
+		}
+	})
+}
+
+func TestConnectionThatCannotBeMadeIsTriedAgainWhileItsGateAnswersOthers(t *testing.T) {
+	inGrid(t, func(g *grid) {
+		l, dials := g.lend("b:/d1"), 0
+		l.borrower.dial = func(ctx context.Context, node string) (net.Conn, error) {
+			if dials++; dials == 1 {
+				<-ctx.Done()
+				return nil, ctx.Err()
+			}
+			return g.dialer("c")(ctx, node)
+		}
+		unlucky := l.startWrite(1)
+		g.must(l.write(1))
+		if g.must(<-unlucky); !l.borrower.Reaches(l.loan.Drives[0]) {
+			g.Fatal("the gate is left alone")
 		}
 	})
 }

@@ -7,29 +7,41 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/httptest"
+	"slices"
 	"testing"
 
+	"github.com/basaltstore/basalt/appliance/base/pause"
+	"github.com/basaltstore/basalt/appliance/content"
+	"github.com/basaltstore/basalt/appliance/objects"
 	"github.com/basaltstore/basalt/appliance/storage/chunks"
 	"github.com/basaltstore/basalt/disk/pool"
 	"github.com/basaltstore/basalt/disk/stripe"
 )
 
-// inQuietGrid runs steps without faults or other clients. Each is repeated until no failover has got in its way.
-func inQuietGrid(t *testing.T, steps ...func(context.Context, *head, *directClient) error) {
+// step is something done through a node that isn't the head.
+type step func(context.Context, *head, *directClient) error
+
+// repeat does a step until no failover has got in its way.
+func (t *transfers) repeat(do step) {
+	t.onHead("a step succeeds", func(ctx context.Context, h *head) error {
+		for _, f := range t.fronts {
+			if f.process != h.process {
+				return do(ctx, h, &directClient{transfers: t, front: f, random: t.random})
+			}
+		}
+		return errNoHead
+	})
+}
+
+// inQuietGrid runs steps without faults or other clients.
+func inQuietGrid(t *testing.T, steps ...step) {
 	t.Parallel()
 	w := newWorld(t.Context(), 0, t.TempDir(), new(Events))
 	err := w.run(0, func(w *world) {
 		x := startTransfers(w, mib)
 		w.finish("the clients have stopped", w.stopClients)
-		for _, step := range steps {
-			w.onHead("a step succeeds", func(ctx context.Context, h *head) error {
-				for _, f := range x.fronts {
-					if f.process != h.process {
-						return step(ctx, h, &directClient{transfers: x, front: f, random: w.random})
-					}
-				}
-				return errNoHead
-			})
+		for _, do := range steps {
+			x.repeat(do)
 		}
 		x.checkNothingIsLent()
 	})
@@ -104,4 +116,45 @@ func TestAnUploadThatFillsThePoolIsRefusedAndLeavesNothing(t *testing.T) {
 	inQuietGrid(t, fill, func(ctx context.Context, _ *head, c *directClient) error {
 		return c.expectPut(ctx, c.bodies.sized(c.random, 9*mib), http.StatusOK)
 	})
+}
+
+// writeLate holds back a node's shards on their way to a third node, until the head has stored them itself and then another object.
+func writeLate(ctx context.Context, h *head, c *directClient) error {
+	from, before := c.front.process.machine, c.front.direct.Counts()
+	to := c.machines[slices.IndexFunc(c.machines, func(m *machine) bool { return m != from && m != h.process.machine })]
+	// A shard of such a body fits into what the network holds back. The first leaves a connection for the second.
+	if err := c.expectPut(ctx, c.bodies.sized(c.random, content.MinDirect), http.StatusOK); err != nil {
+		return err
+	} else if c.front.direct.Counts().Uploaded == before.Uploaded {
+		return errors.New("the node still leaves a gate alone")
+	}
+	c.network.Partition(from.name, to.name)
+	defer pause.For(ctx, silence)
+	defer c.network.HealAll()
+	err := c.expectPut(ctx, c.bodies.sized(c.random, content.MinDirect), http.StatusOK)
+	for i := 0; i < 3 && err == nil; i++ {
+		_, err = h.Objects.Put(ctx, call(fmt.Sprint("other", i)), new(objects.Write), body(c.bodies.sized(c.random, content.MinDirect)))
+	}
+	return err
+}
+
+func TestLentSpaceThatIsReusedEarlyIsCaught(t *testing.T) {
+	t.Parallel()
+	run := func(planted bool, rounds int) error {
+		w := newWorld(t.Context(), 0, t.TempDir(), new(Events))
+		w.defects.NoRecall = planted
+		return w.run(0, func(w *world) {
+			x := startTransfers(w, mib)
+			for w.finish("the clients have stopped", w.stopClients); rounds > 0 && w.ctx.Err() == nil; rounds-- {
+				x.repeat(writeLate)
+				w.checkPool()
+			}
+		})
+	}
+	if err := run(true, maxRounds); !errors.Is(err, errDamage) {
+		t.Errorf("a head that frees a loan's space without telling the gates is not caught: %v", err)
+	}
+	if err := run(false, 1); err != nil {
+		t.Error(err)
+	}
 }

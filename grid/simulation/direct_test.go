@@ -355,22 +355,3 @@ func TestDirectTransfersAreInterruptedAndNothingIsLostOrLeaked(t *testing.T) {
 		t.Errorf("%v\nreplay: BASALT_SEED=%d", err, seed)
 	}
 }
-
-// The head frees a loan's space without telling the gates, so a write that was held back lands on another chunk.
-func TestLentSpaceThatIsReusedEarlyIsCaught(t *testing.T) {
-	t.Parallel()
-	seed, rounds := number(t, "BASALT_SEED", uint64(time.Now().UnixMicro())), 0
-	w := newWorld(t.Context(), seed, t.TempDir(), new(Events))
-	w.shape, w.defects.NoRecall = shape{3, 2}, true
-	err := w.run(seed, func(w *world) {
-		// A shard of such a body fits into what the network holds back.
-		for x := startTransfers(w, mib/2); rounds < maxRounds && w.ctx.Err() == nil; rounds++ {
-			x.delayWrites()
-			w.checkPool()
-		}
-	})
-	if !errors.Is(err, errDamage) {
-		t.Fatalf("seed %d has not caught it in %d rounds: %v", seed, rounds, err)
-	}
-	t.Logf("caught in round %d: %.250v", rounds, err)
-}
