@@ -189,5 +189,8 @@ func (s *Session) abandon(n *node) error {
 		s.setUncounted(n, 0)
 	}
 	s.notifyOthers(nil, Notice{Inode: n.id, Content: true})
+	if err == nil && s.remote != nil { // the mount can't make this change again, and its later ones may rest on it
+		return s.store.Sync()
+	}
 	return err
 }

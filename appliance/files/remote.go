@@ -154,6 +154,9 @@ func (r *Remote) NameOf(id Inode) (at Name) {
 // CheckLease fails if another node may have taken the pool over. It must be called before any answer is sent.
 func (s *Service) CheckLease() error { return s.store.CheckLease() }
 
+// Undone reports whether the store has taken back changes that were answered, or is about to.
+func (s *Service) Undone() bool { return s.store.Undone() }
+
 // SaveOthers makes other mounts' changes to an open file durable. It must follow each call that
 // has read or changed the file, before that is answered.
 func (r *Remote) SaveOthers(id Inode) error {

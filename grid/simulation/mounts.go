@@ -47,7 +47,11 @@ func (w *world) askAsS3(request func(context.Context, *objects.Service) error) e
 	err := h.serve(w.ctx, func(ctx context.Context) error {
 		select {
 		case <-h.host.Ready():
-			return request(ctx, h.Objects)
+			// A head whose journal has failed serves S3 what is durable, which lacks the closes that mounts will replay.
+			if err := request(ctx, h.Objects); !h.Files.Undone() {
+				return err
+			}
+			return errNoHead
 		case <-ctx.Done():
 			return ctx.Err()
 		}

@@ -192,6 +192,9 @@ func (s *Store) breakOff(cause error) error {
 	return cause
 }
 
+// Undone reports whether the journal has failed. Readers then lose sight of the changes that were not yet durable.
+func (s *Store) Undone() bool { return s.broken.Load() }
+
 // undoIfLast ends a lost group. After the last one, readers see the durable state again.
 func (s *Store) undoIfLast(g *group, undo []*node) {
 	s.writer.Lock()

@@ -12,6 +12,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/files"
 	"github.com/basaltstore/basalt/appliance/files/filelock"
 	"github.com/basaltstore/basalt/appliance/objects"
+	"github.com/basaltstore/basalt/disk/device/sim"
 	"github.com/basaltstore/basalt/grid/mount/host"
 )
 
@@ -320,5 +321,39 @@ func TestTheNextHolderOfALockSeesAFileThatWasCreatedUnderIt(t *testing.T) {
 		d := s.opened(s.one.create(fileB))
 		s.must(errors.Join(d.write([]byte("data"), 0), holder.close(), next.TryLock(lock)))
 		s.must(errors.Join(is("data")(s.two.readFile(fileB)), next.close(), d.close()))
+	})
+}
+
+func TestAHeadWhoseJournalHasFailedDoesNotShowAMountItsChangesUndone(t *testing.T) {
+	play(t, func(s *scene) {
+		s.must(s.one.on(plainBucket, func(_ *call, dir *inode) error {
+			s.stallDrives()
+			_, err := s.one.mkdir(fileA)
+			s.must(err)
+			began := time.Now()
+			s.eachDrive((*sim.Drive).Die)
+			s.eachDrive((*sim.Drive).Resume)
+			s.must(fails(s.head.Load().engine.Store.Sync()))
+			found := make(chan error, 1)
+			go func() {
+				_, err := s.one.mount.Lookup(dir.id, "a")
+				found <- err
+			}()
+			s.await("the head has answered or hung up", func() error {
+				if len(found) == 0 && s.one.client.Status().Outage == nil {
+					return errors.New("the call is under way")
+				}
+				return nil
+			})
+			s.drives.CutPower()
+			staying := time.Since(began) >= 3*lease // on a busy machine the head may have stopped waiting for a successor
+			s.powerDown()
+			s.eachDrive((*sim.Drive).Revive)
+			if s.startHead(); staying {
+				<-found
+				return nil
+			}
+			return <-found
+		}))
 	})
 }
