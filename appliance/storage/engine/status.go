@@ -49,6 +49,12 @@ type DriveStatus struct {
 	HoldsJournal bool
 }
 
+// ringIsConfined reports whether the ring is in one of several sites, as it is for a while after the others have been away.
+func (e *Engine) ringIsConfined() bool {
+	drives := slices.DeleteFunc(slices.Clone(e.Pool.Drives()), (*pool.Drive).Vacated)
+	return slices.ContainsFunc(drives, func(d *pool.Drive) bool { return d.Domain() != drives[0].Domain() }) && !e.Journal.RingSpansSites()
+}
+
 // Status reports health and space. It reads no drive.
 func (e *Engine) Status() Status {
 	s := Status{
@@ -58,6 +64,7 @@ func (e *Engine) Status() Status {
 		Usable:  e.Chunks.Usable(chunks.Placement{}),
 	}
 	exposure := e.Repair.Exposure()
+	exposure.Domain = exposure.Domain || s.Margin.Domain && e.ringIsConfined()
 	if s.Unsafe = exposure.Bytes; exposure.Domain {
 		s.Margin.Domain, s.Margin.WritesWithoutDomain = false, false
 	}
