@@ -56,6 +56,9 @@ type boot struct {
 	spare func() bool
 	// connectedIn is the head under which the client last finished resuming.
 	connectedIn atomic.Int64
+	// unfenced is the count of evictions as of which the locker has closed its lost files. Until
+	// then the client refuses changes to whatever was opened under their locks.
+	unfenced atomic.Uint64
 	// unmounted says that it has ended in good order, with all its changes synced.
 	unmounted atomic.Bool
 }
@@ -162,14 +165,7 @@ func (b *boot) run(ctx context.Context) {
 	m.boot.Store(b)
 	var programs sync.WaitGroup
 	for i, p := range m.programs {
-		programs.Go(func() {
-			for ; ctx.Err() == nil && !b.dead(); pause.For(ctx, glance) {
-				e := b.era()
-				if err := work(ctx, p, e, &m.steps[i]); err != nil && (!e.over() || unforgivable(err)) {
-					m.Fail(fmt.Errorf("%T on %s: %w", p, m.name, err))
-				}
-			}
-		})
+		programs.Go(func() { b.keepWorking(ctx, p, &m.steps[i]) })
 	}
 	programs.Wait()
 	m.boot.Store(nil)
@@ -184,6 +180,21 @@ func (b *boot) run(ctx context.Context) {
 	}
 	if b.die(); b.client != nil {
 		b.client.Abandon()
+	}
+}
+
+// keepWorking runs a program in one era after another.
+func (b *boot) keepWorking(ctx context.Context, p program, steps *atomic.Uint64) {
+	for ; ctx.Err() == nil && !b.dead(); pause.For(ctx, glance) {
+		e := b.era()
+		if _, locks := p.(*locker); locks {
+			b.unfenced.Store(e.evictions)
+		} else if b.unfenced.Load() != e.evictions {
+			continue
+		}
+		if err := work(ctx, p, e, steps); err != nil && (!e.over() || unforgivable(err)) {
+			b.machine.Fail(fmt.Errorf("%T on %s: %w", p, b.machine.name, err))
+		}
 	}
 }
 

@@ -349,11 +349,11 @@ func TestAHeadWhoseJournalHasFailedDoesNotShowAMountItsChangesUndone(t *testing.
 			staying := time.Since(began) >= 3*lease // on a busy machine the head may have stopped waiting for a successor
 			s.powerDown()
 			s.eachDrive((*sim.Drive).Revive)
-			if s.startHead(); staying {
-				<-found
-				return nil
+			s.startHead()
+			if err := <-found; !staying {
+				return err
 			}
-			return <-found
+			return nil
 		}))
 	})
 }
