@@ -178,7 +178,7 @@ func (q *Queue) node(name string) *node {
 func (q *Queue) adopt(n *node, l link, a attachment) error {
 	q.lease.attached(a.Node, a.sent, a.welcome)
 	q.mu.Lock()
-	q.olderSign = max(q.olderSign, q.options.Clock.Boot()-max(0, a.welcome.OlderSign))
+	q.olderSign = max(q.olderSign, q.options.Clock.Boot()-max(0, a.OlderSign))
 	ended := q.ended
 	if ended == nil {
 		n.link = l
