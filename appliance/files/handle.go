@@ -18,6 +18,7 @@ type Handle struct {
 
 	lastWriter        atomic.Uint32
 	droppedPrivileges atomic.Bool
+	tookLock          atomic.Bool
 
 	// Under the node's lock.
 	wrote  uint64 // the file's changes after the last one made through this handle
@@ -145,6 +146,9 @@ func (h *Handle) publish() error {
 // file goes back to what S3 sees. Close may be called twice.
 func (h *Handle) Close() error {
 	// The locks go first, as close(2) doesn't wait for this. One that is granted meanwhile goes last.
+	if h.tookLock.Load() {
+		h.unlocking()
+	}
 	h.session.locks.ReleaseHandle(uint64(h.node.id), h.id)
 	defer h.session.locks.ReleaseHandle(uint64(h.node.id), h.id)
 	h.node.mu.Lock()

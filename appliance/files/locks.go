@@ -1,6 +1,10 @@
 package files
 
-import "github.com/basaltstore/basalt/appliance/files/filelock"
+import (
+	"slices"
+
+	"github.com/basaltstore/basalt/appliance/files/filelock"
+)
 
 func (h *Handle) own(lock filelock.Lock) filelock.Lock {
 	lock.Owner.Mount, lock.Handle = h.session.id, h.id
@@ -44,6 +48,9 @@ func (h *Handle) Lock(cancel <-chan struct{}, lock filelock.Lock) error {
 // the last one wrote through another mount.
 func (h *Handle) take(cancel <-chan struct{}, lock filelock.Lock, set func(filelock.Lock) error) error {
 	s := h.session
+	if h.tookLock.Store(true); lock.Mode != filelock.Exclusive {
+		h.unlocking()
+	}
 	if lock.Mode == filelock.Unlocked {
 		return set(h.own(lock))
 	}
@@ -61,8 +68,54 @@ func (h *Handle) take(cancel <-chan struct{}, lock filelock.Lock, set func(filel
 	if err := h.releaseIfClosed(); err != nil {
 		return err
 	}
+	if err := h.takeOver(); err != nil {
+		return err
+	}
 	s.listener.CatchUp()
 	return nil
+}
+
+// unlocking precedes whatever may give up an exclusive lock on the file.
+func (h *Handle) unlocking() {
+	if r := h.session.remote; r != nil {
+		r.unlocking(h.node)
+	}
+}
+
+func (r *Remote) unlocking(n *node) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if !slices.Contains(n.unlockers, r) {
+		n.unlockers = append(slices.DeleteFunc(n.unlockers, func(other *Remote) bool { return other.ended.Load() }), r)
+	}
+}
+
+// takeOver makes durable what other machines did before they gave up a lock on the file. A lock may stand
+// for any files, and its new holder reclaims it from the next head without waiting for their replays.
+func (h *Handle) takeOver() error {
+	s, n := h.session, h.node
+	if s.remote == nil {
+		return nil
+	}
+	n.handover.Lock()
+	defer n.handover.Unlock()
+	s.mu.Lock()
+	earlier := slices.DeleteFunc(slices.Clone(n.unlockers), func(r *Remote) bool { return r == s.remote })
+	n.unlockers = slices.DeleteFunc(n.unlockers, func(r *Remote) bool { return r != s.remote })
+	s.mu.Unlock()
+	if len(earlier) == 0 {
+		return nil
+	}
+	for _, r := range earlier {
+		r.saveOwn() // files that can't be saved, as in a full pool, can still be locked
+	}
+	err := s.store.Sync()
+	if err != nil {
+		for _, r := range earlier {
+			r.unlocking(n)
+		}
+	}
+	return err
 }
 
 // releaseIfClosed follows each grant of a lock. If the handle was closed meanwhile, nothing else would release that.
@@ -77,6 +130,7 @@ func (h *Handle) releaseIfClosed() error {
 
 // Unlock releases a process's byte-range locks on the file.
 func (h *Handle) Unlock(owner uint64) {
+	h.unlocking()
 	h.session.locks.ReleaseOwner(uint64(h.node.id), filelock.Owner{Mount: h.session.id, ID: owner})
 }
 
@@ -94,11 +148,15 @@ func (r *Remote) Relock(id Inode, held []HeldLock) error {
 			return errStale()
 		}
 		locks[i] = lock.Through.own(lock.Lock)
+		lock.Through.tookLock.Store(true)
 	}
 	if len(locks) > 0 {
 		if err := r.recordLocking(); err != nil {
 			return err
 		}
+	}
+	if n := r.find(id); n != nil {
+		r.unlocking(n)
 	}
 	if err := r.locks.Reclaim(uint64(id), r.id, locks); err != nil {
 		return err

@@ -41,6 +41,11 @@ type node struct {
 
 	// unborn is set until the file's creation has succeeded, and for good if that fails.
 	unborn atomic.Bool
+	// handover is held while the changes of a lock's earlier holders are made durable.
+	handover sync.Mutex
+	// unlockers have given up a lock since then. It is under Service.mu.
+	unlockers []*Remote
+
 	// changedBy is the session that has changed the open file, or severalSessions.
 	changedBy atomic.Uint64
 

@@ -192,6 +192,12 @@ func (r *Remote) SaveFile(h *Handle) error { return errors.Join(r.save(h.node), 
 // Checkpoint makes every change durable that had been answered before it, except for the files that it
 // returns, which could not be saved. No call below floor will be sent again.
 func (r *Remote) Checkpoint(floor uint64) (unsaved []Inode, _ error) {
+	unsaved = r.saveOwn()
+	return unsaved, r.raiseFloor(floor)
+}
+
+// saveOwn saves the files that the session has changed, and returns those that it couldn't. It doesn't wait for the drives.
+func (r *Remote) saveOwn() (unsaved []Inode) {
 	r.mu.Lock()
 	nodes := slices.Collect(maps.Keys(r.unsaved))
 	r.mu.Unlock()
@@ -212,7 +218,7 @@ func (r *Remote) Checkpoint(floor uint64) (unsaved []Inode, _ error) {
 			unsaved = append(unsaved, n.id)
 		}
 	}
-	return unsaved, r.raiseFloor(floor)
+	return unsaved
 }
 
 // hasChanged reports whether the session has changes to an open file that are not known to be durable.

@@ -45,7 +45,7 @@ func (s *service) serveClients(ctx context.Context) error {
 	r := &remoteMounts{service: s}
 	hosting := host.Config{
 		Files: s.core.Files, Lease: time.Duration(settings.MountLease), Grace: time.Duration(settings.MountGrace),
-		MemoryBytes: int64(d.Config.Pool.Memory), Log: d.log.Logger,
+		SyncInterval: host.DefaultSyncInterval, MemoryBytes: int64(d.Config.Pool.Memory), Log: d.log.Logger,
 	}
 	if s.head != nil {
 		hosting.LeaseAge, hosting.SincePredecessor = s.head.LeaseAge, s.head.SincePredecessor()

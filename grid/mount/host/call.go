@@ -210,7 +210,23 @@ func (k *call) attempt() error {
 	if k.file.Set && err == nil {
 		err = k.SaveOthers(k.file.Value)
 	}
+	if err == nil && k.tag != protocol.ResumeTag && k.host.config.SyncInterval > 0 && k.finishesWork() && k.syncs.Allow() {
+		err = k.Sync()
+	}
 	return err
+}
+
+// finishesWork reports whether a program may well tell somebody else, once the call is answered, to look at its result.
+func (k *call) finishesWork() bool {
+	switch args := k.Args.(type) {
+	case *protocol.Write:
+		return args.Flush
+	case *protocol.Flush:
+		return !args.Sync
+	case *protocol.Make, *protocol.Link, *protocol.Remove, *protocol.Rename:
+		return true
+	}
+	return false
 }
 
 // change makes a change, unless it has been made already.

@@ -7,6 +7,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"github.com/basaltstore/basalt/grid/mount/protocol"
 )
 
@@ -15,6 +17,8 @@ const (
 	maxControlBytes = 16 << 10
 	// maxReleasing is how many messages of handles to close may be under way.
 	maxReleasing = 4
+	// syncsInARow covers the steps with which a program saves a file safely.
+	syncsInARow = 4
 )
 
 // connection is a session's connection, from its welcome on.
@@ -36,6 +40,7 @@ type connection struct {
 
 	lentReads lentReads
 	uploads   uploads
+	syncs     *rate.Limiter // see Config.SyncInterval
 
 	tags  sync.Mutex
 	calls map[protocol.Tag]*call
@@ -52,7 +57,8 @@ func newConnection(ctx context.Context, cancel context.CancelFunc, wire *protoco
 	ctx, endCalls := context.WithCancel(ctx)
 	return &connection{
 		session: s, wire: wire, close: cancel, ctx: ctx, endCalls: endCalls, calls: map[protocol.Tag]*call{},
-		idle: make(chan *call), releasing: make(chan struct{}, maxReleasing), renewals: make(chan protocol.Renew, 1),
+		syncs: rate.NewLimiter(rate.Every(s.host.config.SyncInterval), syncsInARow),
+		idle:  make(chan *call), releasing: make(chan struct{}, maxReleasing), renewals: make(chan protocol.Renew, 1),
 	}
 }
 

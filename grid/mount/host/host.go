@@ -24,8 +24,9 @@ import (
 
 // The default times.
 const (
-	DefaultLease = 5 * time.Second
-	DefaultGrace = 30 * time.Second
+	DefaultLease        = 5 * time.Second
+	DefaultGrace        = 30 * time.Second
+	DefaultSyncInterval = 20 * time.Millisecond
 )
 
 // ticksPerLease sets how often the sessions are looked at. Silence is counted
@@ -38,6 +39,9 @@ type Config struct {
 	Files *files.Service
 	// Lease is how long a kernel may trust its caches, and Grace how long a silent mount keeps its locks and handles.
 	Lease, Grace time.Duration
+	// SyncInterval, unless it is zero, has a mount's closes and changes to names wait for the drives: a few in a
+	// row, and then one in each interval. So a mount that can't replay them has been told of few that aren't durable.
+	SyncInterval time.Duration
 	MemoryBytes  int64 // the daemon's budget, from which the limits follow
 
 	// LeaseAge returns for how long a grid's head has not been confirmed as such. A cache lease is shortened by that.
