@@ -21,6 +21,8 @@ import (
 const (
 	maxBackground  = 24
 	readAheadBytes = 4 * channel.MaxPayload
+	// distantReadAheadBytes keeps the drives, the network and both ends of TLS busy at once.
+	distantReadAheadBytes = 8 * channel.MaxPayload
 )
 
 // Options describe one mount.
@@ -94,7 +96,11 @@ func mount(source files.Source, options Options) (*Server, error) {
 	}
 	system.cache.probeNotFoundCache(point.Path(), session)
 	// The probe has waited for INIT, which would lower the read-ahead again.
-	if err := point.SetReadAhead(readAheadBytes); err != nil {
+	readAhead := readAheadBytes
+	if session.Distant() {
+		readAhead = distantReadAheadBytes
+	}
+	if err := point.SetReadAhead(readAhead); err != nil {
 		log.Debug("the kernel's read-ahead stays at its default", "reason", err)
 	}
 	return s, nil

@@ -38,9 +38,11 @@ type Config struct {
 	// Opened, if it is set, is given each client before it first connects.
 	Opened func(*Client)
 	// Direct, which only a grid's node has, makes large reads at the gates.
-	Direct  *direct.Node
-	Defects Defects
-	Log     *slog.Logger
+	Direct *direct.Node
+	// StreamAfter is for simulations, whose files are small. Unless it is zero, a run of so many bytes begins a stream.
+	StreamAfter int64
+	Defects     Defects
+	Log         *slog.Logger
 }
 
 // Defects makes a client break its promises, so that a test can prove that it would notice.

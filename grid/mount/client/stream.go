@@ -2,6 +2,7 @@ package client
 
 import (
 	"bytes"
+	"cmp"
 	"io"
 	"slices"
 	"time"
@@ -19,8 +20,8 @@ const (
 	maxStreams   = protocol.MaxUploads / 2
 )
 
-// stream is a file that a grid's node writes in order. Its writes are answered at once, and the node stores
-// them at the gates, a segment at a time. Any other call on the file ends it. It is guarded by the client's lock.
+// stream is a file that is written in order. Its writes are answered at once, and are stored a segment
+// at a time: by a grid's node at the gates, and otherwise through the head. Any other call on the file ends it. It is guarded by the client's lock.
 type stream struct {
 	file    *file
 	filling segment
@@ -45,7 +46,7 @@ func (s *segment) length() int64 {
 // streamWrite reports whether it has taken a write. The kernel sends no two of a file at once, unless they are of a mapping.
 func (f *file) streamWrite(data []byte, offset int64, o files.WriteOptions) bool {
 	c := f.client
-	if !c.config.Direct.Remote() || o.Append || o.Mapped {
+	if o.Append || o.Mapped {
 		return false
 	}
 	c.mu.Lock()
@@ -54,7 +55,7 @@ func (f *file) streamWrite(data []byte, offset int64, o files.WriteOptions) bool
 	}
 	f.runEnd = offset + int64(len(data))
 	s := f.stream
-	begins := s == nil && offset-f.runStart >= streamAfter && len(c.streams) < maxStreams
+	begins := s == nil && offset-f.runStart >= cmp.Or(c.config.StreamAfter, streamAfter) && len(c.streams) < maxStreams
 	c.mu.Unlock()
 	if begins {
 		c.endGatherings(f.call(&protocol.Write{}))

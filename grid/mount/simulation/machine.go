@@ -130,7 +130,7 @@ func (m *machine) connect(canExpire bool) *boot {
 	b := m.newBoot(canExpire)
 	c, err := client.Open(client.Config{
 		Context: m.working, Defects: m.Defects, Log: slog.New(clientLog{m.Log(m.name).Handler(), b}),
-		Dial: func(ctx context.Context) (net.Conn, error) { return m.Dial(ctx, m.name) },
+		Dial: func(ctx context.Context) (net.Conn, error) { return m.Dial(ctx, m.name) }, StreamAfter: 2 << 10,
 	}, "/mnt", scope(), b.kernel)
 	if err != nil {
 		if b.die(); m.working.Err() == nil {
