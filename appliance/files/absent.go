@@ -256,7 +256,7 @@ func (s *Service) FinishRecovery() {
 		return true
 	})
 	if err := s.sweepTraces(); err != nil {
-		s.config.Log.Debug("the traces of open files stay for now", "error", err)
+		s.config.Log.Debug("the traces of open files could not be dropped, and the next sweep tries again", "error", err)
 		r.sweepAgain()
 	}
 }

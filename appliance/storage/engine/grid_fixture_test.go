@@ -36,6 +36,8 @@ func newGrid(t *testing.T, options enginetest.GridOptions) (*grid, *engine.Engin
 		g.welcome(e, n)
 	}
 	g.settle(e)
+	// A respread that found the pool busy has come to rest without a count, and until then status assumes the worst of sites.
+	eventually(t, "the stripes have been counted", func() bool { return !e.Repair.Exposure().Domain || e.Pool.Crowded() != "" })
 	return g, e
 }
 
