@@ -12,6 +12,7 @@ import (
 	"github.com/basaltstore/basalt/grid/gate"
 	"github.com/basaltstore/basalt/grid/kv/kvtest"
 	"github.com/basaltstore/basalt/grid/node"
+	"github.com/basaltstore/basalt/test/seeds"
 )
 
 // plant is a defect, with the faults that bring it out.
@@ -139,7 +140,7 @@ func TestEachPlantedDefectIsCaught(t *testing.T) {
 	for _, p := range plants() {
 		all.Go(func() {
 			t.Run(p.name, func(t *testing.T) {
-				seed, rounds := number(t, "BASALT_SEED", uint64(time.Now().UnixMicro())), 0
+				seed, rounds := seeds.Number(t, "BASALT_SEED", uint64(time.Now().UnixMicro())), 0
 				w := newWorld(t.Context(), seed, t.TempDir(), new(Events))
 				w.shape, w.defects = p.shape, p.defects
 				err := w.run(seed, func(w *world) {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/basaltstore/basalt/disk/pool"
 	"github.com/basaltstore/basalt/grid/node"
+	"github.com/basaltstore/basalt/test/seeds"
 )
 
 // interrupt strikes at once with a crash or a partition, and heals it.
@@ -141,7 +142,7 @@ func TestChangesOfMembersSurviveCrashesAndPartitions(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			seed := number(t, "BASALT_SEED", 1)
+			seed := seeds.Number(t, "BASALT_SEED", 1)
 			if os.Getenv("BASALT_SOAK") != "" {
 				seed = uint64(time.Now().UnixMicro())
 			}

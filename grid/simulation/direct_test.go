@@ -26,6 +26,7 @@ import (
 	"github.com/basaltstore/basalt/s3api"
 	"github.com/basaltstore/basalt/s3api/s3err"
 	"github.com/basaltstore/basalt/s3api/server"
+	"github.com/basaltstore/basalt/test/seeds"
 )
 
 const forwardService link.Service = "forward"
@@ -331,7 +332,7 @@ func (t *transfers) checkNothingIsLent() {
 
 func TestDirectTransfersAreInterruptedAndNothingIsLostOrLeaked(t *testing.T) {
 	t.Parallel()
-	seed := number(t, "BASALT_SEED", uint64(time.Now().UnixMicro()))
+	seed := seeds.Number(t, "BASALT_SEED", uint64(time.Now().UnixMicro()))
 	err := newWorld(t.Context(), seed, t.TempDir(), new(Events)).run(seed, func(w *world) {
 		x := startTransfers(w, 3*mib)
 		for range 2 {

@@ -5,6 +5,8 @@ import (
 	"os"
 	"testing"
 	"time"
+
+	"github.com/basaltstore/basalt/test/seeds"
 )
 
 // TestSoakMountsOnlyPauseWhileTheHeadIsReplaced runs one seed, which is a new one if BASALT_SOAK is set.
@@ -13,7 +15,7 @@ func TestSoakMountsOnlyPauseWhileTheHeadIsReplaced(t *testing.T) {
 	if os.Getenv("BASALT_SOAK") != "" {
 		seed = uint64(time.Now().UnixMicro())
 	}
-	seed = number(t, "BASALT_SEED", seed)
+	seed = seeds.Number(t, "BASALT_SEED", seed)
 	faults := []func(*world, *machine){
 		(*world).strandWithHead,
 		func(_ *world, m *machine) { m.cutPower() },

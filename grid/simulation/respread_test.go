@@ -2,13 +2,15 @@ package simulation
 
 import (
 	"testing"
+
+	"github.com/basaltstore/basalt/test/seeds"
 )
 
 // runRespread runs one seed, or as many as BASALT_RUNS says from BASALT_SEED on.
 func runRespread(t *testing.T, prepare, scenario func(*world)) {
 	t.Parallel()
-	for i := range number(t, "BASALT_RUNS", 1) {
-		seed := number(t, "BASALT_SEED", 0) + i
+	for i := range seeds.Number(t, "BASALT_RUNS", 1) {
+		seed := seeds.Number(t, "BASALT_SEED", 0) + i
 		w := newWorld(t.Context(), seed, t.TempDir(), new(Events))
 		w.shape = shape{nodes: 3, drivesPerNode: 4}
 		prepare(w)

@@ -10,6 +10,7 @@ import (
 	"github.com/basaltstore/basalt/appliance/base/pause"
 	"github.com/basaltstore/basalt/appliance/namespace/record"
 	"github.com/basaltstore/basalt/appliance/objects"
+	"github.com/basaltstore/basalt/test/seeds"
 )
 
 func worldOfSites(t *testing.T, seed uint64, sites ...string) *world {
@@ -26,7 +27,7 @@ func TestAGridLosesTheHeadsSiteAndThenAnother(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			seed := number(t, "BASALT_SEED", uint64(len(sites)))
+			seed := seeds.Number(t, "BASALT_SEED", uint64(len(sites)))
 			err := worldOfSites(t, seed, sites...).run(seed, func(w *world) {
 				var first string
 				w.withHead(func(h *head) { first = h.process.machine.site })

@@ -15,12 +15,13 @@ import (
 	"github.com/basaltstore/basalt/grid/kv/kvtest"
 	"github.com/basaltstore/basalt/grid/registry"
 	"github.com/basaltstore/basalt/grid/trust"
+	"github.com/basaltstore/basalt/test/seeds"
 )
 
 // upkeep runs a scenario on three nodes. BASALT_SEED varies it.
 func upkeep(t *testing.T, scenario func(*world)) {
 	t.Parallel()
-	seed := number(t, "BASALT_SEED", 0)
+	seed := seeds.Number(t, "BASALT_SEED", 0)
 	w := newWorld(t.Context(), seed, t.TempDir(), new(Events))
 	w.shape = shape{nodes: 3, drivesPerNode: 2}
 	err := w.run(seed, func(w *world) {

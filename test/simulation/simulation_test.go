@@ -3,65 +3,19 @@
 package simulation_test
 
 import (
-	"os"
-	"strconv"
-	"sync"
-	"sync/atomic"
 	"testing"
-	"time"
 
 	"github.com/basaltstore/basalt/appliance/simulation"
+	"github.com/basaltstore/basalt/test/seeds"
 )
 
-const (
-	seeds = 150
-	// workers run seeds side by side, since a run often waits for a timer or the state directory.
-	workers = 4
-)
-
-func number(t *testing.T, variable string, otherwise uint64) uint64 {
-	text := os.Getenv(variable)
-	if text == "" {
-		return otherwise
-	}
-	n, err := strconv.ParseUint(text, 10, 64)
-	if err != nil {
-		t.Fatalf("%s: %v", variable, err)
-	}
-	return n
-}
-
-// TestSoakNothingAcknowledgedIsLost runs fixed seeds, or new ones if BASALT_SOAK is
-// set. BASALT_SEED repeats one seed, and BASALT_RUNS sets the number of runs.
 func TestSoakNothingAcknowledgedIsLost(t *testing.T) {
-	first, step := uint64(1), uint64(1)
-	if os.Getenv("BASALT_SOAK") != "" {
-		first = uint64(time.Now().UnixMicro())
-	}
-	if os.Getenv("BASALT_SEED") != "" {
-		first, step = number(t, "BASALT_SEED", 0), 0
-	}
-	runs := number(t, "BASALT_RUNS", seeds)
 	var events simulation.Events
-	var started atomic.Uint64
-	var all sync.WaitGroup
-	for range workers {
-		all.Go(func() {
-			for run := started.Add(1); run <= runs && !t.Failed(); run = started.Add(1) {
-				seed, dir := first+(run-1)*step, t.TempDir()
-				if err := simulation.Run(t.Context(), seed, dir, &events); err != nil {
-					t.Errorf("%v\nreplay: BASALT_SEED=%d go test ./test/simulation -run TestSoak", err, seed)
-				}
-				if err := os.RemoveAll(dir); err != nil {
-					t.Error(err)
-				}
-			}
-		})
-	}
-	all.Wait()
+	whole := seeds.Series{First: 1, Runs: 150, SoakRuns: 150, Workers: 4, Package: "./test/simulation"}.Run(t, func(seed uint64, dir string) error {
+		return simulation.Run(t.Context(), seed, dir, &events)
+	})
 	counts := events.Counts()
-	t.Logf("%d runs from seed %d: %v", runs, first, counts)
-	if t.Failed() || first != 1 || step == 0 || runs < seeds { // new seeds may miss a rare event by chance
+	if t.Log(counts); !whole { // new seeds may miss a rare event by chance
 		return
 	}
 	for _, kind := range []string{

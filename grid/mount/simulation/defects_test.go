@@ -7,6 +7,7 @@ import (
 
 	"github.com/basaltstore/basalt/grid/mount/client"
 	"github.com/basaltstore/basalt/grid/mount/host"
+	"github.com/basaltstore/basalt/test/seeds"
 )
 
 // A round nearly always catches its defect. The others are for the evictions that a busy machine puts in its way.
@@ -28,7 +29,7 @@ func TestEachPlantedDefectIsCaught(t *testing.T) {
 	} {
 		t.Run(plant.name, func(t *testing.T) {
 			t.Parallel()
-			w, rounds := newWorld(t.Context(), number(t, "BASALT_SEED", 0), t.TempDir(), plant.defects), 0
+			w, rounds := newWorld(t.Context(), seeds.Number(t, "BASALT_SEED", 0), t.TempDir(), plant.defects), 0
 			err := w.run(func() {
 				for w.startPrograms(); rounds < maxRounds && w.ctx.Err() == nil; rounds++ {
 					w.suffer(mishap{plant.name, plant.round})
