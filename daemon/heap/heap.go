@@ -15,7 +15,10 @@ import (
 // growthPercent lets a small heap grow fivefold between collections; the limit stops a large one.
 const growthPercent = 400
 
-const maxHugeBytes = 1 << 30
+const (
+	maxHugeBytes   = 1 << 30
+	hugePieceBytes = 8 << 20
+)
 
 // clientBytes is how far over its budget the heap may go for what clients hold, with room for their garbage.
 const clientBytes = 176 << 20
@@ -50,7 +53,13 @@ func Govern(ctx context.Context, budgetBytes int64) {
 // and the runtime gives no such advice itself. The advice stays with the addresses,
 // which this takes without touching them and hands straight back. Call it first of all.
 func PreferHugePages(budgetBytes int64) {
-	_ = unix.Madvise(make([]byte, min(budgetBytes, maxHugeBytes)), unix.MADV_HUGEPAGE) // without them it is only slower
+	// The runtime clears all of an allocation that begins on pages which have been used, so each is kept small.
+	pieces := make([][]byte, min(budgetBytes, maxHugeBytes)/hugePieceBytes)
+	for i := range pieces {
+		pieces[i] = make([]byte, hugePieceBytes)
+		_ = unix.Madvise(pieces[i], unix.MADV_HUGEPAGE) // without them it is only slower
+	}
+	runtime.KeepAlive(pieces)
 	runtime.GC()
 }
 
