@@ -198,31 +198,20 @@ func (m Machine) askEtcd(ctx context.Context, id *trust.Identity, epoch uint64) 
 
 func (m Machine) forgetEtcd() error { return os.RemoveAll(filepath.Join(string(m.Folder), "etcd")) }
 
-// recordRecovery stores the beginning of a recovery in etcd, which it runs for that time if it is embedded.
-func (m Machine) recordRecovery(ctx context.Context, id *trust.Identity, term uint64, r Recovering) (err error) {
-	self := registry.Node{Name: m.Name, Address: m.Address, Site: m.Site, Version: m.Version, Key: id.KeyFingerprint()}
-	settings := etcd.Config{Identity: id, Folder: m.Folder, Address: m.Address, Log: m.Log}
-	if err := cmp.Or(m.forgetEtcd(), m.Folder.SavePeers([]trust.Peer{self.Peer()}), etcd.Found(settings)); err != nil {
+// recordRecovery stores the beginning of a recovery in etcd.
+func (m Machine) recordRecovery(ctx context.Context, id *trust.Identity, term uint64, r Recovering) error {
+	if err := m.forgetEtcd(); err != nil {
 		return err
 	}
-	cluster, err := etcd.Open(settings)
-	if err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, cluster.Close()) }()
-	ctx, cancel := context.WithTimeout(ctx, etcdPatience)
-	defer cancel()
-	records := registry.New(cluster.Store(), id.Grid, registry.Options{})
-	if err = records.Pool(id.Pool).BeginRecovery(ctx, term, registry.Recovery{KeyLost: r.KeyLost, AcceptLoss: r.AcceptLoss}); err == nil {
-		_, err = records.SetConfig(ctx, id.Secret, r.Config)
-	}
-	if err == nil {
-		err = records.AddNode(ctx, self)
-	}
-	if err != nil {
-		return fmt.Errorf("store the grid in etcd: %w", cmp.Or(cluster.Report(context.WithoutCancel(ctx)).Problem, err))
-	}
-	return nil
+	return m.foundEtcd(ctx, id, func(ctx context.Context, records *registry.Registry, self registry.Node) error {
+		if err := records.Pool(id.Pool).BeginRecovery(ctx, term, registry.Recovery{KeyLost: r.KeyLost, AcceptLoss: r.AcceptLoss}); err != nil {
+			return err
+		}
+		if _, err := records.SetConfig(ctx, id.Secret, r.Config); err != nil {
+			return err
+		}
+		return records.AddNode(ctx, self)
+	})
 }
 
 // checkFreeToJoin returns the machine's identity, if it has one. It fails if etcd confirms that as the one of a

@@ -82,14 +82,32 @@ func Found(ctx context.Context, m Machine, f Founding) (*trust.Identity, error) 
 	})
 }
 
-// record stores a new grid in etcd, which it runs for that time if it is embedded.
-func (m Machine) record(ctx context.Context, id *trust.Identity, root registry.Root, config []byte) (err error) {
+// record stores a new grid in etcd.
+func (m Machine) record(ctx context.Context, id *trust.Identity, root registry.Root, config []byte) error {
 	// Whatever an earlier attempt has left belongs to a grid that never served.
-	if err := errors.Join(os.RemoveAll(filepath.Join(string(m.Folder), "etcd")), os.RemoveAll(string(TermFile(m.Folder)))); err != nil {
+	if err := errors.Join(m.forgetEtcd(), os.RemoveAll(string(TermFile(m.Folder)))); err != nil {
 		return err
 	}
+	return m.foundEtcd(ctx, id, func(ctx context.Context, records *registry.Registry, self registry.Node) error {
+		// An attempt that kept the same grid's id may have left records in the user's own etcd.
+		if err := records.EraseUnserved(ctx, id.Pool); err != nil {
+			return err
+		}
+		if err := records.AddNode(ctx, self); err != nil {
+			return err
+		}
+		if _, err := records.SetConfig(ctx, id.Secret, config); err != nil {
+			return err
+		}
+		return records.Pool(id.Pool).CreateRoot(ctx, root)
+	})
+}
+
+// foundEtcd makes the machine its own only peer and lets write fill etcd, which it runs for that time if it is embedded.
+func (m Machine) foundEtcd(ctx context.Context, id *trust.Identity, write func(ctx context.Context, records *registry.Registry, self registry.Node) error) (err error) {
+	self := registry.Node{Name: m.Name, Address: m.Address, Site: m.Site, Version: m.Version, Key: id.KeyFingerprint()}
 	settings := etcd.Config{Identity: id, Folder: m.Folder, Address: m.Address, Log: m.Log}
-	if err := errors.Join(m.Folder.SavePeers([]trust.Peer{{Name: m.Name, Address: m.Address, Key: id.KeyFingerprint()}}), etcd.Found(settings)); err != nil {
+	if err := errors.Join(m.Folder.SavePeers([]trust.Peer{self.Peer()}), etcd.Found(settings)); err != nil {
 		return err
 	}
 	cluster, err := etcd.Open(settings)
@@ -99,18 +117,7 @@ func (m Machine) record(ctx context.Context, id *trust.Identity, root registry.R
 	defer func() { err = errors.Join(err, cluster.Close()) }()
 	ctx, cancel := context.WithTimeout(ctx, etcdPatience)
 	defer cancel()
-	records := registry.New(cluster.Store(), id.Grid, registry.Options{})
-	// An attempt that kept the same grid's id may have left records in the user's own etcd.
-	if err = records.EraseUnserved(ctx, id.Pool); err == nil {
-		err = records.AddNode(ctx, registry.Node{Name: m.Name, Address: m.Address, Site: m.Site, Version: m.Version, Key: id.KeyFingerprint()})
-	}
-	if err == nil {
-		_, err = records.SetConfig(ctx, id.Secret, config)
-	}
-	if err == nil {
-		err = records.Pool(id.Pool).CreateRoot(ctx, root)
-	}
-	if err != nil {
+	if err := write(ctx, registry.New(cluster.Store(), id.Grid, registry.Options{}), self); err != nil {
 		return fmt.Errorf("store the grid in etcd: %w", cmp.Or(cluster.Report(context.WithoutCancel(ctx)).Problem, err))
 	}
 	return nil
