@@ -197,3 +197,12 @@ func call[Answer any](a *app, command *cobra.Command, route string, request any)
 	}
 	return api.Call[Answer](command.Context(), client, route, request)
 }
+
+// callAndReport calls a route that answers with a message, and prints it.
+func (a *app) callAndReport(command *cobra.Command, route string, request any) error {
+	done, err := call[api.Done](a, command, route, request)
+	if err != nil {
+		return err
+	}
+	return report(command, done, printDone)
+}

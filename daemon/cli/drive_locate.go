@@ -18,11 +18,7 @@ func (a *app) driveLocateCommand() *cobra.Command {
 			if locate.Drive, err = member(args[0]); err != nil {
 				return err
 			}
-			done, err := call[api.Done](a, command, api.RouteDriveLocate, locate)
-			if err != nil {
-				return err
-			}
-			return report(command, done, printDone)
+			return a.callAndReport(command, api.RouteDriveLocate, locate)
 		},
 	}
 	command.Flags().BoolVar(&locate.Off, "off", false, "turn it off")

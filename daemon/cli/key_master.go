@@ -43,11 +43,7 @@ func (a *app) keyRotateCommand() *cobra.Command {
 		Example: "  basalt key rotate",
 		Args:    cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
-			done, err := call[api.Done](a, command, api.RouteKeyRotate, nil)
-			if err != nil {
-				return err
-			}
-			return report(command, done, printDone)
+			return a.callAndReport(command, api.RouteKeyRotate, nil)
 		},
 	})
 }

@@ -31,11 +31,7 @@ func (a *app) respreadCommand() *cobra.Command {
 			if wait {
 				return a.respreadAndWait(command, onGrid)
 			}
-			done, err := call[api.Done](a, command, api.RouteRespread, nil)
-			if err != nil {
-				return err
-			}
-			return report(command, done, printDone)
+			return a.callAndReport(command, api.RouteRespread, nil)
 		},
 	}
 	command.Flags().BoolVar(&wait, "wait", false, "return once it has ended, and report")

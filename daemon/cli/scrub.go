@@ -21,11 +21,7 @@ func (a *app) scrubCommand() *cobra.Command {
 			if wait {
 				return a.scrubAndWait(command)
 			}
-			done, err := call[api.Done](a, command, api.RouteScrub, nil)
-			if err != nil {
-				return err
-			}
-			return report(command, done, printDone)
+			return a.callAndReport(command, api.RouteScrub, nil)
 		},
 	}
 	command.Flags().BoolVar(&wait, "wait", false, "return once it has ended, and report")
